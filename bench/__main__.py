@@ -1,0 +1,48 @@
+"""Prints the benchmark tables as Markdown."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+
+import jaxfair as jf
+from bench import common, evaluation, features, files, greedy, proofs, quality, scaling
+
+TABLES = {
+    name: table
+    for module in (evaluation, scaling, greedy, proofs, quality, features, files)
+    for name, table in module.TABLES.items()
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help=f"all, or any of: {', '.join(TABLES)}"
+    )
+    parser.add_argument(
+        "--shared", type=Path, default=common.SHARED, help="holds reference/ and data/"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(TABLES):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    common.SHARED = arguments.shared
+    if len(arguments.tables) != 1:  # A process each, so that no table inherits another's caches.
+        for name in arguments.tables or TABLES:
+            subprocess.run(
+                [sys.executable, "-m", "bench", name, "--shared", arguments.shared], check=True
+            )
+        return
+    devices = ", ".join(device.device_kind for device in jax.local_devices())
+    print(f"\n## {arguments.tables[0]}\n")
+    print(
+        f"jaxfair {jf.__version__}, jax {jax.__version__}, on {devices}; {os.cpu_count()} {platform.machine()} cores"
+    )
+    TABLES[arguments.tables[0]]()
+
+
+main()

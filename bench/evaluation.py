@@ -1,0 +1,255 @@
+"""The evaluators against their baselines, and under real use."""
+
+import json
+
+import jax
+import numpy as np
+
+import jaxfair as jf
+from bench import baselines
+from bench.common import (
+    BATCH,
+    against,
+    even,
+    header,
+    nanoseconds,
+    off_grid,
+    once,
+    ratio,
+    row,
+    shared,
+    size,
+    timed,
+)
+from jaxfair.eval.engine import Engine
+from jaxfair.eval.plan import Planner
+from jaxfair.runtime.devices import placement
+from jaxfair.search.greedy import greedy_batch
+from jaxfair.welfare import Min
+from tests import oracle
+
+
+def _compare(label, instance, ours, theirs, their_count, target, rtol=2e-5):
+    rows = even(instance, BATCH)
+    first, _ = once(lambda: ours(rows))
+    our_time, values = timed(lambda: ours(rows))
+    their_time, expected = timed(lambda: theirs(rows[:their_count]))
+    np.testing.assert_allclose(np.asarray(values)[:their_count], expected, rtol=rtol)
+    speedup = their_time / their_count / (our_time / BATCH)
+    times = nanoseconds(our_time / BATCH), nanoseconds(their_time / their_count)
+    row(
+        label,
+        size(instance),
+        *times,
+        ratio(speedup),
+        against(f"{target:,}", speedup >= target),
+        f"{first - our_time:.2f}",
+    )
+
+
+def _against_algorithm_1(label, instance, target, method="auto"):
+    def walk(rows):
+        return baselines.algorithm_1(instance.weights, instance.probs, rows)
+
+    np.testing.assert_allclose(
+        walk(even(instance, 2)), oracle.ucp(instance, even(instance, 2)), rtol=1e-9
+    )
+    count = min(BATCH, 2 ** (28 - instance.n_objects))
+    _compare(label, instance, lambda rows: jf.ucp(instance, rows, method), walk, count, target)
+
+
+def _against_numpy(instance):
+    weights, probs, random = instance.weights, instance.probs, np.arange(8)
+    _compare(
+        "`uca`, NumPy",
+        instance,
+        lambda r: jf.uca(instance, r),
+        lambda r: baselines.numpy_uca(weights, probs, r),
+        BATCH,
+        3,
+    )
+    _compare(
+        "`ucm` on 8 objects, NumPy",
+        instance,
+        lambda r: jf.ucm(instance, r, random),
+        lambda r: baselines.numpy_ucm(weights, probs, random, r),
+        BATCH,
+        3,
+    )
+    key = jax.random.key(0)
+    # The very draws that `monte_carlo` makes, so that the results can be compared.
+    draws = np.asarray(jax.random.uniform(jax.random.fold_in(key, 0), (1024, len(probs))) < probs)
+    _compare(
+        "`monte_carlo`, 1,024 draws, NumPy",
+        instance,
+        lambda r: jf.monte_carlo(instance, r, key=key, samples=1024).mean,
+        lambda r: baselines.numpy_sampled(weights, draws, r),
+        8192,
+        3,
+    )
+
+
+def speed():
+    header(
+        "Call, baseline",
+        "Size",
+        "Ours (ns)",
+        "Baseline (ns)",
+        "Ratio",
+        "Target",
+        "First call, extra (s)",
+    )
+    small, medium, large, huge = (
+        jf.random_instance(0, *shape) for shape in ((5, 12), (4, 16), (5, 20), (10, 100))
+    )
+    for instance, target in ((small, 30), (medium, 300), (large, 1000)):
+        _against_algorithm_1("`ucp`, Algorithm 1", instance, target)
+    _against_algorithm_1("`ucp` off any grid, Algorithm 1", off_grid(large), 500)
+    for instance, target in ((small, 2.5), (medium, 8), (large, 8)):
+        _against_algorithm_1("`ucp` by states, Algorithm 1", instance, target, "states")
+    steps = huge.weights.astype(int)
+    _compare(
+        "`ucp`, Numba curves",
+        huge,
+        lambda r: jf.ucp(huge, r),
+        lambda r: baselines.curve_recurrence(steps, huge.probs, r),
+        BATCH,
+        0.2,
+    )
+    _against_numpy(large)
+    _against_numpy(huge)
+
+
+def real_use():
+    header(
+        "Size",
+        "Even (ns)",
+        "Batch of 4,096",
+        "Greedy's batch",
+        "One huge bundle",
+        "Target",
+        "Under `jit`",
+        "Next instance, extra (s)",
+    )
+    uniform = [jf.random_instance(0, *shape) for shape in ((5, 12), (4, 16), (5, 20), (10, 100))]
+    for instance in (*uniform, off_grid(uniform[2])):
+        _real_use_row(instance, instance not in uniform)
+
+
+def _real_use_row(instance, is_off_grid):
+    def cost(rows, evaluate=lambda rows: jf.ucp(instance, rows)):
+        return timed(lambda: evaluate(rows))[0] / len(rows)
+
+    n_agents, rows = instance.n_agents, even(instance, BATCH)
+    lopsided = rows.copy()
+    lopsided[5] = np.r_[:n_agents, [0] * (instance.n_objects - n_agents)]
+    base = cost(rows)
+    costs = [
+        cost(other) / base
+        for other in (rows[:4096], greedy_batch(instance, BATCH, 0).astype(int), lopsided)
+    ]
+    traced = cost(rows[: 256 if is_off_grid else 4096], jax.jit(jf.prepare(instance))) / base
+    other = jf.random_instance(1, *instance.weights.shape)
+    other = off_grid(other) if is_off_grid else other
+    extra = once(lambda: jf.ucp(other, rows))[0] - timed(lambda: jf.ucp(other, rows), 0)[0]
+    label = size(instance) + ", off grid" * is_off_grid
+    row(
+        label,
+        nanoseconds(base),
+        *(f"{ratio(c)}×" for c in costs),
+        against("4×", max(costs) <= 4),
+        f"{ratio(traced)}×",
+        f"{extra:.2f}",
+    )
+
+
+def choice():
+    """`auto` against each kernel that can do the whole batch alone."""
+    header("Size", "Weights", "`auto` (ns)", "Best kernel", "Its time (ns)", "Ratio", "Target")
+    for shape in (
+        (2, 6),
+        (3, 9),
+        (5, 12),
+        (8, 16),
+        (2, 16),
+        (5, 20),
+        (8, 32),
+        (5, 30),
+        (20, 60),
+        (10, 80),
+    ):
+        plain = jf.random_instance(0, *shape)
+        wide = jf.Instance(np.rint(off_grid(plain).weights * 20), plain.probs)
+        for label, instance in (
+            ("0..99", plain),
+            ("0..2,000", wide),
+            ("off grid", off_grid(plain)),
+        ):
+            _choice_row(label, instance)
+
+
+def _choice_row(label, instance):
+    planner, times = Planner(instance, Min(), placement().is_cpu, False), {}
+    steps = [make(np.inf) for make in planner._makers()] + [planner.lookup_step()]
+    cheapest = min(step.nanoseconds for step in steps if step)
+    rows = even(instance, int(np.clip(2e8 / cheapest, 2048, BATCH)))
+    ours, expected = timed(lambda: jf.ucp(instance, rows), 0.2)
+    for step in (step for step in steps if step and step.nanoseconds < 100 * cheapest):
+        engine = Engine(jf.Instance(instance.weights, instance.probs), Min(), placement())
+        part = rows[: max(256, int(len(rows) * min(1, 4 * cheapest / step.nanoseconds)))]
+        seconds, values = timed(
+            lambda engine=engine, step=step, part=part: engine.run(step, part), 0.2
+        )
+        if (values >= 0).all():
+            np.testing.assert_allclose(values, np.asarray(expected)[: len(part)], rtol=2e-5)
+            times[step.name if isinstance(step.name, str) else step.name[0]] = seconds / len(part)
+    best = min(times, key=times.get)
+    excess = ours / len(rows) / times[best]
+    row(
+        size(instance),
+        label,
+        nanoseconds(ours / len(rows)),
+        best,
+        nanoseconds(times[best]),
+        ratio(excess),
+        against(2, excess <= 2),
+    )
+
+
+def any_size():
+    header("Instance", "Call", "Per allocation (µs)", "Largest relative error or width")
+    spot = np.array(
+        max(json.loads(shared("data/spot5/spot5_weights.json").read_text()).values(), key=len)
+    )
+    photographs = jf.Instance(np.tile(spot, (4, 1)), np.random.default_rng(0).random(len(spot)))
+    cases = [(f"{size(photographs)}, SPOT5 weights", photographs, 1)]
+    for instance in (jf.random_instance(0, 50, 1000), jf.random_instance(0, 2, 200)):
+        cases += [
+            (f"{size(instance)}, integers", instance, 1),
+            (f"{size(instance)}, decimals", instance, 100),
+        ]
+    for label, whole, divisor in cases:
+        instance, rows = jf.Instance(whole.weights / divisor, whole.probs), even(whole, 256)
+        seconds, values = timed(lambda instance=instance, rows=rows: jf.ucp(instance, rows))
+        truth = [
+            oracle.ucp_of_integers(whole.weights, whole.probs, one) / divisor for one in rows[:8]
+        ]
+        row(
+            label,
+            "`ucp`",
+            ratio(seconds / 256 * 1e6),
+            f"{abs(np.asarray(values)[:8] / truth - 1).max():.0e}",
+        )
+        if divisor > 1:
+            seconds, (lower, upper) = timed(
+                lambda real=off_grid(whole), rows=rows: jf.ucp_bounds(real, rows)
+            )
+            row(
+                f"{size(whole)}, off grid",
+                "`ucp_bounds`",
+                ratio(seconds / 256 * 1e6),
+                f"{(upper / lower - 1).max():.0e}",
+            )
+
+
+TABLES = {"speed": speed, "real-use": real_use, "choice": choice, "any-size": any_size}

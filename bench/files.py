@@ -1,0 +1,51 @@
+"""Time and memory to load large files."""
+
+import tempfile
+from pathlib import Path
+
+import jaxfair as jf
+from bench.common import header, in_fresh_process, once, peak_megabytes, row
+
+
+def _load(path):
+    before = peak_megabytes()
+    seconds, instance = once(lambda: jf.load(path))
+    return seconds, peak_megabytes() - before, instance.weights.sum()
+
+
+def _write(instance, path):
+    if path.suffix == ".xlsx":
+        import openpyxl
+
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
+        sheet.append(["object", "probability", *instance.agents])
+        for cells in zip(instance.objects, instance.probs, *instance.weights, strict=True):
+            sheet.append(cells)
+        book.save(path)
+    elif path.stem == "requests":
+        lines = (
+            f"{agent},{name},{weight:g},{chance}\n"
+            for agent, weights in zip(instance.agents, instance.weights, strict=True)
+            for name, weight, chance in zip(instance.objects, weights, instance.probs, strict=True)
+        )
+        path.write_text("agent,object,weight,probability\n" + "".join(lines))
+    else:
+        jf.save(instance, path)
+
+
+def files():
+    header("File", "100 × 1,000 (s)", "(MB)", "100 × 10,000 (s)", "(MB)")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("objects.csv", "requests.csv", "objects.xlsx", "instance.json"):
+            cells = []
+            for n_objects in (1000, 10_000):
+                instance = jf.random_instance(0, 100, n_objects)
+                _write(instance, Path(folder, name))
+                seconds, megabytes, total = in_fresh_process(_load, str(Path(folder, name)))
+                assert total == instance.weights.sum()
+                cells += [f"{seconds:.2f}", f"{megabytes:.0f}"]
+            row(name, *cells)
+
+
+TABLES = {"files": files}

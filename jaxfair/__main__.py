@@ -1,0 +1,3 @@
+from _jaxfair_launcher import main
+
+main()

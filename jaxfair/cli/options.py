@@ -1,0 +1,69 @@
+"""Options that several commands share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+from typer import Option
+
+from jaxfair.checks import whole_number
+from jaxfair.errors import InputError
+from jaxfair.runtime.hosts import Cluster
+from jaxfair.text import quoted
+
+Probability = Annotated[
+    float | None, Option(metavar="P", help="Every object's chance, for a file that has none.")
+]
+Scenarios = Annotated[
+    str | None, Option(metavar="FILE", help="A table of qualities in 0..1, one column per object.")
+]
+Layout = Annotated[
+    str | None, Option(metavar="KIND", help="A row is: objects, agents or requests.")
+]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+Welfare = Annotated[str, Option(metavar="W", help="min, sum, nash, power:Q or owa:W1,W2,...")]
+Seed = Annotated[int, Option(metavar="N", help="Seeds the random numbers.")]
+MaxSteps = Annotated[
+    int | None, Option(metavar="N", help="A fixed amount of work in place of the clock.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Output = Annotated[Path | None, Option(metavar="FILE", help="Also write a .csv or .json file.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report page.")]
+Devices = Annotated[
+    str | None, Option(metavar="0,1,...", help="The local JAX devices to use. By default all.")
+]
+Coordinator = Annotated[
+    str | None,
+    Option(
+        metavar="HOST:PORT",
+        help="Run over several processes. Process 0 listens here, unauthenticated.",
+    ),
+]
+Processes = Annotated[int | None, Option(metavar="N", help="How many processes take part.")]
+ProcessId = Annotated[int | None, Option(metavar="I", help="This process's number, from 0.")]
+
+
+@contextlib.contextmanager
+def chosen_devices(
+    devices: str | None, coordinator: str | None, processes: int | None, process_id: int | None
+) -> Iterator[Any]:
+    """What to pass as `devices=`."""
+    given = [option is not None for option in (coordinator, processes, process_id)]
+    if any(given) and (not all(given) or devices):
+        raise InputError(
+            "Give --coordinator, --processes and --process-id together, without --devices."
+        )
+    if coordinator is not None and processes is not None and process_id is not None:
+        with Cluster(coordinator, processes, process_id) as cluster:
+            yield cluster
+    elif devices is not None:
+        local, parts = jax.local_devices(), devices.split(",")
+        if not all(part.strip().isdecimal() for part in parts):
+            raise InputError(f"--devices is {quoted(devices)}. Give numbers such as 0,1.")
+        yield [local[whole_number("--devices", int(part), 0, len(local) - 1)] for part in parts]
+    else:
+        yield None

@@ -1,0 +1,117 @@
+"""Checks allocations, and gives results the shape and the place of their input."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxfair.arrays import Allocation, default_float, is_traced
+from jaxfair.checks import Names, is_sequence
+from jaxfair.errors import InputError
+from jaxfair.instance import Instance
+from jaxfair.text import quoted
+
+
+class Batch:
+    """Allocations as rows. Their entries are checked by `check`, block by block."""
+
+    def __init__(self, instance: Instance, allocations: Any) -> None:
+        self.instance = instance
+        self.source = allocations
+        array = _as_array(instance, allocations)
+        if array.ndim == 0 or array.shape[-1] != instance.n_objects:
+            raise InputError(
+                f"The allocations have shape {tuple(array.shape)}. Their last axis must give an "
+                f"agent, or -1, for each of the {instance.n_objects} objects."
+            )
+        self.shape = array.shape[:-1]
+        self.rows = array.reshape(math.prod(self.shape), instance.n_objects)
+        if array.dtype.kind not in "iu":
+            self.rows = self._whole_numbers()
+
+    def check(self, rows: Int[Any, "b l"]) -> None:
+        """Raises if any of these rows of the batch names no agent."""
+        n_agents = self.instance.n_agents
+        if is_traced(rows) or not rows.size:
+            return
+        if isinstance(rows, np.ndarray) and rows.dtype.isnative and n_agents <= 128**rows.itemsize:
+            # Read as unsigned, a negative entry is huge: one pass settles the usual case.
+            if rows.view(f"u{rows.itemsize}").max() < n_agents:
+                return
+        if int(rows.min()) < -1 or int(rows.max()) >= n_agents:
+            self._refuse()
+
+    def shaped(self, values: np.ndarray) -> Array:
+        """One value per row, as a JAX array in the shape and on the device of the input."""
+        values = values.astype(default_float(), copy=False).reshape(self.shape)
+        if not (isinstance(self.source, jax.Array) and self.source.committed):
+            return jax.device_put(values)
+        sharding = self.source.sharding
+        if isinstance(sharding, jax.NamedSharding):
+            sharding = sharding.update(spec=jax.P(*sharding.spec[: len(self.shape)]))
+        return jax.device_put(values, sharding)
+
+    def _whole_numbers(self) -> Any:
+        if is_traced(self.rows) or self.rows.dtype.kind != "f":
+            raise InputError(
+                f"The allocations hold {self.rows.dtype} values. Give each object's agent as a "
+                "whole number, or a dictionary from agents to their objects."
+            )
+        if not np.isin(self.rows, np.arange(-1, self.instance.n_agents)).all():
+            self._refuse()
+        return self.rows.astype(np.int32)
+
+    def _refuse(self) -> None:
+        rows, last = np.asarray(self.rows), self.instance.n_agents - 1
+        row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
+        place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
+        raise InputError(
+            f"{f'Allocation {place}' if place else 'The allocation'} gives object "
+            f"{quoted(self.instance.objects[item])} to agent {rows[row, item]}, who does not "
+            f"exist. Use 0 to {last}, or -1 for no one."
+        )
+
+
+def one_allocation(instance: Instance, allocation: Any) -> Allocation:
+    """A checked allocation from an array or from `{agent: objects}`."""
+    batch = Batch(instance, allocation)
+    if batch.shape or is_traced(instance, batch.rows):
+        raise InputError("Give one allocation, outside jit: an agent for each object.")
+    batch.check(batch.rows)
+    return np.array(batch.rows[0], dtype=int)
+
+
+def _as_array(instance: Instance, allocations: Any) -> Any:
+    if isinstance(allocations, Mapping):
+        return _from_bundles(instance, allocations)
+    if isinstance(allocations, jax.Array):
+        if is_traced(allocations) or next(iter(allocations.devices())).platform != "cpu":
+            return allocations
+        return np.asarray(allocations)  # The same memory.
+    try:
+        return np.asarray(allocations)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(allocations)
+    except ValueError:
+        raise InputError("The allocations differ in length. Give one agent per object.") from None
+
+
+def _from_bundles(instance: Instance, bundles: Mapping[Any, Any]) -> Allocation:
+    agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
+    allocation = np.full(instance.n_objects, -1)
+    for name, bundle in bundles.items():
+        agent = agents.index(name, "The allocation")
+        if not is_sequence(bundle):
+            raise InputError(f"The bundle of {quoted(name)} is {quoted(bundle)}. Give a list.")
+        for item in (objects.index(entry, f"The bundle of {quoted(name)}") for entry in bundle):
+            if allocation[item] >= 0:
+                raise InputError(
+                    f"Object {quoted(objects.names[item])} is given twice: to "
+                    f"{quoted(agents.names[allocation[item]])} and to {quoted(name)}. Give it once."
+                )
+            allocation[item] = agent
+    return allocation

@@ -1,0 +1,107 @@
+"""Maps a kernel over a batch in blocks of bounded memory and few shapes."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxfair.arrays import namespace
+from jaxfair.eval.kernels.base import Kernel
+from jaxfair.runtime.devices import Placement
+from jaxfair.runtime.native import aligned_zeros, at, native, put, repeat
+
+TILE = 64
+_CPU_BLOCK_ENTRIES = 2**19
+_BLOCK_NANOSECONDS = 5e7  # Ctrl-C waits for the block under way.
+_LEAST_NANOSECONDS = 1e5  # Less work is not worth another core.
+_staging = threading.local()  # Each thread reuses one block: fresh pages cost more than the work.
+
+
+def owner_dtype(n_agents: int) -> np.dtype:
+    return np.dtype(np.int8 if n_agents < 128 else np.int32)
+
+
+def run_block(kernel: Kernel, block: tuple[Int[Array, "b l"], Array], *, cpu: bool) -> Array:
+    """Scores the first `count` rows. On a CPU the padding after them costs nothing."""
+    rows, count = block
+    return native(loop_over_rows)(kernel, rows, count) if cpu else jax.vmap(kernel.value)(rows)
+
+
+def loop_over_rows(kernel: Kernel, rows: Int[Array, "b l"], count: Int[Array, " 1"]) -> Array:
+    def score_tile(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        first = number * TILE
+        tile = lax.dynamic_slice_in_dim(rows, first, TILE)
+        known = kernel.prelude(tile)
+
+        def score(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            row, part = jax.tree.map(lambda array: at(array, index), (tile, known))
+            value, scratch = kernel.loop(row, part, state[1])
+            return put(state[0], value, first + index), scratch
+
+        return repeat(jnp.minimum(count[0] - first, TILE), score, state)
+
+    results = jnp.zeros((len(rows), *kernel.shape), jax.dtypes.canonicalize_dtype(float))
+    return repeat((count[0] + TILE - 1) // TILE, score_tile, (results, kernel.scratch()))[0]
+
+
+def map_blocks(
+    kernel: Kernel,
+    rows: Int[Any, "b l"],
+    where: Placement,
+    *,
+    n_agents: int,
+    nanoseconds: float,
+    check: Callable[[Any], None] | None = None,
+) -> np.ndarray:
+    """The kernel, already on the devices, on every row of a batch that is not empty.
+
+    `nanoseconds` estimates one row on one core. `check` sees each block while it is in cache.
+    """
+    n_devices, (count, n_objects) = len(where.devices), rows.shape
+    capacity, share = _block_shape(kernel, count, n_objects, where, nanoseconds)
+    program, dtype = where.program(run_block), owner_dtype(n_agents)
+
+    def score(start: int) -> np.ndarray:
+        part = rows[start : start + share * n_devices]
+        if check:
+            check(part)
+        counts = np.clip(len(part) - share * np.arange(n_devices), 0, share).astype(np.int32)
+        block = _padded(part, dtype, (n_devices, capacity, n_objects), share), counts
+        values = np.asarray(program(kernel, block if where.is_cpu else where.split(block)))
+        values = values.reshape(n_devices, capacity, *values.shape[1:])[:, :share]
+        return values.reshape(-1, *values.shape[2:])[: len(part)].copy()
+
+    return np.concatenate(where.each(score, range(0, count, share * n_devices)))
+
+
+def _block_shape(
+    kernel: Kernel, count: int, n_objects: int, where: Placement, nanoseconds: float
+) -> tuple[int, int]:
+    """The rows that a device's block has room for, and the rows that it gets."""
+    even_share = -(-count // where.workers)
+    if not where.is_cpu:
+        room = max(1, where.block_bytes // (8 * kernel.width))
+        capacity = min(1 << (room.bit_length() - 1), 8 ** -(-(even_share - 1).bit_length() // 3))
+        return capacity, capacity
+    capacity = min(16384, TILE * (_CPU_BLOCK_ENTRIES // (TILE * n_objects) + 1))
+    most = min(capacity, max(1, int(_BLOCK_NANOSECONDS / nanoseconds)))
+    balanced = -(-even_share // -(-even_share // most))
+    return capacity, min(most, max(balanced, int(_LEAST_NANOSECONDS / nanoseconds)))
+
+
+def _padded(rows: Any, dtype: np.dtype, shape: tuple[int, int, int], share: int) -> Any:
+    n_devices, capacity, n_objects = shape
+    if namespace(rows) is jnp:  # On an accelerator, where `share` is `capacity`.
+        return jnp.pad(rows.astype(dtype), ((0, n_devices * capacity - len(rows)), (0, 0)))
+    block = getattr(_staging, "block", None)
+    if block is None or block.shape != shape or block.dtype != dtype:
+        block = _staging.block = aligned_zeros(shape, dtype)
+    for device in range(n_devices):
+        part = rows[device * share : (device + 1) * share]
+        block[device, : len(part)] = part
+    return block.reshape(-1, n_objects)

@@ -1,0 +1,121 @@
+"""Exact distributions of utilities, in float64 NumPy and so outside XLA."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfair.arrays import Vector
+from jaxfair.errors import InputError, TooLargeError
+from jaxfair.eval.grid import find_grid
+
+MOST_OUTCOMES = 2**22
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distribution:
+    """A random utility: its possible `values`, ascending, and their `probs`."""
+
+    values: Vector
+    probs: Vector
+
+    @property
+    def mean(self) -> float:
+        return float((self.values * self.probs).sum())
+
+    @property
+    def chance_of_nothing(self) -> float:
+        return float(self.probs[0]) if self.values[0] == 0 else 0.0
+
+    def survival(self, threshold: Any) -> Any:
+        """The chance of more than `threshold`."""
+        tails = np.append(np.cumsum(self.probs[::-1])[::-1], 0.0)
+        return np.minimum(tails[np.searchsorted(self.values, threshold, side="right")], 1.0)
+
+    def quantile(self, level: Any) -> Any:
+        """The least value that is not exceeded with a chance of at least `level`."""
+        levels = np.asarray(level, float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"The level of a quantile is {level}. Give a number from 0 to 1.")
+        places = np.searchsorted(np.cumsum(self.probs), levels * (1 - 1e-12))
+        return self.values[np.where(levels == 1, -1, np.minimum(places, len(self.values) - 1))]
+
+
+def tabulate(values: Vector, probs: Vector) -> Distribution:
+    """The distribution of outcomes that may repeat, be impossible or be out of order."""
+    values, probs = values[probs > 0], probs[probs > 0]
+    order = np.argsort(values, kind="stable")  # Near linear on two sorted runs.
+    values = values[order]
+    starts = np.flatnonzero(np.diff(values, prepend=-1.0))
+    return Distribution(values[starts], np.add.reduceat(probs[order], starts))
+
+
+def bundle_distribution(
+    weights: Vector, probs: Vector, *, cap: float = np.inf, most: int = MOST_OUTCOMES
+) -> Distribution:
+    """The utility of a bundle, with everything above `cap` counted as `cap`."""
+    certain = min(float(weights[probs == 1].sum()), cap)
+    random = (weights > 0) & (probs > 0) & (probs < 1)
+    order = np.argsort(weights[random])
+    weights, probs, room = weights[random][order], probs[random][order], cap - certain
+    grid = find_grid(weights) if len(weights) > 6 else None
+    cells = min(weights.sum(), room) / grid.unit if grid else np.inf
+    if grid and cells <= min(most, 2.0 ** min(len(weights) + 2, 60)):
+        chances = _on_grid(grid.steps, probs, int(np.ceil(cells * (1 - 1e-13))))
+        values = np.minimum(np.arange(len(chances)) * grid.unit, room)
+        return Distribution(certain + values[chances > 0], chances[chances > 0])
+    result = Distribution(np.zeros(1), np.ones(1))
+    for weight, chance in zip(weights, probs, strict=True):
+        result = _add_object(result, weight, chance, lambda values: np.minimum(values, room), most)
+    return Distribution(certain + result.values, result.probs)
+
+
+def rounded_distribution(weights: Vector, probs: Vector, bits: int, upward: bool) -> Distribution:
+    """A bundle's utility with each partial sum rounded one way to `bits` significant bits."""
+
+    def rounded(values: Vector) -> Vector:
+        mantissas, exponents = np.frexp(values)
+        return np.ldexp(
+            (np.ceil if upward else np.floor)(np.ldexp(mantissas, bits)), exponents - bits
+        )
+
+    result = Distribution(np.zeros(1), np.ones(1))
+    for item in np.argsort(weights):
+        result = _add_object(result, weights[item], probs[item], rounded, MOST_OUTCOMES)
+    return result
+
+
+def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
+    """The least of independent utilities."""
+    result = parts[0]
+    for part in parts[1:]:
+        # A tie counts once. Nothing is subtracted, so small chances keep their digits.
+        mine = result.probs * part.survival(np.nextafter(result.values, -1))
+        theirs = part.probs * result.survival(part.values)
+        result = tabulate(np.append(result.values, part.values), np.append(mine, theirs))
+    return result
+
+
+def _add_object(
+    before: Distribution, weight: float, chance: float, adjust: Any, most: int
+) -> Distribution:
+    values = np.append(before.values, adjust(before.values + weight))
+    after = tabulate(values, np.append(before.probs * (1 - chance), before.probs * chance))
+    if len(after.values) > most:
+        raise TooLargeError(f"A bundle has more than {most:,} different outcomes.")
+    return after
+
+
+def _on_grid(steps: Vector, probs: Vector, last: int) -> Vector:
+    """The chance of each number of steps, where `last` stands for that many or more."""
+    chances, top = np.zeros(last + 1), 0
+    chances[0] = 1
+    for step, chance in zip(np.minimum(steps, last).astype(int), probs, strict=True):
+        moved = chances[: top + 1] * chance
+        chances[: top + 1] *= 1 - chance
+        inside = min(top + 1, last - step)
+        chances[step : step + inside] += moved[:inside]
+        chances[last] += moved[inside:].sum()
+        top = min(top + step, last)
+    return chances

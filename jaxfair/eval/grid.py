@@ -1,0 +1,53 @@
+"""Finds the step of which all weights are whole multiples."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_TOLERANCE = 4e-15  # Relative: the rounding of a typed decimal and of a division or two.
+_FINEST = 2**22  # Most steps in the smallest weight.
+
+
+class Grid(NamedTuple):
+    unit: float
+    steps: Float[np.ndarray, "..."]  # Whole numbers, which may be too large for an int.
+
+
+def find_grid(weights: Float[np.ndarray, "..."]) -> Grid | None:
+    """The coarsest grid that holds every weight to float64 accuracy, if there is one."""
+    positive = weights[weights > 0]
+    if not positive.size:
+        return Grid(1.0, weights)
+    smallest, divisions = positive.min(), 1
+    if positive.max() / 1e100 > smallest:
+        return None
+    while True:
+        ratios = positive / smallest * divisions
+        positive = positive[np.abs(ratios - np.rint(ratios)) > _TOLERANCE * ratios]
+        if not positive.size:
+            return Grid(smallest / divisions, np.rint(weights / smallest * divisions))
+        ratio = positive.min() / smallest * divisions
+        fraction = _simplest_fraction(ratio, _FINEST // divisions)
+        if fraction is None:
+            return None
+        divisions *= fraction.denominator
+
+
+def _simplest_fraction(ratio: float, most: int) -> Fraction | None:
+    for limit in (2**8, 2**12, 2**16, 2**19, most):
+        fraction = Fraction(ratio).limit_denominator(min(limit, most))
+        if fraction.denominator > 1 and abs(float(fraction) - ratio) <= _TOLERANCE * ratio:
+            return fraction
+    return None
+
+
+def as_typed(weights: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The short decimals that these weights were before a cast to float32, or the weights."""
+    if weights.max() < 1e7 and np.array_equal(weights, single := weights.astype(np.float32)):
+        for decimals in range(5):
+            rounded = weights.round(decimals)
+            if np.array_equal(rounded.astype(np.float32), single):
+                return weights if decimals == 0 else rounded
+    return weights

@@ -1,0 +1,1 @@
+"""Pure functions from one allocation to its value. `jaxfair.eval.blocks` maps them over batches."""

@@ -1,0 +1,161 @@
+"""Instances as JSON: our own format, and fairpyx's dictionaries."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfair.checks import is_sequence
+from jaxfair.errors import InputError
+from jaxfair.instance import Instance
+from jaxfair.io import limits
+from jaxfair.io.layouts import Fields
+from jaxfair.text import listing, quoted
+
+INSTANCE_FORMAT = "jaxfair-instance"
+ALLOCATION_FORMAT = "jaxfair-allocation"
+VERSION = 1
+
+_AS_IS = (
+    "weights",
+    "agents",
+    "objects",
+    "entitlements",
+    "capacities",
+    "forbidden",
+    "conflicts",
+    "bundle_conflicts",
+    "quality",
+    "scenario_probs",
+)
+_FIELDS = {key: key for key in _AS_IS} | {
+    "probabilities": "probs",
+    "probs": "probs",
+    "valuations": "weights",
+    "items": "objects",
+    "agent_capacities": "capacities",
+    "agent_entitlements": "entitlements",
+    "agent_conflicts": "forbidden",
+    "item_conflicts": "bundle_conflicts",
+}
+_PAIRS = ("forbidden", "conflicts", "bundle_conflicts")
+
+
+def check_format(document: dict[str, Any], expected: str) -> None:
+    if (found := document.get("format", expected)) != expected:
+        raise InputError(f"The format is {quoted(found)}. A {quoted(expected)} is needed here.")
+    if (version := document.get("version", VERSION)) != VERSION:
+        raise InputError(
+            f"The format version is {quoted(version)}, and this jaxfair reads version {VERSION}. "
+            "Upgrade jaxfair."
+        )
+
+
+def read_document(document: dict[str, Any]) -> Fields:
+    check_format(document, INSTANCE_FORMAT)
+    fields: Fields = {}
+    for key, value in document.items():
+        if key in ("format", "version") or value is None:
+            continue
+        if key == "item_capacities":
+            _refuse_seats(value)
+        elif key not in _FIELDS:
+            raise InputError(
+                f"The key {quoted(key)} is not supported. Remove it, or use one of {listing(list(_FIELDS), 30)}."
+            )
+        elif _FIELDS[key] in fields:
+            raise InputError(f"The key {quoted(key)} repeats what another key gives. Keep one.")
+        else:
+            fields[_FIELDS[key]] = _as_pairs(key, value) if _FIELDS[key] in _PAIRS else value
+    if "weights" not in fields:
+        raise InputError("The JSON has no 'valuations' and no 'weights'. Add one of them.")
+    return _completed(fields)
+
+
+def _refuse_seats(capacities: Any) -> None:
+    named = (
+        capacities.items()
+        if isinstance(capacities, dict)
+        else enumerate(capacities)
+        if is_sequence(capacities)
+        else [("every object", capacities)]
+    )
+    for name, seats in named:
+        if seats != 1:
+            raise InputError(
+                f"'item_capacities' gives {quoted(name)} {quoted(seats)} seats, but an object goes "
+                "to one agent. List each seat as an object of its own, and remove the key."
+            )
+
+
+def _as_pairs(key: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    for name, others in value.items():
+        if not is_sequence(others):
+            raise InputError(
+                f"{key} gives {quoted(name)} {quoted(others)}. Give a list of objects."
+            )
+    return [(name, other) for name, others in value.items() for other in others]
+
+
+def _completed(fields: Fields) -> Fields:
+    """Names the agents and objects, and spreads a value that is given once for all."""
+    weights = fields["weights"]
+    for key in ("agents", "objects"):
+        if key in fields and not is_sequence(fields[key]):
+            raise InputError(f"{quoted(key)} is {quoted(fields[key])}. Give a list of names.")
+    if not is_sequence(weights):
+        raise InputError(f"The weights are {quoted(weights)}. Give a row of them for each agent.")
+    rows = list(weights.values()) if isinstance(weights, dict) else weights
+    names = dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row)
+    named = next(
+        (fields[key] for key in ("objects", "probs", "quality") if is_sequence(fields.get(key))), ()
+    )
+    limits.refuse_over(
+        len(rows) * max(len(names), len(named) * bool(names)), limits.MOST_CELLS, "weights"
+    )
+    if isinstance(weights, dict):  # A null, like a blank cell, is 0.
+        fields["weights"] = {
+            agent: {o: w for o, w in row.items() if w is not None} if isinstance(row, dict) else row
+            for agent, row in weights.items()
+        }
+    for key in ("capacities", "entitlements"):
+        if key in fields and not is_sequence(fields[key]):
+            fields[key] = [fields[key]] * len(rows)
+    return {"probs": None} | fields
+
+
+def object_names(fields: Fields) -> list[str] | int:
+    """The objects' names if the fields have them, else their number."""
+    if "objects" in fields:
+        return [str(name) for name in fields["objects"]]
+    weights = fields["weights"]
+    rows = list(weights.values()) if isinstance(weights, dict) else weights
+    names = list(dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row))
+    return names or max((len(row) for row in rows if is_sequence(row)), default=0)
+
+
+def instance_document(instance: Instance) -> dict[str, Any]:
+    agents, objects = instance.agents, instance.objects
+    listed = instance.quality is not None
+    fields = {
+        "agents": agents,
+        "objects": objects,
+        "weights": instance.weights,
+        "probabilities": None if listed else instance.probs,
+        "quality": instance.quality,
+        "scenario_probs": instance.scenario_probs,
+        "entitlements": instance.entitlements,
+        "capacities": instance.capacities,
+        "forbidden": [(agents[a], objects[o]) for a, o in instance.forbidden] or None,
+        **{
+            key: [(objects[a], objects[b]) for a, b in getattr(instance, key)] or None
+            for key in _PAIRS[1:]
+        },
+    }
+    present = {
+        key: v.tolist() if isinstance(v, np.ndarray) else v
+        for key, v in fields.items()
+        if v is not None
+    }
+    return {"format": INSTANCE_FORMAT, "version": VERSION, **present}

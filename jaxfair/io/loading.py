@@ -1,0 +1,129 @@
+"""Reads an instance from whatever holds it."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from jaxfair.checks import is_sequence, one_of, real_number
+from jaxfair.errors import InputError
+from jaxfair.instance import Instance
+from jaxfair.io.documents import object_names, read_document
+from jaxfair.io.layouts import LAYOUTS, Fields, is_header, read_table
+from jaxfair.io.scenarios import read_scenarios
+from jaxfair.io.sources import Cells, Options, read_source
+from jaxfair.io.table import Table
+from jaxfair.text import counted, printable
+
+log = logging.getLogger("jaxfair")
+
+
+def load(
+    source: Any,
+    *,
+    probability: float | None = None,
+    scenarios: Any = None,
+    layout: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Instance:
+    """An instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
+
+    Whatever had to be guessed is logged as a warning by the `"jaxfair"` logger.
+
+    Args:
+        source: a path, `"-"` for standard input, an open file, a frame or a dictionary.
+        probability: every object's chance, for a source that has none.
+        scenarios: a table of qualities with one column per object, in place of probabilities.
+        layout: what a row is, `"objects"`, `"agents"` or `"requests"`, if the header does not say.
+        decimal: `"."` or `","`, if the numbers do not show it.
+        encoding: of a text file that is neither UTF-8 nor marked.
+        sheet: of a workbook. By default the first with a table.
+    """
+    if probability is not None:
+        probability = real_number("--probability", probability, 0, 1)
+    layout = layout and one_of("--layout", layout, LAYOUTS)
+    options = Options(
+        log.warning, encoding, decimal and one_of("--decimal", decimal, (".", ",")), sheet
+    )
+    with errors_named_after(source):
+        content = read_source(source, options)
+        if isinstance(content, Cells):
+            fields, layout = read_table(Table.of(content, options, is_header), layout)
+        else:
+            fields, layout = read_document(content), None
+    if scenarios is not None:
+        fields = _with_scenarios(fields, scenarios, options)
+    with errors_named_after(source):
+        instance = _build(fields, probability)
+    log.info(_description(instance, layout))
+    return instance
+
+
+@contextlib.contextmanager
+def errors_named_after(source: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(source, str | os.PathLike):
+            raise
+        name = "standard input" if str(source) == "-" else printable(str(source))
+        raise type(error)(f"{name}: {error}") from None
+
+
+def _with_scenarios(fields: Fields, scenarios: Any, options: Options) -> Fields:
+    names = object_names(fields)
+    if isinstance(names, int) or "quality" in fields:
+        raise InputError(
+            "--scenarios needs an instance with named objects and no scenarios of its own."
+        )
+    if fields["probs"] is not None:
+        options.note("The scenarios replace the probabilities that came with the weights.")
+    with errors_named_after(scenarios):
+        rows = read_scenarios(
+            scenarios, names, Options(options.note, options.encoding, options.decimal)
+        )
+    return fields | rows | {"objects": names, "probs": None}
+
+
+def _build(fields: Fields, probability: float | None) -> Instance:
+    probs = fields.pop("probs")
+    if probability is not None and (probs is not None or "quality" in fields):
+        raise InputError(
+            "--probability is for a file without probabilities, and this has them. Leave it out."
+        )
+    if "quality" in fields:
+        if probs is not None:
+            raise InputError("Both 'probabilities' and 'quality' are given. Keep one.")
+        return Instance.from_scenarios(**fields)
+    if "scenario_probs" in fields:
+        raise InputError("'scenario_probs' is given without 'quality'. Add it, or remove the key.")
+    probs = probability if probs is None else probs
+    if probs is None:
+        raise InputError(
+            "There are no probabilities. Add a column headed 'probability' (in JSON, the key "
+            "'probabilities'), or give every object the same one with --probability."
+        )
+    if not is_sequence(probs):
+        names = object_names(fields)
+        probs = [probs] * (names if isinstance(names, int) else len(names))
+    return Instance(probs=probs, **fields)
+
+
+def _description(instance: Instance, layout: str | None) -> str:
+    extras = {
+        "scenario": 0 if instance.quality is None else len(instance.quality),
+        "forbidden pair": len(instance.forbidden),
+        "conflict": len(instance.conflicts) + len(instance.bundle_conflicts),
+    }
+    parts = [counted(count, noun) for noun, count in extras.items() if count]
+    parts += [
+        name for name in ("entitlements", "capacities") if getattr(instance, name) is not None
+    ]
+    return (
+        f"Read {counted(instance.n_agents, 'agent')} and {counted(instance.n_objects, 'object')}"
+        + (f", one row per {layout.removesuffix('s')}" if layout else "")
+        + (f", with {', '.join(parts)}." if parts else ".")
+    )

@@ -1,0 +1,145 @@
+"""Removes what is in a table but is no agent and no object, and says so."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfair.arrays import Matrix
+from jaxfair.errors import InputError
+from jaxfair.io.numbers import is_number, parse_number
+from jaxfair.io.sources import Note
+from jaxfair.io.table import Table, as_name
+from jaxfair.io.vocabulary import role_of
+from jaxfair.text import quoted
+
+
+def drop_index(table: Table) -> None:
+    """The row numbers that pandas or R wrote, unless they are the only names that there are."""
+    while len(table.header) > 2:
+        head, cells = str(table.header[0]), table.columns[0]
+        is_named = (
+            head in ("", "#", "...1") or head.startswith("Unnamed: ") or role_of(head) == "index"
+        )
+        counts = all(as_name(cell).isdecimal() or cell == "" for cell in cells)
+        if head == "X":  # What R calls the index on reading it back.
+            is_named = [as_name(cell) for cell in cells] == [str(n + 1) for n in range(len(cells))]
+        has_labels = {"object", "agent", "name"} & set(table.roles[1:]) or any(
+            cell != "" and not is_number(cell) for cell in table.columns[1][:50]
+        )
+        if not (is_named and counts and has_labels):
+            return
+        table.options.note(
+            f"Column {table.column_numbers[0]} was taken for row numbers and skipped."
+        )
+        table.drop_columns([0])
+
+
+def drop_extras(table: Table, *labels: Any) -> None:
+    """Totals, columns of remarks, repeats of the header, and a footnote."""
+    _drop_extra_rows(table, labels)
+    extras = []
+    for column, role in enumerate(table.roles):
+        name = quoted(table.header[column])
+        if role == "failure":
+            raise InputError(
+                f"{name} looks like the chance of failing. Give the chance of turning out good, headed 'probability'."
+            )
+        if column in labels:
+            continue
+        is_text = not any(map(is_number, table.columns[column]))
+        if role == "total" or (
+            role in ("remark", "index") and is_text and len(table.header[column]) > 1
+        ):
+            extras.append(column)
+            table.options.note(
+                f"{name} was taken for {'totals' if role == 'total' else 'remarks'} and skipped. If it is an agent, rename it."
+            )
+    table.drop_columns(extras)
+
+
+def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
+    chance, rows = table.find("probability"), []
+    line = "Column" if table.is_turned else "Row"
+    for row in sorted(
+        {
+            r
+            for c in labels
+            for r, cell in enumerate(table.columns[c])
+            if _is_suspect(cell, table.header[c])
+        }
+    ):
+        cells = [column[row] for column in table.columns]
+        if cells == table.header:
+            table.options.note(
+                f"{line} {table.row_numbers[row]} repeats the header and was skipped."
+            )
+        elif any(role_of(cells[c]) == "total" for c in labels) and _is_total(
+            table, row, chance, labels
+        ):
+            table.options.note(
+                f"{line} {table.row_numbers[row]}, {quoted(cells[labels[0]])}, was taken for totals and skipped."
+            )
+        else:
+            continue
+        rows.append(row)
+    last = len(table.row_numbers) - 1
+    while (
+        chance is not None and last > 0 and _is_footnote([column[last] for column in table.columns])
+    ):
+        table.options.note(
+            f"{line} {table.row_numbers[last]} was taken for a footnote and skipped."
+        )
+        rows.append(last)
+        last -= 1
+    table.drop_rows(rows)
+    if not table.row_numbers:
+        raise InputError("The table has no objects. Add some.")
+
+
+def _is_suspect(cell: Any, header: Any) -> bool:
+    return cell == header or role_of(cell) == "total"
+
+
+def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...]) -> bool:
+    """A row so named is an object after all if it has a probability and is nowhere a total."""
+    cells = table.columns[chance] if chance is not None else []
+    if not cells or len(labels) > 1 or not 0 <= _rough(cells[row]) <= 1 or cells[row] == "":
+        return True
+    for column in set(range(len(table.header))) - {chance, *labels}:
+        values = np.array([_rough(cell) for cell in table.columns[column]])
+        rest = np.delete(values, row)
+        if (
+            len(rest)
+            and values[row] > 0
+            and np.isclose(values[row], [rest.sum(), rest.mean()], rtol=2e-2).any()
+        ):
+            return True
+    table.options.note(
+        f"{quoted(table.columns[labels[0]][row])} is no total of the rest, and was kept as an object."
+    )
+    return False
+
+
+def _rough(cell: Any) -> float:
+    return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
+
+
+def _is_footnote(cells: list[Any]) -> bool:
+    """A sentence alone in its row. A short name alone is an object that lacks its numbers."""
+    text = cells[0]
+    alone = isinstance(text, str) and cells.count("") == len(cells) - 1
+    return alone and (text.startswith(("#", "*")) or ": " in text or len(text.split()) > 3)
+
+
+def warn_of_unlabelled_totals(
+    weights: Matrix, agents: list[str], objects: list[str], note: Note
+) -> None:
+    for table, names, kind in ((weights, agents, "agent"), (weights.T, objects, "object")):
+        for end in (0, -1) if len(table) > 2 and table.shape[1] > 1 else ():
+            if table[end].any() and np.allclose(
+                2 * table[end], table.sum(axis=0), rtol=1e-4, atol=0
+            ):
+                note(
+                    f"The weights of the {kind} {quoted(names[end])} are the sum of all the others'. "
+                    "If it holds totals, remove it or name it 'Total'."
+                )

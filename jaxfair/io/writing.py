@@ -1,0 +1,178 @@
+"""Writes instances and allocations, whole or not at all."""
+
+import io
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxfair.errors import InputError
+from jaxfair.eval.summary import Summary
+from jaxfair.instance import Instance, host_instance
+from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
+from jaxfair.io.loading import load
+from jaxfair.io.table import guard
+from jaxfair.io.vocabulary import role_of
+from jaxfair.search.solution import Solution
+from jaxfair.text import listing, quoted
+from jaxfair.welfare import welfare_text
+
+DATA_SUFFIXES = (".csv", ".json")
+
+
+def is_json(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
+def check_destination(path: Path, suffixes: Sequence[str], others: Iterable[Any] = ()) -> None:
+    """Refuses a path that cannot be written, or that is one of the `others`."""
+    shown = quoted(path)
+    try:
+        for other in (Path(other) for other in others if other is not None):
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                raise InputError(f"{shown} is an input or another output. Choose a new name.")
+        if path.suffix.lower() not in suffixes:
+            raise InputError(
+                f"Cannot tell the format of {shown}. End its name with one of {listing(suffixes)}."
+            )
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise InputError(f"{shown} is not a file that can be written. Choose another path.")
+        probe = _beside(path.resolve())
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except (OSError, RuntimeError) as error:
+        raise _unwritable(path, error) from None
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    target = path.resolve()  # Through a link, not over it.
+    draft = _beside(target)
+    try:
+        with open(draft, "xb") as file:
+            file.write(
+                content
+                if isinstance(content, bytes)
+                else content.encode("utf-8", "backslashreplace")
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    finally:
+        if os.path.lexists(draft):
+            draft.unlink()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".jaxfair-{secrets.token_hex(6)}.tmp")
+
+
+def _unwritable(path: Path, error: Exception) -> InputError:
+    reason = getattr(error, "strerror", None) or error
+    return InputError(f"Cannot write {quoted(path)}: {reason}. Choose another path.")
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """CSV whose text cells a spreadsheet cannot take for formulas. `None` is a blank."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else repr(float(value)).removesuffix(".0")
+        # Quoted also for the delimiters of other locales, at which a formula could start.
+        text = guard(value)
+        return '"' + text.replace('"', '""') + '"' if set(text) & set('",;\t|\r\n') else text
+
+    text = "".join(",".join(map(cell, row)) + "\n" for row in rows)
+    return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to read UTF-8.
+
+
+def json_text(document: dict[str, Any]) -> str:
+    """One line for each key: readable, and still compact for large tables."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def instance_csv(instance: Instance) -> str:
+    extras = (
+        instance.quality is not None or instance.entitlements is not None or instance._constraints
+    )
+    rows = zip(instance.objects, instance.probs, *instance.weights, strict=True)
+    if extras:
+        raise InputError("The plain table cannot hold all of this instance. Save it as .json.")
+    return csv_text([("object", "probability", *instance.agents), *rows])
+
+
+def allocation_csv(summary: Summary) -> str:
+    instance, stamp = summary.instance, f"{ALLOCATION_FORMAT}/{VERSION}"
+    rows: list[Any] = [("object", "agent", "weight", "probability", "format")]
+    for item, agent in enumerate(summary.allocation):
+        owner = (
+            (instance.agents[agent], instance.weights[agent, item]) if agent >= 0 else (None, None)
+        )
+        rows.append((instance.objects[item], *owner, instance.probs[item], stamp))
+    return csv_text(rows)
+
+
+def allocation_document(summary: Summary, solution: Solution | None = None) -> dict[str, Any]:
+    document = {
+        "format": ALLOCATION_FORMAT,
+        "version": VERSION,
+        "allocation": {share.agent: share.objects for share in summary.shares},
+        "unallocated": summary.unallocated,
+        "welfare": welfare_text(summary.welfare, summary.instance.n_agents),
+        "ucp": summary.ucp.point,
+        "ucp_kind": summary.ucp.kind,
+        "ucp_range": summary.ucp[:2],
+        "uca": summary.uca,
+        "agents": {
+            share.agent: dict(list(share._asdict().items())[2:]) for share in summary.shares
+        },
+        "broken_constraints": summary.broken,
+    }
+    if solution:
+        names = ("objective", "upper_bound", "optimal", "holdout_value", "notes")
+        document |= {name: getattr(solution, name) for name in names}
+    return document
+
+
+def save_allocation(path: Path, summary: Summary, solution: Solution | None) -> None:
+    write_atomically(
+        path,
+        json_text(allocation_document(summary, solution))
+        if is_json(path)
+        else allocation_csv(summary),
+    )
+
+
+def save(what: Instance | Solution, path: str | os.PathLike[str]) -> None:
+    """Writes an instance or a solution as `.json` or `.csv`, atomically."""
+    check_destination(path := Path(path), DATA_SUFFIXES)
+    if isinstance(what, Solution):
+        save_allocation(path, what._summary(), what)
+    elif is_json(path):
+        write_atomically(path, json_text(instance_document(host_instance(what))))
+    else:
+        text = instance_csv(instance := host_instance(what))
+        _refuse_if_misread(text, instance)
+        write_atomically(path, text)
+
+
+def _refuse_if_misread(text: str, instance: Instance) -> None:
+    """In a table, an agent named "Total" or "Probability" would not come back as one."""
+    if any(map(role_of, instance.agents + instance.objects)):
+        try:
+            back = load(io.StringIO(text))
+        except InputError:
+            back = None
+        if not back or (back.agents, back.objects) != (instance.agents, instance.objects):
+            raise InputError(
+                "A table would misread one of these names as a heading. Save it as .json."
+            )

@@ -1,0 +1,69 @@
+"""The usual checks of fair division, weighted by the entitlements. They ignore constraints."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfair.arrays import Allocation, Vector
+from jaxfair.errors import TooLargeError
+from jaxfair.eval.distribution import bundle_distribution
+from jaxfair.eval.precise import held
+from jaxfair.eval.risk import entitlements
+from jaxfair.instance import Instance
+from jaxfair.report.outlook import sampled
+
+_SLACK = 1 - 1e-9  # A tie that rounding broke still counts as met.
+_WORK = 2 * 10**8
+
+
+class Fairness(NamedTuple):
+    proportional_share: float  # Of the agent's expected value of all the objects.
+    is_proportional: bool
+    envies: list[str]
+    envies_beyond_one: list[str]  # Even without the other's best object.
+    chance_of_share: float  # Of its share of all that turns out good.
+    is_sampled: bool
+
+
+def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
+    expected, shares = instance.weights * instance.probs, entitlements(instance)
+    views = [expected[:, allocation == agent] for agent in range(instance.n_agents)]
+    worth = np.stack([view.sum(axis=1) for view in views], axis=1)
+    best = np.stack([view.max(axis=1, initial=0) for view in views], axis=1)
+    own, due = worth.diagonal(), expected.sum(axis=1) * shares / instance.n_agents
+    envy, strong = (
+        _SLACK * other / shares > (own / shares)[:, None] for other in (worth, worth - best)
+    )
+    chances, is_sampled = _chances_of_share(instance, allocation)
+    names = np.array(instance.agents, object)
+    return [
+        Fairness(
+            due[a],
+            own[a] >= _SLACK * due[a],
+            list(names[envy[a]]),
+            list(names[strong[a]]),
+            chances[a],
+            is_sampled,
+        )
+        for a in range(instance.n_agents)
+    ]
+
+
+def _chances_of_share(instance: Instance, allocation: Allocation) -> tuple[Vector, bool]:
+    parts = _SLACK * entitlements(instance) / instance.n_agents
+    if instance.quality is not None:
+        margins = (
+            held(instance.weights, allocation) - parts[:, None] * instance.weights
+        ) @ instance.quality.T
+        return ((margins >= 0) @ instance.scenario_probs).clip(0, 1), False
+    most, chances = min(2**18, _WORK // instance.weights.size), []
+    try:
+        for agent, (weights, part) in enumerate(zip(instance.weights, parts, strict=True)):
+            rest, mine = (
+                bundle_distribution(weights[mask], instance.probs[mask], most=most)
+                for mask in (allocation != agent, allocation == agent)
+            )
+            chances.append(mine.probs @ (1 - rest.survival(mine.values * (1 - part) / part)))
+    except TooLargeError:
+        return _chances_of_share(sampled(instance), allocation)[0], True
+    return np.clip(chances, 0, 1), False

@@ -1,0 +1,106 @@
+"""Plots of an allocation. Each draws on the axes that it is given, or on new ones."""
+
+import io
+import warnings
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from jaxfair.instance import Instance
+from jaxfair.report.outlook import outlook, subject_of
+from jaxfair.search.solution import Solution
+from jaxfair.text import printable
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_MOST_POINTS = 600
+
+
+def plot_outcomes(
+    subject: Solution | Instance, allocation: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each agent's utility as received: the mean, the middle half and the middle 90%."""
+    found, is_sampled = outlook(*subject_of(subject, allocation))
+    ax, rows = _axes(ax), np.arange(len(found.agents))
+    levels = np.array([part.quantile([0.05, 0.25, 0.75, 0.95]) for part in found.agents.values()]).T
+    ax.hlines(rows, levels[0], levels[3], color=COLOURS[0], linewidth=1.5, label="9 outcomes in 10")
+    ax.hlines(
+        rows, levels[1], levels[2], color=COLOURS[5], linewidth=7, label="Half of the outcomes"
+    )
+    ax.plot([part.mean for part in found.agents.values()], rows, "ko", markersize=4, label="Mean")
+    ax.set_yticks(rows, [_short(name) for name in found.agents], parse_math=False, usetex=False)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlim(left=0)
+    ax.set_xlabel(f"Utility{' (sampled)' * is_sampled}")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def plot_worst_off(
+    subject: Solution | Instance,
+    allocation: Any = None,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+) -> Axes:
+    """The chance that everyone gets more than each utility. The area under the curve is `ucp`.
+
+    Call it again on the same axes to compare allocations.
+    """
+    found, is_sampled = outlook(*subject_of(subject, allocation))
+    ax, worst = _axes(ax), found.worst_off
+    points = np.append(0.0, worst.values[worst.values <= worst.quantile(1 - 1e-4)])
+    if len(points) > _MOST_POINTS:
+        points = np.append(0.0, np.linspace(points[1], points[-1], _MOST_POINTS))
+    drawn = len(ax.lines)
+    style = {"color": COLOURS[drawn % len(COLOURS)], "linestyle": ("-", "--", ":")[drawn % 3]}
+    ax.step(points, worst.survival(points), where="post", label=label and printable(label), **style)  # type: ignore[arg-type]
+    ax.set(xlabel=f"Utility{' (sampled)' * is_sampled}", ylabel="Chance that everyone gets more")
+    ax.set_ylim(0, 1.02)
+    ax.set_xlim(0, max(points[-1], ax.get_xlim()[1] if drawn else 0) or 1)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    if label:
+        for text in ax.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def plot_trace(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The best value over the time of a search, under its upper bound."""
+    ax, points = _axes(ax), [*solution.trace, (solution.stats["seconds"], solution.value)]
+    ax.step(*np.array(points).T, where="post", color=COLOURS[0], label="Best so far")
+    ax.axhline(solution.upper_bound, color=COLOURS[1], linestyle="--", label="Upper bound")
+    ax.set(xlabel="Time (s)", ylabel="uca" if solution.objective == "ex_ante" else "ucp")
+    ax.legend(frameon=False)
+    return ax
+
+
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """A figure as `"png"`, or as `"svg"` whose text stays text."""
+    buffer = io.BytesIO()
+    blank = dict.fromkeys(("Creator", "Date", "Format", "Type")) if kind == "svg" else None
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxfair"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind, dpi=130, metadata=blank)
+    return buffer.getvalue()
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _short(name: str) -> str:
+    name = printable(name)
+    return name if len(name) <= 24 else f"{name[:23]}…"

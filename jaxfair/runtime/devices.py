@@ -1,0 +1,132 @@
+"""Spreads a kernel over devices with `shard_map`, and over the cores of one CPU device."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxfair.errors import InputError
+from jaxfair.runtime.native import COMPILER_OPTIONS
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_AXIS = "batch"
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxfair")
+
+
+class Placement:
+    """The devices of this process that a call uses. Get one from `placement`."""
+
+    def __init__(self, devices: tuple[Any, ...]) -> None:
+        self.devices = devices
+        self.is_cpu = devices[0].platform == "cpu"
+        # A native kernel uses one core, so a CPU device takes several calls at once.
+        self.streams = max(1, core_count() // len(devices)) if self.is_cpu else 1
+        self.workers = self.streams * len(devices)
+        self._mesh = Mesh(np.array(devices), (_AXIS,))
+
+    @property
+    def block_bytes(self) -> int:
+        """The working memory that one block may use on one device."""
+        if self.is_cpu:
+            return 2**22
+        return int((self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)) // 16
+
+    def replicate(self, tree: Any) -> Any:
+        """A copy of the arrays on every device."""
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        return jax.device_put(tree, everywhere if len(self.devices) > 1 else self.devices[0])
+
+    def split(self, tree: Any) -> Any:
+        """The arrays with their first axis divided among the devices."""
+        divided = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+        return jax.device_put(tree, divided if len(self.devices) > 1 else self.devices[0])
+
+    def program(self, kernel: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+        """`kernel(shared, divided, cpu=...)`, compiled. Each device gets its part of `divided`."""
+        return _program(self, kernel)
+
+    def each(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`task` on every item, with as many under way as the devices can take."""
+        items = list(items)
+        if self.streams == 1 or len(items) == 1:
+            return [task(item) for item in items]
+        x64 = jax.enable_x64.value  # The setting is local to a thread.
+
+        def run(item: Item) -> Result:
+            with jax.enable_x64(x64):
+                return task(item)
+
+        return list(_threads().map(run, items))
+
+    def run_lanes(self, kernel: Callable[..., Any], shared: Any, lanes: Any) -> Any:
+        """A `program` on independent lanes, given and returned as NumPy arrays along axis 0.
+
+        A lane's result does not depend on where it runs.
+        """
+        count, program = len(jax.tree.leaves(lanes)[0]), self.program(kernel)
+        size = len(self.devices) * -(-count // self.workers)
+
+        def run(start: int) -> Any:
+            picks = np.minimum(np.arange(start, start + size), count - 1)
+            part = self.split(jax.tree.map(lambda array: array[picks], lanes))
+            return jax.device_get(program(shared, part))
+
+        parts = self.each(run, range(0, count, size))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+@functools.lru_cache(maxsize=128)
+def _program(where: Placement, kernel: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    @functools.wraps(kernel)
+    def function(shared: Any, divided: Any) -> Any:
+        return kernel(shared, divided, cpu=where.is_cpu)
+
+    if len(where.devices) > 1:
+        function = jax.shard_map(  # type: ignore[assignment]
+            function,
+            mesh=where._mesh,
+            in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+            out_specs=PartitionSpec(_AXIS),
+            check_vma=False,
+        )
+    return jax.jit(function, compiler_options=COMPILER_OPTIONS if where.is_cpu else None)
+
+
+_placement = functools.lru_cache(maxsize=32)(Placement)
+
+
+def placement(devices: Sequence[Any] | None = None, data: Any = None) -> Placement:
+    """The named devices; else those that `data` was put on; else all that this process sees."""
+    if devices is None:
+        if isinstance(data, jax.Array) and data.committed and data.is_fully_addressable:
+            return _placement(tuple(sorted(data.devices(), key=lambda device: device.id)))
+        return _placement(tuple(jax.local_devices()))
+    chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    valid = all(
+        isinstance(device, jax.Device) and device.process_index == jax.process_index()
+        for device in chosen
+    )
+    if not valid or len({device.platform for device in chosen}) != 1:
+        raise InputError(
+            f"devices is {devices!r}. Give a list of one kind of device from jax.local_devices()."
+        )
+    return _placement(tuple(dict.fromkeys(chosen)))
+
+
+def one_cpu() -> Placement:
+    """Where the searches that are sequential by nature run."""
+    return _placement((jax.local_devices(backend="cpu")[0],))

@@ -1,0 +1,113 @@
+"""Several processes that exchange results through `jax.distributed`."""
+
+import atexit
+import contextlib
+import hashlib
+import io
+import logging
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfair.checks import whole_number
+from jaxfair.errors import HostLostError, InputError
+from jaxfair.runtime.relay import SHUTDOWN_SECONDS, receive, send
+from jaxfair.text import quoted
+
+Message = dict[str, Any]  # Arrays and numbers only: nothing received is unpickled.
+
+
+class Cluster:
+    """This process's membership of a group. Pass it as `devices=` in every process.
+
+    Process 0 listens at `coordinator`, which is `"host:port"`, without any authentication.
+    The constructor returns once all have joined. All must then make the same calls in the same
+    order, and all get the whole result.
+    """
+
+    def __init__(
+        self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
+    ) -> None:
+        self.processes = whole_number("processes", processes)
+        self.process_id = whole_number("process_id", process_id, 0, processes - 1)
+        host, _, port = str(coordinator).rpartition(":")
+        if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+            raise InputError(f"The coordinator is {quoted(coordinator)}. Give it as host:port.")
+        settings = coordinator, processes, process_id, whole_number("timeout", timeout)
+        self._relay = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("relay.py")), *map(str, settings)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for this process, which then tells the others.
+        )
+        atexit.register(self.close)
+        try:
+            self._exchange({})
+        except HostLostError:
+            raise HostLostError(
+                f"The {processes} processes did not meet at {quoted(coordinator)}. Check that all "
+                f"start within {timeout} s with different ids, and that the port is free."
+            ) from None
+        logging.getLogger("jaxfair").info(f"All {processes} processes have joined.")
+
+    def close(self) -> None:
+        """Leaves the group. This also happens at exit, and at the end of a `with` block."""
+        atexit.unregister(self.close)
+        assert self._relay.stdin and self._relay.stdout
+        with contextlib.suppress(OSError, ValueError, subprocess.TimeoutExpired):
+            send(self._relay.stdin, b"")
+            self._relay.wait(SHUTDOWN_SECONDS + 1)
+        self._relay.kill()
+        self._relay.wait()
+        for pipe in (self._relay.stdin, self._relay.stdout):
+            with contextlib.suppress(OSError):
+                pipe.close()
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _exchange(self, message: Message) -> list[Message]:
+        """Every process's message, in the order of their ids."""
+        assert self._relay.stdin and self._relay.stdout
+        packed = io.BytesIO()
+        np.savez(packed, **message)
+        try:
+            send(self._relay.stdin, packed.getvalue())
+            replies = [receive(self._relay.stdout) for _ in range(self.processes)]
+        except (OSError, EOFError, ValueError):
+            raise HostLostError(
+                f"Process {self.process_id} lost contact with another of the {self.processes} "
+                "processes. See that process's log, then start all of them again."
+            ) from None
+        return [dict(np.load(io.BytesIO(reply), allow_pickle=False)) for reply in replies]
+
+    def _agree_on(self, *inputs: Any) -> None:
+        """Raises in every process unless all were given the same inputs."""
+        digest = hashlib.sha256()
+        for item in inputs:
+            is_array = isinstance(item, np.ndarray)
+            digest.update(np.ascontiguousarray(item) if is_array else repr(item).encode())
+        if len({str(m["digest"]) for m in self._exchange({"digest": digest.hexdigest()})}) > 1:
+            raise InputError("The processes were given different input. Give each the same.")
+
+    def _share_rows(self, score: Callable[[Any], np.ndarray], rows: Any) -> np.ndarray:
+        """`score` on this process's slice of the rows, joined with the others' slices."""
+        ends = np.linspace(0, len(rows), self.processes + 1).astype(int)
+        message: Message
+        try:
+            message = {"values": score(rows[ends[self.process_id] : ends[self.process_id + 1]])}
+        except InputError as error:
+            message = {"error": str(error)}
+        replies = self._exchange(message)
+        for reply in replies:
+            if "error" in reply:
+                raise InputError(str(reply["error"]))
+        return np.concatenate([reply["values"] for reply in replies])

@@ -1,0 +1,186 @@
+"""Kernels for the bound on whole bundles. Sets of objects are bitmasks.
+
+The axis of utility is cut into a few cells. By Hölder's inequality the area under a product of n
+curves, within a cell, is at most the product of the curves' n-th power means there. A table holds
+the logarithm of that mean for each bundle and cell, so that sums of rows bound allocations.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfair.arrays import Index, Scalar
+from jaxfair.eval.kernels.base import pytree, static
+from jaxfair.runtime.native import at, larger, native, put, repeat, when
+
+LOW_BITS = 7
+BLOCK = 2**LOW_BITS
+MOST_SPAN = 32
+_FLOOR = 1e-30  # Above anything that float32 loses to underflow.
+_GROUP = 8
+Table = Float[Array, "masks cells"]
+
+
+@pytree
+class Weights:
+    """One agent's weights in whole steps, rounded up. A cell spans `span` steps."""
+
+    steps: Float[Array, " l"]
+    probs: Float[Array, " l"]
+    span: Index
+    alive: Bool[Array, " masks"]
+    cells: int = static()  # The last is the tail, of any length.
+    n_agents: int = static()
+
+
+def bundle_table(weights: Weights, _: None, *, cpu: bool) -> Table:
+    return (native(_bundle_table) if cpu else _bundle_table)(weights)
+
+
+def _bundle_table(weights: Weights) -> Table:
+    n_objects, span, power = len(weights.steps), weights.span, weights.n_agents
+    last = (weights.cells - 1) * span
+    lanes = jnp.arange(BLOCK, dtype=jnp.int32)
+
+    def extend(stack: Array, source: Any, target: Any, item: Index, holds: Any) -> Array:
+        """Curves lie as `[step + 1, bundle]`, after one row of ones."""
+        shift = jnp.minimum(at(weights.steps, item), last + 1).astype(jnp.int32)
+        chance = jnp.where(holds, at(weights.probs, item), 0)
+
+        def update(done: Index, stack: Array) -> Array:
+            row = last + 1 - done
+            curve, shifted = at(stack, source, row), at(stack, source, jnp.maximum(row - shift, 0))
+            return put(stack, curve + chance * (shifted - curve), target, row)
+
+        return repeat(last + 1, update, stack)
+
+    def block(high: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stack, table = state
+        # In counting order, the mask without its lowest bit is always one level down the stack.
+        level, lowest = lax.population_count(high), lax.population_count((high & -high) - 1)
+        stack = when(
+            high > 0, lambda s: extend(s, level - 1, level, LOW_BITS + lowest, True), stack
+        )
+        holds = ((high * BLOCK + lanes) >> jnp.arange(n_objects, dtype=jnp.int32)[:, None]) & 1
+        top = repeat(
+            n_objects, lambda o, top: top + at(holds, o) * at(weights.steps, o), 0.0 * lanes
+        )
+        alive = lax.dynamic_slice_in_dim(weights.alive, high * BLOCK, BLOCK)
+
+        def cell(index: Index, logs: Array) -> Array:
+            first = index * span
+            left = at(stack, level, first + 1) + _FLOOR
+            scale, is_tail = 1 / left, first == last
+
+            def add(offset: Index, powers: Array) -> Array:
+                return powers + ((at(stack, level, first + offset + 1) + _FLOOR) * scale) ** power
+
+            tail = jnp.where(is_tail, top * (1 + 1e-5) - last, 0)
+            powers = repeat(jnp.where(is_tail, 0, span), add, tail)
+            mean = jnp.log(left) + jnp.log(powers) * (1 / power)
+            return put(logs, jnp.where(alive & (top > first), mean, -jnp.inf), index)
+
+        logs = repeat(weights.cells, cell, jnp.zeros((weights.cells, BLOCK), jnp.float32))
+        return stack, put(table, logs.T, high * BLOCK)
+
+    rows = jnp.arange(weights.cells * MOST_SPAN + 2)[:, None] == 0
+    stack = jnp.broadcast_to(rows.astype(jnp.float32), (n_objects - LOW_BITS + 1, len(rows), BLOCK))
+    stack = repeat(LOW_BITS, lambda o, stack: extend(stack, 0, 0, o, (lanes >> o) & 1 == 1), stack)
+    table = jnp.zeros((2**n_objects, weights.cells), jnp.float32)
+    return repeat(2 ** (n_objects - LOW_BITS), block, (stack, table))[1]
+
+
+@functools.cache
+def _splits() -> np.ndarray:
+    """Rows of a low mask and then `_GROUP` of its subsets, which between them cover all pairs."""
+    rows = []
+    for mask in range(BLOCK):
+        subsets = [part for part in range(BLOCK) if part & mask == part]
+        rows += [
+            [mask, *np.resize(subsets[i : i + _GROUP], _GROUP)]
+            for i in range(0, len(subsets), _GROUP)
+        ]
+    return np.array(rows, np.int32)
+
+
+def best_splits(tables: tuple[Table, Table], request: Any, *, cpu: bool) -> Array:
+    """`max over B ⊆ R of own[B] + rest[R − B]`, for each R with one of the given high parts."""
+    return (native(_best_splits) if cpu else _best_splits)(*tables, *request)
+
+
+def _best_splits(own: Table, rest: Table, highs: Int[Array, " b"], count: Index) -> Array:
+    splits = jnp.asarray(_splits())
+
+    def over_high(index: Index, result: Array) -> Array:
+        high = at(highs, index)
+
+        def over_part(_: Index, state: tuple[Index, Array]) -> tuple[Index, Array]:
+            part, result = state
+
+            def over_group(group: Index, result: Array) -> Array:
+                low = at(splits, group, 0)
+                sums = [
+                    at(own, part * BLOCK + subset)
+                    + at(rest, (high ^ part) * BLOCK + (low ^ subset))
+                    for subset in (at(splits, group, slot + 1) for slot in range(_GROUP))
+                ]
+                while len(sums) > 1:
+                    sums = list(map(larger, sums[::2], sums[1::2]))
+                return put(result, larger(sums[0], at(result, index, low)), index, low)
+
+            return (part - 1) & high, repeat(len(splits), over_group, result)
+
+        return repeat(1 << lax.population_count(high), over_part, (high, result))[1]
+
+    return repeat(
+        count, over_high, jnp.full((len(highs), BLOCK, own.shape[1]), -jnp.inf, own.dtype)
+    )
+
+
+@pytree
+class Level:
+    """What branching on one agent's bundle needs."""
+
+    own: Table
+    rest: Table
+    alive: Bool[Array, " masks"]
+    twin_objects: Index  # Objects that are interchangeable with the next.
+
+
+def children(level: Level, request: Any, *, cpu: bool) -> Any:
+    """The bundles whose bound is above 1: their parents, masks and bounds, and their count."""
+    return (native(_children) if cpu else _children)(level, *request)
+
+
+def child_capacity(masks: int) -> int:
+    return max(masks, 2**15)
+
+
+def _children(
+    level: Level, remaining: Array, ceilings: Array, logs: Float[Array, "b cells"], count: Index
+) -> Any:
+    def over_node(node: Index, state: Any) -> Any:
+        left, ceiling = at(remaining, node), at(ceilings, node)
+
+        def over_bundle(_: Index, state: Any) -> Any:
+            bundle, found = state
+            skips_twin = ((bundle & level.twin_objects) << 1) & left & ~bundle != 0
+
+            def try_bundle(found: Any) -> Any:
+                *lists, size = found
+                terms = at(logs, node) + at(level.own, bundle) + at(level.rest, left ^ bundle)
+                bound: Scalar = jnp.exp(jnp.minimum(terms, 80)).sum()
+                lists = [put(a, x, size) for a, x in zip(lists, (node, bundle, bound), strict=True)]
+                return *lists, size + (bound > 1)
+
+            worth_trying = at(level.alive, bundle) & (bundle <= ceiling) & ~skips_twin
+            return (bundle - 1) & left, when(worth_trying, try_bundle, found)
+
+        return repeat(1 << lax.population_count(left), over_bundle, (left, state))[1]
+
+    zeros = jnp.zeros(child_capacity(len(level.own)) + 1, jnp.int32)
+    return repeat(count, over_node, (zeros, zeros, zeros.astype(jnp.float32), jnp.int32(0)))

@@ -1,0 +1,122 @@
+"""What all searches share: the problem, the budget, and the best allocation and bound so far."""
+
+import collections
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable, Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfair.arrays import Allocation, Vector
+from jaxfair.eval.precise import Appraiser, Value
+from jaxfair.instance import Instance
+from jaxfair.runtime.devices import Placement
+from jaxfair.welfare import Welfare
+
+Steps = Generator[None, None, None]
+
+OPTIMALITY_GAP = 1e-6
+TIE = 1e-9
+"""Proofs pass over allocations that are better by less than this, and their bounds allow for it."""
+
+
+class Progress(NamedTuple):
+    """The best value after so many seconds."""
+
+    seconds: float
+    value: float
+
+
+class Budget:
+    """The clock, a number of steps, or both. With steps, they alone shape the schedule."""
+
+    def __init__(self, seconds: float | None, steps: int | None) -> None:
+        self.began = time.perf_counter()
+        self.seconds = math.inf if seconds is None else seconds
+        self.steps = steps
+        self.taken = 0
+        self.cancelled = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if self.cancelled else max(0.0, self.seconds - self.elapsed)
+
+    @property
+    def fraction(self) -> float:
+        """The share that is spent."""
+        if self.steps is not None:
+            return self.taken / self.steps
+        return min(1.0, self.elapsed / max(self.seconds, 1e-9))
+
+    @property
+    def spent(self) -> bool:
+        return self.fraction >= 1 or self.seconds_left == 0
+
+    def part(self, share: float) -> Callable[[], float]:
+        """A gauge that goes from 0 to 1 while this share of what is left is spent."""
+        start = self.fraction
+        length = max(share * (1 - start), 1e-12)
+        return lambda: 1.0 if self.spent else min(1.0, (self.fraction - start) / length)
+
+    def allowance(self, share: float, least: float = 0.0) -> Callable[[], float]:
+        """The seconds left for side work that is no step. Under `steps` only a stop ends it."""
+        if self.steps is not None:
+            return lambda: max(self.seconds_left, least)
+        end = self.elapsed + max(share * self.seconds_left, least)
+        return lambda: max(0.0, end - self.elapsed)
+
+
+@dataclasses.dataclass
+class Context:
+    instance: Instance
+    welfare: Welfare
+    where: Placement
+    rng: np.random.Generator
+    budget: Budget
+    memory_limit: float
+    allocation: Allocation = dataclasses.field(init=False)
+    value: Value = Value(-1.0, -1.0)  # noqa: RUF009
+    bound: float = math.inf
+    prices: Vector | None = None  # Of the agents' utilities, once the linear bound is known.
+    elsewhere: Allocation | None = None  # The best heard of from another process.
+    trace: list[Progress] = dataclasses.field(default_factory=list)
+    stats: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+    def offer(self, allocation: Allocation) -> Value:
+        """Values an allocation outside XLA, and keeps it if it is the best so far."""
+        allocation = np.array(allocation, dtype=int)
+        if self.trace and np.array_equal(allocation, self.allocation):
+            return self.value
+        broken = self.instance._constraints.broken_by(
+            allocation, self.instance.agents, self.instance.objects
+        )
+        for sentence in broken:
+            raise RuntimeError(f"A search broke a constraint, which is a bug: {sentence}")
+        value = Appraiser(self.instance, self.welfare, outcomes=2**19)(allocation)
+        with self.lock:
+            if value.middle > self.value.middle:
+                self.allocation, self.value = allocation, value
+                if not self.trace or value.point > self.trace[-1].value:
+                    self.trace.append(Progress(self.budget.elapsed, value.point))
+        return value
+
+    def tighten(self, bound: float) -> None:
+        with self.lock:
+            self.bound = min(self.bound, bound)
+
+    @property
+    def proven(self) -> bool:
+        certain = self.value.kind != "sampled"
+        return certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP)
+
+    def seeds(self, count: int) -> np.ndarray:
+        """Fresh key data for each of `count` lanes."""
+        return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)

@@ -1,0 +1,40 @@
+"""How far up the survival curves of a good allocation matter."""
+
+import numpy as np
+from scipy import special
+
+from jaxfair.eval.distribution import bundle_distribution, minimum_distribution
+from jaxfair.eval.precise import bundles, power_of_two_below, totals
+from jaxfair.search.context import Context
+from jaxfair.welfare import Min
+
+_NEGLIGIBLE = 1e-4
+
+
+def horizon(context: Context) -> float:
+    """A utility that the welfare of the best allocation, or of a better one, rarely looks past."""
+    instance, allocation = context.instance, context.allocation
+    weights, probs = instance._scaled, instance.probs
+    top = weights.max() or 1.0
+    means = totals(instance._expected, allocation)
+    spreads = top * np.sqrt(totals((weights / top) ** 2 * probs * (1 - probs), allocation))
+    sums = totals(weights, allocation)
+    if not isinstance(context.welfare, Min):
+        return (
+            float(1.25 * np.minimum(means + 4 * spreads + weights.max(axis=1), sums).max()) or top
+        )
+    if not sums.all():
+        return float(weights.max(axis=0).sum() / len(weights)) or top
+    step = power_of_two_below(sums.min() / 128)
+    rounded = bundles(np.ceil(weights / step) * step, probs, allocation)
+    if instance.n_objects <= 400:
+        worst = minimum_distribution(
+            [bundle_distribution(*part, cap=sums.min()) for part in rounded]
+        )
+        tail = worst.survival(worst.values) <= _NEGLIGIBLE * worst.survival(0.0)
+        reach = 1.25 * worst.values[tail.argmax()]
+    else:  # Large bundles are near enough to normal.
+        deviations = max(0.0, -special.ndtri(_NEGLIGIBLE ** (1 / len(weights))))
+        reach = 1.1 * (np.median(means) + (deviations + 0.5) * np.median(spreads))
+    most = min(weights.sum(axis=1).min(), weights.max(axis=0).sum() / len(weights))
+    return float(min(max(reach, step), most))

@@ -1,0 +1,87 @@
+"""The one loop that owns stopping, progress and Ctrl-C.
+
+The search runs in a second thread, because neither compiling nor a kernel can be interrupted.
+The caller's thread watches the clock, and can always answer with the best allocation so far.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxfair.runtime.hosts import Cluster
+from jaxfair.search.context import Context, Steps
+
+ProgressCallback = Callable[[float, float], None]
+THREAD_NAME = "jaxfair-search"
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
+
+
+def run(
+    context: Context, steps: Steps, progress: ProgressCallback | None, cluster: Cluster | None
+) -> bool:
+    """Takes steps until the search ends or the budget is spent. Returns whether Ctrl-C came."""
+    budget, finished, failures = context.budget, threading.Event(), []
+
+    def work() -> None:
+        try:
+            # The user's x64 setting must not change the result of a seed.
+            with jax.enable_x64(False), contextlib.closing(steps):
+                for _ in steps:
+                    budget.taken += 1
+                    if budget.spent or context.proven:
+                        break
+        except BaseException as error:
+            failures.append(error)
+        finally:
+            finished.set()
+
+    interrupted, stopping = False, False
+    threading.Thread(target=work, name=THREAD_NAME).start()
+    try:
+        while not stopping:
+            try:
+                done = finished.wait(min(_POLL_SECONDS, budget.seconds_left))
+                if progress:
+                    progress(budget.fraction, context.value.point)
+            except KeyboardInterrupt:
+                done = interrupted = True
+            urgent = interrupted or budget.seconds_left == 0 or bool(failures)
+            stopping = _consult(cluster, context, done, urgent) if cluster else done or urgent
+    finally:
+        budget.cancelled = True
+    finished.wait(_GRACE_SECONDS)
+    if failures:
+        raise failures[0]
+    return interrupted
+
+
+def _consult(cluster: Cluster, context: Context, done: bool, urgent: bool) -> bool:
+    """Swaps best allocations with the other processes. All get the same answer: stop or not."""
+    urgent = urgent or (done and context.proven)
+    state = {"done": done, "urgent": urgent, "value": context.value.middle}
+    replies = cluster._exchange(state | {"allocation": context.allocation})
+    leader = max(replies, key=lambda reply: reply["value"])
+    if leader["value"] > context.value.middle:
+        # Under `max_steps` a search must not see news whose timing varies.
+        if context.budget.steps is None:
+            context.offer(leader["allocation"])
+        context.elsewhere = leader["allocation"]
+    return any(reply["urgent"] for reply in replies) or all(reply["done"] for reply in replies)
+
+
+def merge(cluster: Cluster, context: Context) -> None:
+    """Leaves every process with the same allocation and bound."""
+    with context.lock:
+        mine = {
+            "value": context.value.middle,
+            "allocation": context.allocation,
+            "bound": context.bound,
+        }
+    replies = cluster._exchange(mine)
+    leader = np.array(max(replies, key=lambda reply: reply["value"])["allocation"])
+    context.value, context.allocation = context.offer(leader), leader
+    context.bound = min(float(reply["bound"]) for reply in replies)

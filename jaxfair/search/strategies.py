@@ -1,0 +1,138 @@
+"""What each method of `solve` does with its budget."""
+
+import math
+from typing import Any
+
+from jaxfair.errors import InputError, TooLargeError
+from jaxfair.eval.engine import Engine
+from jaxfair.runtime.devices import one_cpu
+from jaxfair.search.bound import add_linear_bound, add_risk_bound
+from jaxfair.search.branch_and_bound import by_objects, classic, refuse_unless_classic
+from jaxfair.search.bundle_bound import table_seconds
+from jaxfair.search.bundle_search import by_bundles
+from jaxfair.search.context import Context, Steps
+from jaxfair.search.greedy import greedy
+from jaxfair.search.local import local
+from jaxfair.search.packing import usable_gains
+from jaxfair.search.relaxation import relax
+from jaxfair.search.riskless import integer_program, is_linear
+from jaxfair.search.settings import BranchAndBound, Greedy, Local
+from jaxfair.search.symmetry import twin_agents
+from jaxfair.text import listing, quoted
+
+METHODS: dict[str, Any] = {
+    "auto": "auto",
+    "exact": "exact",
+    "greedy": Greedy(),
+    "local": Local(),
+    "branch_and_bound": BranchAndBound(),
+}
+_MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
+_SECONDS_PER_STEP = 0.1  # To weigh a proof against a budget of steps.
+_QUICK_PROOF_SECONDS = 0.5
+
+
+def resolve_method(method: Any) -> Any:
+    if isinstance(method, Greedy | Local | BranchAndBound):
+        return method
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(
+            f"method is {quoted(method)}. Choose from {listing(list(METHODS))}, or give a "
+            "Greedy, Local or BranchAndBound object."
+        )
+    return METHODS[method]
+
+
+def refuse_if_unsuited(context: Context, method: Any) -> None:
+    if isinstance(method, BranchAndBound):
+        refuse_unless_classic(context.instance, context.welfare)
+    elif method == "exact" and not _engine(context).steps(0) and context.instance.n_agents > 1:
+        raise TooLargeError(
+            "'exact' cannot prove anything here, because no exact kernel fits an allocation of "
+            "this size. Use 'auto' or 'local', which carry on with a bracket."
+        )
+
+
+def strategy(context: Context, method: Any) -> Steps:
+    if isinstance(method, BranchAndBound):
+        yield from classic(context, method)
+    elif isinstance(method, Greedy):
+        if context.instance.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
+            _add_bounds(context)
+        yield from greedy(context, method)
+    elif isinstance(method, Local):
+        yield from _improve(context, 1.0, method)
+    elif is_linear(context.instance, context.welfare):
+        yield from _linear(context, method == "auto")
+    else:
+        yield from _improve_and_prove(context, insist=method == "exact")
+
+
+def _linear(context: Context, search_too: bool) -> Steps:
+    yield from integer_program(context, _improve(context, 1.0) if search_too else None)
+    if not context.proven:
+        yield from _prove(context)
+
+
+def _improve_and_prove(context: Context, insist: bool) -> Steps:
+    budget = context.budget
+    available = budget.steps * _SECONDS_PER_STEP if budget.steps else budget.seconds_left
+    needed = _proof_seconds(context)
+    if needed > available and not insist:
+        yield from _improve(context, 1.0)
+        return
+    if needed > min(_QUICK_PROOF_SECONDS, 0.1 * available):
+        # A proof that may not finish must leave a good allocation behind.
+        yield from _improve(context, min(0.4, max(2.0, 0.05 * needed) / available))
+    yield from _prove(context)
+
+
+def _improve(context: Context, share: float, settings: Local = Local()) -> Steps:  # noqa: B008
+    instance = context.instance
+    _add_bounds(context, share)
+    if context.proven:
+        return
+    steps = context.budget.steps
+    affordable = steps > 2 if steps else share * context.budget.seconds_left > 3
+    if affordable and instance.n_objects >= max(300, 8 * instance.n_agents):
+        yield from relax(context, 0.35 * share)
+    yield from local(context, settings, share)
+
+
+def _prove(context: Context) -> Steps:
+    if context.proven:
+        return
+    if _table_seconds(context) < math.inf:
+        yield from by_bundles(context)
+    else:
+        if context.prices is None:
+            _add_bounds(context)
+        yield from by_objects(context)
+
+
+def _add_bounds(context: Context, share: float = 1.0) -> None:
+    add_linear_bound(context, context.budget.allowance(0.2 * share, least=0.2))
+    if not context.proven:
+        add_risk_bound(context, context.budget.allowance(0.08 * share))
+
+
+def _engine(context: Context) -> Engine:
+    return Engine(context.instance, context.welfare, one_cpu(), double=True, tables=False)
+
+
+def _table_seconds(context: Context) -> float:
+    if context.value.lower <= 0 or context.value.kind != "exact" or context.instance.n_agents < 2:
+        return math.inf
+    return table_seconds(context.instance, context.welfare, context.memory_limit)
+
+
+def _proof_seconds(context: Context) -> float:
+    """A hopeful estimate: a proof is tried whenever it has a fair chance."""
+    if (seconds := _table_seconds(context)) < math.inf:
+        return seconds / (2 if context.budget.steps else min(2, one_cpu().streams))
+    instance = context.instance
+    choices = (usable_gains(instance) > 0).sum(axis=0) + bool(instance._constraints)
+    log_leaves = sum(math.log(max(count, 1)) for count in choices)
+    log_leaves -= math.lgamma(1 + twin_agents(instance).same_as_before.sum())
+    cost = min((step.nanoseconds for step in _engine(context).steps(0)), default=math.inf)
+    return math.exp(min(0.75 * log_leaves, 200)) * (cost + 200) * 1e-9

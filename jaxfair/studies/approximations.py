@@ -1,0 +1,109 @@
+"""The mixed utility against Monte Carlo: inside the greedy (claim 4), and against exact values."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfair.arrays import Allocations, Vector
+from jaxfair.eval.evaluators import RULES, ucm, ucp
+from jaxfair.eval.sampling import monte_carlo
+from jaxfair.instance import Instance
+from jaxfair.search.greedy import greedy_batch
+from jaxfair.search.settings import Greedy
+from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
+from jaxfair.studies.figures import Measure, chart, size_of
+from jaxfair.studies.races import race_chart, races
+from jaxfair.studies.statistics import agreement
+
+_SET_SIZES = (2, 5, 8, 11)
+_DRAWS = (16, 128, 1024, 8192)
+_BATCH, _BATCHES, _STOCK = 256, 16, 16
+_VARIANTS = {
+    "exact": Greedy(scorer="exact"),
+    **{
+        f"mixed {size}, {rule}": Greedy(scorer="mixed", mixed_size=size, mixed_rule=rule)
+        for rule in RULES
+        for size in (2, 8)
+    },
+    **{f"Monte Carlo {draws}": Greedy(scorer="monte_carlo", samples=draws) for draws in _DRAWS[:3]},
+}
+
+
+def _runs(settings: Settings) -> Iterator[Run]:
+    for case in settings.cases():
+        yield from races(case, _VARIANTS)
+        for family in ("exact", *(f"mixed, {rule}" for rule in RULES), "Monte Carlo"):
+            yield Run(case, f"direct: {family}", functools.partial(_direct, case, family))
+
+
+def _scorers(instance: Instance, family: str, seed: int) -> dict[Any, Callable[[Allocations], Any]]:
+    if family == "exact":
+        return {None: lambda rows: ucp(instance, rows)}
+    if family == "Monte Carlo":
+        return {n: functools.partial(_sampled, instance, seed, n) for n in _DRAWS}
+    sizes = {min(size, instance.n_objects) for size in _SET_SIZES}
+    return {
+        k: functools.partial(ucm, instance, size=k, rule=family.split()[-1]) for k in sorted(sizes)
+    }
+
+
+def _sampled(instance: Instance, seed: int, draws: int, rows: Allocations) -> Any:
+    return monte_carlo(instance, rows, key=seed, samples=draws).mean
+
+
+def _direct(case: Case, family: str) -> list[Measurement]:
+    instance = case.instance()
+    built = greedy_batch(instance, 2 * _BATCH * _BATCHES, case.seed)
+    rows = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
+    exact, found = np.asarray(ucp(instance, rows), float), []
+    for setting, score in _scorers(instance, family, case.seed).items():
+        rough, seconds = _timed(score, rows)
+        measures = agreement(rough, exact, _BATCH, _STOCK) | {
+            "microseconds": 1e6 * seconds / len(rows)
+        }
+        found += [(name, setting, value) for name, value in measures.items()]
+    return found
+
+
+def _timed(score: Callable[[Allocations], Any], rows: Allocations) -> tuple[Vector, float]:
+    times = []
+    for _ in range(3):  # The first compiles.
+        began = time.perf_counter()
+        values = np.asarray(score(rows), float)
+        times.append(time.perf_counter() - began)
+    return values, min(times)
+
+
+def _figures(summary: list[Row]) -> dict[str, Figure]:
+    def key(row: Row) -> tuple[Any, ...]:
+        return size_of(row), row["variant"], row["x"]
+
+    costs = {key(row): row["mean"] for row in summary if row["measure"] == "microseconds"}
+    direct = [
+        row | {"cost": costs[key(row)]} for row in summary if row["variant"].startswith("direct")
+    ]
+    measures = (
+        Measure("bias", "Bias / mean ucp", "percent"),
+        Measure("error", "RMS error / mean ucp", "percent"),
+        Measure("rank_correlation", "Rank correlation with ucp"),
+        Measure("survival", f"Best of {_BATCH} is in the top {_STOCK}", "percent"),
+    )
+    cost = Measure("cost", "Cost per allocation (µs)", "log")
+    return {
+        "greedy": race_chart(summary, *_VARIANTS),
+        "direct": chart(
+            direct, measures, cost, series=lambda row: row["variant"].removeprefix("direct: ")
+        ),
+    }
+
+
+STUDY = Study(
+    Settings(((5, 12), (5, 20), (10, 50), (10, 100)), 10, 0.5),
+    Settings(((5, 12), (10, 50)), 3, 0.25),
+    _runs,
+    _figures,
+)

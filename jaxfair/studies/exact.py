@@ -1,0 +1,60 @@
+"""The paper's Table 2, and the share of time in exact evaluations (claim 1)."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxfair.search.branch_and_bound import refuse_unless_classic
+from jaxfair.search.settings import BranchAndBound
+from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
+from jaxfair.studies.figures import Measure, chart
+from jaxfair.welfare import Min
+
+_VARIANTS: dict[str, Any] = {f"({c})": BranchAndBound(configuration=c) for c in "abcd"} | {
+    "exact": "exact"
+}
+
+
+def _runs(settings: Settings) -> Iterator[Run]:
+    warm: set[Any] = set()
+    for case in settings.cases():
+        refuse_unless_classic(case.instance(), Min())
+        for variant, method in _VARIANTS.items():
+            yield Run(case, variant, functools.partial(_measure, case, method, warm))
+
+
+def _measure(case: Case, method: Any, warm: set[Any]) -> list[Measurement]:
+    if (case.size, method) not in warm:
+        warm.add((case.size, method))
+        case.solve(case.instance(), method, max_steps=30, time_limit=None)
+    solution = case.solve(case.instance(), method)
+    stats = solution.stats
+    values = {"solved": solution.optimal, "seconds": stats["seconds"], "ucp": solution.value}
+    values |= {name: stats.get(name, 0) for name in ("nodes", "leaves", "exact_evaluations")}
+    if method != "exact":
+        values["exact_time_share"] = stats.get("exact_seconds", 0) / stats.get("search_seconds", 1)
+    return [(name, None, value) for name, value in values.items()]
+
+
+def _figures(summary: list[Row]) -> dict[str, Figure]:
+    def by_objects(*measures: Measure) -> Figure:
+        objects = Measure("objects", "Objects")
+        return chart(summary, measures, objects, panel=lambda row: f"{row['agents']} agents")
+
+    return {
+        "solved": by_objects(
+            Measure("solved", "Proven within the limit", "percent"),
+            Measure("seconds", "Time, cut at the limit (s)", "log"),
+        ),
+        "exact-time-share": by_objects(
+            Measure("exact_time_share", "Time in exact evaluations", "percent")
+        ),
+    }
+
+
+_SIZES = (*((5, m) for m in range(9, 13)), *((7, m) for m in range(8, 12)))
+STUDY = Study(
+    Settings(_SIZES, 10, 3.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
+)

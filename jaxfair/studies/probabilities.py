@@ -1,0 +1,52 @@
+"""The effort of the paper's branch and bound when all objects share one probability (claim 3)."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfair.search.branch_and_bound import refuse_unless_classic
+from jaxfair.search.settings import BranchAndBound
+from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
+from jaxfair.studies.figures import Measure, chart, size_of
+from jaxfair.welfare import Min
+
+_CHANCES = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.99)
+
+
+def _runs(settings: Settings) -> Iterator[Run]:
+    for case in settings.cases():
+        refuse_unless_classic(case.instance(), Min())
+        for chance in _CHANCES:
+            yield Run(case, f"p={chance}", functools.partial(_measure, case, chance))
+
+
+def _measure(case: Case, chance: float) -> list[Measurement]:
+    n_agents, n_objects = case.size
+    solution = case.solve(
+        case.instance()._replace(probs=np.full(n_objects, chance)), BranchAndBound()
+    )
+    allocations = float(n_agents) ** n_objects
+    return [
+        ("solved", chance, solution.optimal),
+        ("leaves_share", chance, solution.stats.get("leaves", 0) / allocations),
+        ("evaluated_share", chance, solution.stats.get("exact_evaluations", 0) / allocations),
+    ]
+
+
+def _figures(summary: list[Row]) -> dict[str, Figure]:
+    measures = (
+        Measure("leaves_share", "Leaves reached / all allocations", "log"),
+        Measure("evaluated_share", "Evaluated exactly / all allocations", "log"),
+    )
+    chance = Measure("x", "Probability of every object")
+    return {"effort": chart(summary, measures, chance, panel=lambda _: "", series=size_of)}
+
+
+STUDY = Study(
+    Settings(((3, 10), (4, 10), (5, 9)), 20, 10.0),
+    Settings(((3, 8), (4, 9)), 10, 3.0),
+    _runs,
+    _figures,
+)

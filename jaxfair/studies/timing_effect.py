@@ -1,0 +1,53 @@
+"""The gap between the two optima (claim 2), and what the ex-ante optimum loses ex post."""
+
+import functools
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
+from jaxfair.studies.figures import Measure, chart
+
+
+def _runs(settings: Settings) -> Iterator[Run]:
+    return (Run(case, "optima", functools.partial(_measure, case)) for case in settings.cases())
+
+
+def _measure(case: Case) -> list[Measurement]:
+    instance = case.instance()
+    ex_post, ex_ante = (
+        case.solve(instance, "auto", objective=goal) for goal in ("ex_post", "ex_ante")
+    )
+    reached = ex_ante._summary().ucp.point
+    values = {
+        "solved": ex_post.optimal and ex_ante.optimal,
+        "best_ucp": ex_post.value,
+        "best_uca": ex_ante.value,
+        "timing_effect": 1 - ex_post.value / ex_ante.value if ex_ante.value else 0.0,
+        "ex_ante_loss": 1 - reached / ex_post.value if ex_post.value else 0.0,
+    }
+    return [(name, None, value) for name, value in values.items()]
+
+
+def _figures(summary: list[Row]) -> dict[str, Figure]:
+    measures = (
+        Measure("timing_effect", "(uca* − ucp*) / uca*", "percent"),
+        Measure("ex_ante_loss", "ucp lost by the ex-ante optimum", "percent"),
+    )
+    objects = Measure("objects", "Objects")
+    figure = chart(
+        summary, measures, objects, panel=lambda _: "", series=lambda row: f"{row['agents']} agents"
+    )
+    return {"timing-effect": figure}
+
+
+def _grid(agents: tuple[int, ...], objects: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    return tuple((n, m) for n in agents for m in objects)
+
+
+STUDY = Study(
+    Settings(_grid((2, 3, 5, 7), (8, 10, 12, 14)), 30, 10.0),
+    Settings(_grid((2, 3, 5), (8, 10, 12)), 10, 5.0),
+    _runs,
+    _figures,
+)

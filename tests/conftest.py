@@ -1,0 +1,18 @@
+import os
+import tempfile
+
+import hypothesis
+
+# The command line caches compiled code. Tests, and the processes they start, share a private cache.
+os.environ.setdefault("XDG_CACHE_HOME", tempfile.mkdtemp(prefix="jaxfair-tests-"))
+os.environ["MPLBACKEND"] = "agg"
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")

@@ -1,0 +1,106 @@
+"""Instances and Hypothesis strategies that several test files use."""
+
+import subprocess
+import sys
+
+import numpy as np
+from hypothesis import strategies as st
+
+import jaxfair as jf
+from jaxfair.runtime.devices import placement
+from jaxfair.search.context import Budget, Context
+from jaxfair.search.solve import begin
+from jaxfair.welfare import resolve_welfare
+
+PAPER = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
+WELFARES_OF_THREE = [
+    "min",
+    "sum",
+    "nash",
+    jf.PowerMean(-2),
+    jf.PowerMean(0.5),
+    jf.PowerMean(3),
+    jf.OWA([0.6, 0.3, 0.1]),
+    jf.OWA([0, 0.3, 0.7]),
+]
+COMMAND = [sys.executable, "-m", "jaxfair"]
+
+
+def make(n, m, seed=0, real=False, **options):
+    rng = np.random.default_rng(seed)
+    weights = rng.random((n, m)) * 99 if real else rng.integers(0, 100, (n, m))
+    return jf.Instance(weights, rng.random(m), **options)
+
+
+def batch(instance, count, seed=0, lowest=-1):
+    return np.random.default_rng(seed).integers(
+        lowest, instance.n_agents, (count, instance.n_objects)
+    )
+
+
+def even(instance, count, seed=0):
+    owners = np.tile(np.arange(instance.n_objects) % instance.n_agents, (count, 1))
+    return np.random.default_rng(seed).permuted(owners, axis=1)
+
+
+def context(instance, welfare="min", steps=10**6):
+    """A search's state just after its first allocation."""
+    measure, rng = resolve_welfare(welfare, instance.n_agents), np.random.default_rng(0)
+    state = Context(instance, measure, placement(), rng, Budget(None, steps), 4e9)
+    begin(state, None)
+    return state
+
+
+def python(code, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def _rows(draw, entries, count, length):
+    return np.array(
+        draw(
+            st.lists(
+                st.lists(entries, min_size=length, max_size=length), min_size=count, max_size=count
+            )
+        )
+    )
+
+
+@st.composite
+def instances(draw, n, m, features=False):
+    """Of one shape, so that the examples share their compiled kernels."""
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    kinds = {
+        "integers": rng.integers(0, 100, (n, m)),
+        "ties": rng.integers(0, 3, (n, m)),
+        "real": rng.random((n, m)),
+        "identical": np.tile(rng.integers(1, 5, m), (n, 1)),
+        "spread": 10.0 ** rng.uniform(-6, 6, (n, m)),
+    }
+    weights = kinds[draw(st.sampled_from(list(kinds)))]
+    probs = _rows(draw, st.sampled_from([0.5, 0.0, 1.0]) | st.floats(0.01, 0.99), 1, m)[0]
+    options = {}
+    if features:
+        pairs = st.lists(st.sampled_from([(0, 1), (2, 3), (4, 5)]), unique=True)
+        options = {
+            "entitlements": draw(
+                st.none() | st.lists(st.sampled_from([1, 2, 3.7]), min_size=n, max_size=n)
+            ),
+            "capacities": draw(
+                st.none() | st.lists(st.sampled_from([2, 1, 3, 0]), min_size=n, max_size=n)
+            ),
+            "forbidden": draw(
+                st.lists(st.tuples(st.integers(0, n - 1), st.integers(0, m - 1)), max_size=4)
+            ),
+            "conflicts": draw(pairs),
+            "bundle_conflicts": [(first + 1, (second + 1) % m) for first, second in draw(pairs)],
+        }
+        if draw(st.booleans()):
+            quality = rng.choice([0, 0.4, 1], (5, m))
+            return jf.Instance.from_scenarios(
+                weights, quality, rng.dirichlet(np.ones(5)), **options
+            )
+    return jf.Instance(weights, probs, **options)

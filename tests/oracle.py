@@ -1,0 +1,97 @@
+"""The definitions, written out in float64 NumPy. Nothing here shares code with the package."""
+
+import itertools
+
+import numpy as np
+
+import jaxfair as jf
+
+
+def combine(utilities, welfare):
+    """Agents are on the last axis."""
+    if isinstance(welfare, jf.OWA):
+        return np.sort(utilities, axis=-1) @ np.array(welfare.weights)
+    if isinstance(welfare, jf.PowerMean):
+        with np.errstate(divide="ignore"):
+            return np.mean(utilities**welfare.q, axis=-1) ** (1 / welfare.q)
+    if welfare == "nash":
+        return np.prod(utilities ** (1 / utilities.shape[-1]), axis=-1)
+    return {"min": np.min, "sum": np.sum}[welfare](utilities, axis=-1)
+
+
+def states(instance):
+    if instance.quality is not None:
+        return instance.quality, instance.scenario_probs
+    good = (np.arange(2**instance.n_objects)[:, None] >> np.arange(instance.n_objects)) % 2
+    return good.astype(float), np.where(good, instance.probs, 1 - instance.probs).prod(axis=1)
+
+
+def held(instance, allocations):
+    """`[..., l, n]`: what each object adds to each agent, after entitlements."""
+    shares = 1 if instance.entitlements is None else instance.entitlements
+    owns = np.asarray(allocations)[..., None] == np.arange(instance.n_agents)
+    return owns * instance.weights.T / shares
+
+
+def ucp(instance, allocations, welfare="min"):
+    quality, chances = states(instance)
+    return combine(quality @ held(instance, allocations), welfare) @ chances
+
+
+def uca(instance, allocations, welfare="min"):
+    return combine(instance.probs @ held(instance, allocations), welfare)
+
+
+def ucm(instance, allocations, random, welfare="min"):
+    quality, chances = states(instance)
+    mixed = np.where(np.isin(np.arange(instance.n_objects), random), quality, instance.probs)
+    return combine(mixed @ held(instance, allocations), welfare) @ chances
+
+
+def ucp_of_integers(weights, probs, allocation):
+    """The expected minimum at any size, by multiplying polynomials."""
+    tails = []
+    for agent, row in enumerate(np.asarray(weights, int)):
+        masses = np.ones(1)
+        for item in np.flatnonzero(allocation == agent):
+            gap = np.zeros(row[item])
+            masses = (
+                np.append(masses, gap) * (1 - probs[item]) + np.append(gap, masses) * probs[item]
+            )
+        tails.append(np.cumsum(masses[::-1])[::-1][1:])
+    length = min(map(len, tails))
+    return np.prod([tail[:length] for tail in tails], axis=0).sum()
+
+
+def is_feasible(instance, allocations):
+    allocations = np.asarray(allocations)
+    fine = np.ones(allocations.shape[:-1], bool)
+    for agent, capacity in enumerate(instance.capacities or ()):
+        fine &= (allocations == agent).sum(axis=-1) <= capacity
+    for agent, item in instance.forbidden:
+        fine &= allocations[..., item] != agent
+    for first, second in instance.conflicts:
+        fine &= (allocations[..., first] < 0) | (allocations[..., second] < 0)
+    for first, second in instance.bundle_conflicts:
+        fine &= (allocations[..., first] < 0) | (
+            allocations[..., first] != allocations[..., second]
+        )
+    return fine
+
+
+def all_allocations(instance):
+    limited = (
+        instance.capacities or instance.forbidden or instance.conflicts or instance.bundle_conflicts
+    )
+    choices = range(-1 if limited else 0, instance.n_agents)
+    every = np.array(list(itertools.product(choices, repeat=instance.n_objects)))
+    return every[is_feasible(instance, every)]
+
+
+def values(instance, allocations, welfare="min", measure=ucp):
+    parts = np.array_split(allocations, len(allocations) // 2000 + 1)
+    return np.concatenate([measure(instance, part, welfare) for part in parts])
+
+
+def optimum(instance, welfare="min", measure=ucp):
+    return values(instance, all_allocations(instance), welfare, measure).max()

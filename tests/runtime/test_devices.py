@@ -1,0 +1,140 @@
+import os
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfair as jf
+from jaxfair.eval import prepared
+from jaxfair.runtime import devices
+from jaxfair.search import relaxation
+from tests import oracle
+from tests.examples import batch, context, even, make, python
+
+
+def test_one_device_and_four_agree():
+    code = """
+import jax, numpy as np, jaxfair as jf
+four = jax.devices()
+assert len(four) == 4
+instance = jf.random_instance(0, 5, 30)
+rows = np.random.default_rng(0).integers(5, size=(1003, 30))
+for work in (
+    lambda where: jf.ucp(instance, rows, devices=where),
+    lambda where: jf.uca(instance, rows[:2], devices=where),
+    lambda where: jf.monte_carlo(instance, rows, key=1, samples=64, devices=where).mean,
+    lambda where: jf.solve(instance, jf.Greedy(runs=256), max_steps=2, devices=where).allocation,
+    lambda where: jf.solve(instance, jf.Local(chains=3), max_steps=2, devices=where).allocation,
+):
+    np.testing.assert_array_equal(work(four[1:2]), work(None))
+assert jf.ucp(instance, jax.device_put(rows, four[1])).devices() == {four[1]}
+spread = jax.NamedSharding(jax.sharding.Mesh(np.array(four), ("rows",)), jax.P("rows"))
+sharded = jax.device_put(rows[:1000], spread)
+assert jf.ucp(instance, sharded).sharding == spread
+inside = jax.jit(lambda rows: jf.ucp(instance, rows))(sharded)
+np.testing.assert_allclose(inside, jf.ucp(instance, sharded), rtol=1e-5)
+print("agreed")
+"""
+    assert python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}).strip() == "agreed"
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """Treats the CPU as an accelerator, and lowers for CUDA whatever is then run."""
+    texts = {}
+
+    def program(where, kernel):
+        portable = jax.jit(lambda shared, divided: kernel(shared, divided, cpu=False))
+
+        def run(shared, divided):
+            name = f"{kernel.__name__} {type(shared).__name__} {type(getattr(shared, 'landscape', None)).__name__}"
+            if name not in texts:
+                texts[name] = jax.export.export(
+                    flat(portable, shared, divided), platforms=["cuda"]
+                )(*jax.tree.leaves((shared, divided))).mlir_module()
+            return portable(shared, divided)
+
+        return run
+
+    where = devices.placement()
+    monkeypatch.setattr(devices.Placement, "program", program)
+    monkeypatch.setattr(where, "is_cpu", False)
+    yield texts
+    for text in texts.values():
+        assert_fit_for_cuda(text)
+
+
+def flat(function, *arguments):
+    structure = jax.tree.structure(arguments)
+    return jax.jit(
+        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+    )
+
+
+def assert_fit_for_cuda(text):
+    assert "xla_cpu_small_call" not in text
+    for product in re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text):
+        assert "precision = [HIGHEST, HIGHEST]" in product
+
+
+def test_evaluation_lowers_for_cuda_and_is_right(lowered):
+    for instance in (make(4, 16), make(4, 16, real=True)):
+        rows = even(instance, 9)
+        np.testing.assert_allclose(jf.ucp(instance, rows), oracle.ucp(instance, rows), rtol=1e-5)
+    np.testing.assert_allclose(
+        jf.ucp(instance, rows, "states"), oracle.ucp(instance, rows), rtol=1e-5
+    )
+    np.testing.assert_allclose(jf.uca(instance, rows), oracle.uca(instance, rows), rtol=1e-5)
+    np.testing.assert_allclose(
+        jf.monte_carlo(instance, rows, key=0).mean, oracle.ucp(instance, rows), rtol=0.2
+    )
+    assert {name.split()[1] for name in lowered} == {
+        "Curves",
+        "Outcomes",
+        "Bitmasks",
+        "Expected",
+        "Rows",
+    }
+    assert "dot_general" in lowered["run_block Rows NoneType"]
+
+
+def test_searches_lower_for_cuda_and_are_right(lowered):
+    instance = make(3, 8, seed=4)
+    for method in (jf.Greedy(runs=2048), "exact", "branch_and_bound"):
+        assert jf.solve(
+            instance, method, max_steps=3 if isinstance(method, jf.Greedy) else 999
+        ).value == pytest.approx(oracle.optimum(instance))
+    for welfare in ("min", "nash", jf.OWA([3, 2, 1]), jf.PowerMean(-1)):
+        solution = jf.solve(
+            make(3, 8, capacities=[2] * 3), jf.Local(chains=1), welfare=welfare, max_steps=1
+        )
+        assert solution.value > 0
+    kernels = {
+        "construct",
+        "anneal",
+        "advance",
+        "bundle_table",
+        "best_splits",
+        "children",
+        "run_block",
+    }
+    assert {name.split()[0] for name in lowered} == kernels
+    assert sum(name.startswith("anneal") for name in lowered) == 4
+
+
+def test_traced_evaluation_and_the_relaxation_lower_for_cuda():
+    instance = make(3, 14)
+    tables = [np.ones((3, 14), np.float32)] * 2
+    state = tables[0], relaxation._optimiser().init(tables[0])
+    for function, arguments in (
+        (prepared._score, (jf.prepare(instance), batch(instance, 4).astype(np.int8))),
+        (
+            lambda *given: relaxation._climb(*given, 0.0, 1.0, 5, context(instance).welfare),
+            (tables, state),
+        ),
+    ):
+        leaves = jax.tree.map(jax.numpy.asarray, jax.tree.leaves(arguments))
+        assert_fit_for_cuda(
+            jax.export.export(flat(function, *arguments), platforms=["cuda"])(*leaves).mlir_module()
+        )
