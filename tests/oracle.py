@@ -45,6 +45,10 @@ def uca(instance, allocations, welfare="min"):
 def ucm(instance, allocations, random, welfare="min"):
     quality, chances = states(instance)
     mixed = np.where(np.isin(np.arange(instance.n_objects), random), quality, instance.probs)
+    if instance.quality is not None:
+        for state, row in enumerate(quality):
+            alike = (quality[:, random] == row[random]).all(axis=1)
+            mixed[state] = np.average(quality[alike], axis=0, weights=chances[alike])
     return combine(mixed @ held(instance, allocations), welfare) @ chances
 
 

@@ -117,6 +117,8 @@ def ucm(
 
     Name the random objects in `ex_post`, or give their number as `size`. The `rule` then takes
     those of largest variance (`"variance"`) or, as the paper does, the most `"probable"`.
+    Under scenarios the rest count their mean given the random objects' qualities, which keeps
+    `uca >= ucm >= ucp`.
     """
     call = Call.of(instance, allocations, welfare, devices)
     random = _random_objects(call.instance, ex_post, size, rule)
@@ -174,6 +176,25 @@ def _mixed_instance(instance: Instance, random: Any) -> Instance:
     xp = namespace(random, instance.probs, instance.weights)
     is_random = (xp.arange(instance.n_objects)[:, None] == random).any(axis=1)
     if instance.quality is not None:
-        return instance._replace(quality=xp.where(is_random, instance.quality, instance.probs))
+        return _conditioned(instance, random)
     weights = instance.weights * xp.where(is_random, 1, instance.probs)
     return instance._replace(weights=weights, probs=xp.where(is_random, instance.probs, 1))
+
+
+def _conditioned(instance: Instance, random: Any) -> Instance:
+    """Averages the scenarios that agree on the random objects."""
+    assert instance.quality is not None and instance.scenario_probs is not None
+    quality, chances = instance.quality, instance.scenario_probs
+    if is_traced(instance, random):
+        seen = jnp.asarray(quality)[:, random]
+        alike = (seen[:, None] == seen).all(axis=2) * chances
+        sums = jnp.matmul(alike, quality, precision=jax.lax.Precision.HIGHEST)
+        return instance._replace(
+            quality=sums / jnp.maximum(alike.sum(axis=1, keepdims=True), 1e-30)
+        )
+    groups = np.unique(np.pad(quality[:, random], ((0, 0), (0, 1))), axis=0, return_inverse=True)[1]
+    masses = np.bincount(groups, chances)
+    means = np.stack([np.bincount(groups, chances * column) for column in quality.T], axis=1)
+    return instance._replace(
+        quality=means / np.maximum(masses, 1e-300)[:, None], scenario_probs=masses
+    )

@@ -82,7 +82,9 @@ def _score(evaluator: Evaluator, rows: Array) -> Array:
     if instance.quality is not None:
         kernel = Rows.build(instance._scaled, instance.quality, instance.scenario_probs, welfare)
         return map_traced(kernel, rows)[:, 0]
-    mapped = map_natively if isinstance(welfare, Min) and len(rows) else map_traced
+    # With several devices the caller may shard the rows, and a native loop cannot communicate.
+    is_native = isinstance(welfare, Min) and len(rows) and jax.device_count() == 1
+    mapped = map_natively if is_native else map_traced
     probs = instance.probs.astype(default_float())
     if evaluator.curves:
         return mapped(dataclasses.replace(evaluator.curves, probs=probs), rows)

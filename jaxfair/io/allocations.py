@@ -29,11 +29,8 @@ def load_allocations(source: Any, instance: Instance, encoding: str | None = Non
         content = read_source(source, options)
         if isinstance(content, Cells):
             return _from_table(content, instance, options)
-        if (
-            ("allocation" in content
-            and "allocation" not in instance.agents)
-            or ("format" in content
-            and "format" not in instance.agents)
+        if ("allocation" in content and "allocation" not in instance.agents) or (
+            "format" in content and "format" not in instance.agents
         ):
             check_format(content, ALLOCATION_FORMAT)
             content = content.get("allocation", {})

@@ -5,6 +5,7 @@ import collections
 import csv
 import dataclasses
 import io
+import itertools
 import json
 import os
 import re
@@ -114,20 +115,27 @@ def _decode(data: bytes, options: Options) -> str:
 
 
 def _code_page(data: bytes) -> str:
-    """Windows' Western page if the words look Western in it: detectors err on a few accents."""
-    words = b" ".join(
-        re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", data[: 2**20])[:2000]
+    """The first Western page in which the words look right: detectors err on a few accents."""
+    accented = (
+        word for word in re.findall(rb"[A-Za-z\x80-\xff]+", data[: 2**20]) if not word.isascii()
     )
-    western = words.decode("cp1252", "replace")
-    odd = re.search(
-        r"[A-Za-z][^\w\s’–—·°´][A-Za-z]|[a-z][À-ÞŒŠŽŸ]|[^\x00-\x7f\s]{4}|[\ufffd³¹ƒ‡†‰ˆ˜]", western
-    )
-    if not odd:
-        return "cp1252"
+    words = b" ".join(accented)[:20_000]
+    for page in ("cp1252", "cp1250", "mac_roman", "cp850"):
+        if not _looks_garbled(words.decode(page, "replace")):
+            return page
     import charset_normalizer
 
     best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
+
+
+def _looks_garbled(words: str) -> bool:
+    symbol_in_word = r"[A-Za-z][^\w\s’–—·°´][A-Za-z]|[a-z][–—][a-z]|(?<!\S)[^\w\s‘“«¿¡€][a-z]"
+    unlikely = r"[^\x00-\x7f\s]{4}|[\ufffd³¹ƒ‡†‰ˆ˜]"
+    has_inner_capital = any(
+        a.islower() and b.isupper() and not b.isascii() for a, b in itertools.pairwise(words)
+    )
+    return has_inner_capital or bool(re.search(f"{symbol_in_word}|{unlikely}", words))
 
 
 def _json_document(text: str) -> dict[str, Any]:

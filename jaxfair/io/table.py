@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -17,13 +16,21 @@ from jaxfair.io.vocabulary import role_of, says_percent
 from jaxfair.text import quoted
 
 _TITLE_ROWS = 30
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
 def guard(name: str) -> str:
     """The name as a cell that a spreadsheet keeps as text, and that `as_name` reads back."""
-    if name != name.strip() or not name or re.fullmatch(r"'(\s.*|.*\s|'.*'|)'", name, re.DOTALL):
-        return f"'{name}'"
-    return f"'{name}" if re.match(r"'*[=+\-@＝＋－＠]", name) else name
+    plain = f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+    return plain if name and name == name.strip() and _unguarded(plain) == name else f"'{name}'"
+
+
+def _unguarded(cell: str) -> str:
+    inner = cell[1:-1]
+    is_wrapped = len(cell) > 1 and cell[0] == cell[-1] == "'"
+    if is_wrapped and (not inner or inner != inner.strip() or inner != inner.strip("'")):
+        return inner
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
 def as_name(cell: Any) -> str:
@@ -31,10 +38,7 @@ def as_name(cell: Any) -> str:
         return str(int(cell))
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat()
-    name = str(cell)
-    if name.startswith("'"):
-        return next((bare for bare in (name[1:-1], name[1:]) if guard(bare) == name), name)
-    return name
+    return _unguarded(str(cell))
 
 
 def _clean(row: list[Any]) -> list[Any]:

@@ -47,14 +47,39 @@ def drop_extras(table: Table, *labels: Any) -> None:
         if column in labels:
             continue
         is_text = not any(map(is_number, table.columns[column]))
-        if role == "total" or (
-            role in ("remark", "index") and is_text and len(table.header[column]) > 1
-        ):
-            extras.append(column)
-            table.options.note(
-                f"{name} was taken for {'totals' if role == 'total' else 'remarks'} and skipped. If it is an agent, rename it."
-            )
+        if role == "total":
+            _refuse_unless_totals(table, column, labels)
+        elif not (role in ("remark", "index") and is_text and len(table.header[column]) > 1):
+            continue
+        extras.append(column)
+        table.options.note(
+            f"{name} was taken for {'totals' if role == 'total' else 'remarks'} and skipped."
+        )
     table.drop_columns(extras)
+
+
+def _refuse_unless_totals(table: Table, column: int, labels: tuple[int, ...]) -> None:
+    roles, rows = table.roles, range(min(len(table.row_numbers), 50))
+    others = [
+        c
+        for c, role in enumerate(roles)
+        if c not in labels and role not in ("total", "probability")
+    ]
+    rest = [[_rough(table.columns[c][row]) for row in rows] for c in others]
+    if rest and not _adds_up([_rough(table.columns[column][row]) for row in rows], rest):
+        raise InputError(
+            f"{table.place(0, column)}: {quoted(table.header[column])} is named like totals, but is "
+            "not the sum or mean of the agents' weights. Remove it, or rename it if it is an agent."
+        )
+
+
+def _adds_up(claimed: list[float], parts: list[list[float]]) -> bool:
+    """Whether most of the claimed figures are the sums, or the means, of the parts, as rounded."""
+    totals = np.sum(parts, axis=0), np.mean(parts, axis=0)
+    return any(
+        np.isclose(claimed, total, rtol=0.02, atol=min(1, 0.05 * total.max())).mean() > 0.5
+        for total in totals
+    )
 
 
 def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
@@ -105,15 +130,11 @@ def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...
     cells = table.columns[chance] if chance is not None else []
     if not cells or len(labels) > 1 or not 0 <= _rough(cells[row]) <= 1 or cells[row] == "":
         return True
-    for column in set(range(len(table.header))) - {chance, *labels}:
-        values = np.array([_rough(cell) for cell in table.columns[column]])
-        rest = np.delete(values, row)
-        if (
-            len(rest)
-            and values[row] > 0
-            and np.isclose(values[row], [rest.sum(), rest.mean()], rtol=2e-2).any()
-        ):
-            return True
+    columns = set(range(len(table.header))) - {chance, *labels}
+    rest = [[_rough(table.columns[c][other]) for c in columns] for other in range(len(cells))]
+    claimed = rest.pop(row)
+    if rest and columns and _adds_up(claimed, rest):
+        return True
     table.options.note(
         f"{quoted(table.columns[labels[0]][row])} is no total of the rest, and was kept as an object."
     )

@@ -38,7 +38,8 @@ def _plain(text: str) -> str:
 
 
 def role_of(cell: Any) -> str | None:
-    return _role(cell) if isinstance(cell, str) and len(cell) < 60 else None
+    could_be_one = isinstance(cell, str) and len(cell) < 60 and not cell.startswith(tuple("'=@"))
+    return _role(cell) if could_be_one else None
 
 
 @functools.lru_cache(maxsize=1024)
@@ -49,7 +50,7 @@ def _role(text: str) -> str | None:
     for candidate in (words, words.removesuffix("s"), stem, stem.removesuffix("s")):
         if candidate in _ROLES:
             return _ROLES[candidate]
-    if re.search(r"\bprobabilit(y|ies|es?)\b|^(chance|prob|proba) (of|de|d) ", words):
+    if re.search(r"\bprobabilit(y|ies|es?)\b|^(chances?|prob|proba) (of|de|d) ", words):
         # The chance of failing is the opposite of what we need, so it must not pass for it.
         failing = re.search(r"\b(fail|cloud|bad|loss|cancel|echec|nuage|degrad|annul|panne)", words)
         return (

@@ -110,12 +110,12 @@ class Context:
 
     def tighten(self, bound: float) -> None:
         with self.lock:
-            self.bound = min(self.bound, bound)
+            self.bound = min(self.bound, float(bound))
 
     @property
     def proven(self) -> bool:
         certain = self.value.kind != "sampled"
-        return certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP)
+        return bool(certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP))
 
     def seeds(self, count: int) -> np.ndarray:
         """Fresh key data for each of `count` lanes."""

@@ -76,10 +76,12 @@ VARIANTS = {
     "no corner": TEXT.replace("object", ""),
     "totals row": TEXT + "Total,,190.5,199,214\n",
     "means row": TEXT + "Average,0.55,27.2,28.4,30.6\n",
-    "totals column": joined([[*row, "9" if i else "TOTAL"] for i, row in enumerate(ROWS)]),
+    "totals column": joined(
+        [[*row, str(sum(map(float, row[2:]))) if i else "TOTAL"] for i, row in enumerate(ROWS)]
+    ),
     "remarks": joined([[*row, "urgent" if i else "Notes"] for i, row in enumerate(ROWS)]),
     "footnote": TEXT + "\nSource: the spring call\n",
-    "turned, with totals": joined(zip(*ROWS, ["Total", "", "1", "2", "3"], strict=True)),
+    "turned, with totals": joined(zip(*ROWS, ["Total", "", "190.5", "199", "214"], strict=True)),
 }
 
 
@@ -115,6 +117,7 @@ def test_thousands_percentages_and_names_as_typed():
         ("object,probability,A,\nx,0.5,3,3\n", ["no agent"]),
         ("agent,object,weight,probability\nA,x,1,0.5\nB,x,1,0.6\n", ["Row 3", "0.6", "0.5"]),
         ("agent,object,weight,probability\nA,x,1,0.5\nA,x,2,0.5\n", ["Rows 2 and 3"]),
+        ("object,probability,Shell,BP,Total\nx,0.5,1,2,9\n", ["'Total'", "rename"]),
         ("", ["empty"]),
         ("object,probability,A\n", ["below the header"]),
         ('{"valuations": {"A": {"x": 1}}, "probabilities": {"x": 1}, "budget": 3}', ["budget"]),

@@ -8,7 +8,7 @@ import pytest
 import jaxfair as jf
 from jaxfair.eval import prepared
 from jaxfair.runtime import devices
-from jaxfair.search import relaxation
+from jaxfair.search import local, relaxation
 from tests import oracle
 from tests.examples import batch, context, even, make, python
 
@@ -99,7 +99,8 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     assert "dot_general" in lowered["run_block Rows NoneType"]
 
 
-def test_searches_lower_for_cuda_and_are_right(lowered):
+def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
+    monkeypatch.setattr(local, "_STEP_SECONDS", 1e-4)
     instance = make(3, 8, seed=4)
     for method in (jf.Greedy(runs=2048), "exact", "branch_and_bound"):
         assert jf.solve(
