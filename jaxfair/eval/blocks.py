@@ -16,7 +16,7 @@ from jaxfair.runtime.devices import Placement
 from jaxfair.runtime.native import aligned_zeros, at, native, put, repeat
 
 TILE = 64
-_CPU_BLOCK_ENTRIES = 2**19
+_CPU_BLOCK_ENTRIES = 2**20
 _BLOCK_NANOSECONDS = 5e7  # Ctrl-C waits for the block under way.
 _LEAST_NANOSECONDS = 1e5  # Less work is not worth another core.
 _staging = threading.local()  # Each thread reuses one block: fresh pages cost more than the work.
@@ -37,6 +37,8 @@ def loop_over_rows(kernel: Kernel, rows: Int[Array, "b l"], count: Int[Array, " 
         first = number * TILE
         tile = lax.dynamic_slice_in_dim(rows, first, TILE)
         known = kernel.prelude(tile)
+        if kernel.ends_with_prelude:
+            return put(state[0], known, first), state[1]
 
         def score(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             row, part = jax.tree.map(lambda array: at(array, index), (tile, known))
@@ -88,7 +90,7 @@ def _block_shape(
         room = max(1, where.block_bytes // (8 * kernel.width))
         capacity = min(1 << (room.bit_length() - 1), 8 ** -(-(even_share - 1).bit_length() // 3))
         return capacity, capacity
-    capacity = min(16384, TILE * (_CPU_BLOCK_ENTRIES // (TILE * n_objects) + 1))
+    capacity = min(32768, TILE * (_CPU_BLOCK_ENTRIES // (TILE * n_objects) + 1))
     most = min(capacity, max(1, int(_BLOCK_NANOSECONDS / nanoseconds)))
     balanced = -(-even_share // -(-even_share // most))
     return capacity, min(most, max(balanced, int(_LEAST_NANOSECONDS / nanoseconds)))

@@ -20,6 +20,7 @@ from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.eval.kernels.bitmasks import Bitmasks
 from jaxfair.eval.kernels.curves import CURVE_WELFARES, Curves
 from jaxfair.eval.kernels.expected import Expected
+from jaxfair.eval.kernels.outcomes import MOST_VECTORS, Outcomes, OutcomesOrStates
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.plan import bitmask_step, reach_bound
 from jaxfair.eval.precise import exact_value
@@ -28,6 +29,7 @@ from jaxfair.instance import Instance, host_instance
 from jaxfair.welfare import Min, Sum, Welfare, resolve_welfare
 
 METHODS = ("auto", "states")
+_LEAST_OBJECTS_FOR_OUTCOMES = 14
 _MOST_CELLS = 2**16
 _MOST_OBJECTS_FOR_STATES = 24
 
@@ -89,7 +91,11 @@ def _score(evaluator: Evaluator, rows: Array) -> Array:
     if evaluator.curves:
         return mapped(dataclasses.replace(evaluator.curves, probs=probs), rows)
     random = jnp.arange(instance.n_objects)
-    return mapped(Bitmasks.build(instance._scaled, probs, random, welfare), rows)
+    states = Bitmasks.build(instance._scaled, probs, random, welfare)
+    if not is_native or instance.n_objects < _LEAST_OBJECTS_FOR_OUTCOMES:
+        return mapped(states, rows)
+    most = jnp.int32(min(MOST_VECTORS, 2 ** (instance.n_objects // 2 - 3)))  # Where states cost less.
+    return mapped(OutcomesOrStates(Outcomes(instance._scaled, probs, 1 - probs, most), states), rows)
 
 
 def host_arguments(instance: Instance) -> tuple[Callable[[Any, Any], Instance], dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Spreads a kernel over devices with `shard_map`, and over the cores of one CPU device."""
 
+import collections
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -25,6 +26,13 @@ def core_count() -> int:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxfair")
+
+
+def _next(pending: "collections.deque[Item]") -> Item | None:
+    try:
+        return pending.popleft()
+    except IndexError:
+        return None
 
 
 class Placement:
@@ -62,15 +70,25 @@ class Placement:
     def each(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`task` on every item, with as many under way as the devices can take."""
         items = list(items)
-        if self.streams == 1 or len(items) == 1:
+        if self.streams == 1 or len(items) <= 1:
             return [task(item) for item in items]
-        x64 = jax.enable_x64.value  # The setting is local to a thread.
+        x64, pending, results = jax.enable_x64.value, collections.deque(enumerate(items)), {}
 
-        def run(item: Item) -> Result:
-            with jax.enable_x64(x64):
-                return task(item)
+        def drain() -> None:
+            try:
+                with jax.enable_x64(x64):  # The setting is local to a thread.
+                    while (job := _next(pending)) is not None:
+                        results[job[0]] = task(job[1])
+            finally:  # After an error or Ctrl-C the others stop too.
+                pending.clear()
 
-        return list(_threads().map(run, items))
+        # The caller works as well, which saves waking one thread and then being woken.
+        helpers = [_threads().submit(drain) for _ in range(min(self.streams, len(items)) - 1)]
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[index] for index in range(len(items))]
 
     def run_lanes(self, kernel: Callable[..., Any], shared: Any, lanes: Any) -> Any:
         """A `program` on independent lanes, given and returned as NumPy arrays along axis 0.

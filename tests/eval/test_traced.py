@@ -25,8 +25,8 @@ EVALUATORS = {
 
 @pytest.mark.parametrize("name", EVALUATORS)
 def test_same_values_as_a_plain_call(name):
-    evaluate, instance = EVALUATORS[name], make(3, 13)
-    rows = batch(instance, 5)
+    evaluate, instance = EVALUATORS[name], make(3, 14)
+    rows = np.vstack([batch(instance, 5), [0] * 12 + [1, 2]])
     for traced in (
         jax.jit(evaluate)(instance, rows),
         jax.vmap(lambda row: evaluate(instance, row))(rows),

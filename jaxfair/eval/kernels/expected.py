@@ -1,7 +1,5 @@
 """The ex-ante value: the welfare of the expected utilities."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import Row, Scalar
@@ -11,6 +9,8 @@ from jaxfair.welfare import Welfare
 
 @pytree
 class Expected(Kernel):
+    ends_with_prelude = True
+
     expected: Float[Array, "n l"]
     welfare: Welfare = static()
 
@@ -19,9 +19,6 @@ class Expected(Kernel):
 
     def prelude(self, tile: Tile) -> Float[Array, " b"]:
         return self.welfare._combine(bundle_sums(tile, self.expected))
-
-    def loop(self, allocation: Row, known: Scalar, scratch: Any) -> tuple[Scalar, Any]:
-        return known, scratch
 
     @property
     def width(self) -> int:

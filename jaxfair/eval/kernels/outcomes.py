@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import Row, Scalar
 from jaxfair.eval.kernels.base import DECLINED, Kernel, group_by_owner, pytree
-from jaxfair.runtime.native import at, pairwise_sum, put, repeat
+from jaxfair.eval.kernels.bitmasks import Bitmasks
+from jaxfair.runtime.native import at, pairwise_sum, put, repeat, when
 
 _LANE_BITS = 4
 LANES = 2**_LANE_BITS
@@ -113,3 +114,25 @@ def _expected_minimum(n_agents: Array, counts: Array, values: Array, chances: Ar
         return first + at(counts, agent), repeat(at(counts, agent), over_vector, sums)
 
     return repeat(n_agents, over_agent, (jnp.int32(0), zeros))[1].sum()
+
+
+@pytree
+class OutcomesOrStates(Kernel):
+    """For traced calls, which cannot pass on what `Outcomes` declines."""
+
+    outcomes: Outcomes
+    states: Bitmasks
+
+    def value(self, allocation: Row) -> Scalar:
+        return self.states.value(allocation)
+
+    def scratch(self) -> Any:
+        return self.outcomes.scratch()
+
+    def loop(self, allocation: Row, known: None, scratch: Any) -> tuple[Scalar, Any]:
+        value, scratch = self.outcomes.loop(allocation, None, scratch)
+        return when(value < 0, lambda _: self.states.loop(allocation, None, ())[0], value), scratch
+
+    @property
+    def width(self) -> int:
+        return self.states.width
