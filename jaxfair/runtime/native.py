@@ -27,8 +27,13 @@ COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Library fusions cannot be part of a native kernel.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # This pass turns a reduction into windows, which LLVM does not vectorise.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "tree_reduction_rewriter",  # It makes windows, which LLVM does not vectorise.
+            "cpu-parallel-task-assigner",  # It fails on the last operation of a native kernel.
+            "while-loop-invariant-code-motion",  # It runs the body of a `when` unconditionally.
+        ]
+    ),
 }
 _MOST_UNROLLED = 20
 

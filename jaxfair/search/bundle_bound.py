@@ -26,6 +26,7 @@ from jaxfair.search.symmetry import twin_agents, twin_objects
 from jaxfair.welfare import Min, Welfare
 
 CELLS = 16
+_REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
 _MOST_OBJECTS = 26
 _HIGHS_PER_CALL = 128
 _PAIRS_PER_CALL = 2**15
@@ -39,12 +40,12 @@ def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> 
         return np.inf
     # Two tables, the worth and the status of each bundle for each agent, and the open nodes.
     if (
-        2**bits * (n_agents * (8 * CELLS + 9 + 4 * n_agents) + 4 * CELLS + 64) + 2**25
+        2**bits * (n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64) + 2**25
         > memory_limit
     ):
         return np.inf
     layers = max(0, n_agents - (1 if instance._constraints else 2))
-    return 1e-9 * (1.0 * layers * 3.0**bits + 300 * n_agents * 2.0**bits)
+    return 1e-9 * (1.2 * layers * 3.0**bits + 300 * n_agents * 2.0**bits)
 
 
 @dataclasses.dataclass
@@ -73,7 +74,9 @@ class BundleBound:
     def build(self) -> Generator[None, None, None]:
         """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
         instance, where = self.context.instance, one_cpu()
-        self.unit, steps, span = _fine_grid(instance._scaled[:, self.items], horizon(self.context))
+        self.unit, steps, span = _fine_grid(
+            instance._scaled[:, self.items], _REACH * horizon(self.context)
+        )
         probs = self._padded(instance.probs[self.items])
 
         def table(level: int) -> Any:

@@ -12,11 +12,13 @@ import numpy as np
 from jaxfair.arrays import Allocations
 from jaxfair.eval.engine import Engine
 from jaxfair.runtime.devices import one_cpu
+from jaxfair.runtime.native import aligned_zeros
 from jaxfair.search.bundle_bound import BundleBound
-from jaxfair.search.bundle_tables import Level, child_capacity, children
+from jaxfair.search.bundle_tables import Level, child_capacity, children, log_norms
 from jaxfair.search.context import TIE, Context, Steps
 
 _MOST_NODES = 4096
+_log_norms = jax.jit(log_norms)
 
 
 class Nodes(NamedTuple):
@@ -43,6 +45,7 @@ class _Search:
             context.instance, context.welfare, self.where, double=True, tables=False
         )
         self.own = [np.asarray(table) for table in tables.own]
+        self._norms: dict[int, list[np.ndarray]] = {}
         self._levels: dict[int, tuple[float, Level]] = {}
         # For each object, the objects that it shuts out of the whole allocation.
         self.shuts_out = np.zeros(len(tables.items), np.int32)
@@ -85,12 +88,12 @@ class _Search:
     def _level(self, depth: int) -> Level:
         best, tables = self.context.value.lower, self.tables
         if self._levels.get(depth, (None,))[0] != best:
-            arrays: Any = (
-                tables.own[depth],
-                tables.rest[depth],
-                tables.alive(depth),
-                tables.twin_objects,
-            )
+            own, rest, n_agents = tables.own[depth], tables.rest[depth], len(self.own)
+            if depth not in self._norms:
+                shares = (own, 1 / n_agents), (rest, (n_agents - 1 - depth) / n_agents)
+                self._norms[depth] = [np.asarray(_log_norms(*pair)) for pair in shares]
+            own_norms = np.where(tables.alive(depth), self._norms[depth][0], -np.inf)
+            arrays: Any = own, rest, own_norms, self._norms[depth][1], tables.twin_objects
             self._levels[depth] = best, self.where.replicate(Level(*arrays))
         return self._levels[depth][1]
 
@@ -99,14 +102,18 @@ class _Search:
         best, n_agents = self.context.value.lower, len(self.own)
         log_best = math.log(best) - math.log(self.tables.unit)
         margin = 1e-4 + 1e-6 * n_agents * (1 + abs(log_best))
-        logs = np.zeros((_MOST_NODES, self.own[0].shape[1]), np.float32)
+        logs = aligned_zeros((_MOST_NODES, self.own[0].shape[1]), np.dtype(np.float32))
         logs[:count] = margin - log_best
         for level in range(depth):
             logs[:count] += self.own[level][nodes.bundles[:, level]]
         # Twin agents take their bundles in falling order.
         ceilings = nodes.bundles[:, -1] if self.tables.same_agent[depth] else nodes.remaining
-        padded = (np.resize(masks, _MOST_NODES) for masks in (nodes.remaining, ceilings))
-        request = *padded, logs, np.int32(count)
+        columns = nodes.remaining, ceilings, log_norms(logs[:count], depth / n_agents)
+        request = (
+            *(np.pad(column, (0, _MOST_NODES - count)) for column in columns),
+            logs,
+            np.int32(count),
+        )
         *found, size = jax.device_get(self.where.program(children)(self._level(depth), request))
         order = np.argsort(-found[2][:size], kind="stable")
         parents, bundles, ratios = (array[order] for array in found)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import Index, Scalar
+from jaxfair.arrays import Index, Scalar, namespace
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.runtime.native import at, larger, native, put, repeat, when
 
@@ -21,7 +21,8 @@ LOW_BITS = 7
 BLOCK = 2**LOW_BITS
 MOST_SPAN = 32
 _FLOOR = 1e-30  # Above anything that float32 loses to underflow.
-_GROUP = 8
+_UNROLLED = 8  # Masks whose splits are written out, so that they need no index arithmetic.
+_GROUP = 4
 Table = Float[Array, "masks cells"]
 
 
@@ -94,16 +95,19 @@ def _bundle_table(weights: Weights) -> Table:
     return repeat(2 ** (n_objects - LOW_BITS), block, (stack, table))[1]
 
 
+def _subsets(mask: int) -> list[int]:
+    return [part for part in range(mask + 1) if part & mask == part]
+
+
 @functools.cache
 def _splits() -> np.ndarray:
-    """Rows of a low mask and then `_GROUP` of its subsets, which between them cover all pairs."""
-    rows = []
-    for mask in range(BLOCK):
-        subsets = [part for part in range(BLOCK) if part & mask == part]
-        rows += [
-            [mask, *np.resize(subsets[i : i + _GROUP], _GROUP)]
-            for i in range(0, len(subsets), _GROUP)
-        ]
+    """Rows of a middle mask and then `_GROUP` of its subsets, which between them cover all pairs."""
+    rows = [
+        [mask, *np.resize(subsets[first : first + _GROUP], _GROUP)]
+        for mask in range(BLOCK // _UNROLLED)
+        for subsets in [_subsets(mask)]
+        for first in range(0, len(subsets), _GROUP)
+    ]
     return np.array(rows, np.int32)
 
 
@@ -113,32 +117,42 @@ def best_splits(tables: tuple[Table, Table], request: Any, *, cpu: bool) -> Arra
 
 
 def _best_splits(own: Table, rest: Table, highs: Int[Array, " b"], count: Index) -> Array:
-    splits = jnp.asarray(_splits())
+    """A mask has high bits, and within a block that fits the cache, middle and low ones."""
+    splits, middles, cells = jnp.asarray(_splits()), BLOCK // _UNROLLED, own.shape[1]
+    own, rest = (table.reshape(-1, _UNROLLED, cells) for table in (own, rest))
 
-    def over_high(index: Index, result: Array) -> Array:
+    def over_high(index: Index, results: list[Array]) -> list[Array]:
         high = at(highs, index)
 
-        def over_part(_: Index, state: tuple[Index, Array]) -> tuple[Index, Array]:
-            part, result = state
+        def over_part(_: Index, state: tuple[Index, list[Array]]) -> tuple[Index, list[Array]]:
+            part, results = state
 
-            def over_group(group: Index, result: Array) -> Array:
-                low = at(splits, group, 0)
-                sums = [
-                    at(own, part * BLOCK + subset)
-                    + at(rest, (high ^ part) * BLOCK + (low ^ subset))
-                    for subset in (at(splits, group, slot + 1) for slot in range(_GROUP))
-                ]
-                while len(sums) > 1:
-                    sums = list(map(larger, sums[::2], sums[1::2]))
-                return put(result, larger(sums[0], at(result, index, low)), index, low)
+            def over_group(group: Index, results: list[Array]) -> list[Array]:
+                middle = at(splits, group, 0)
+                firsts = [part * middles + at(splits, group, slot + 1) for slot in range(_GROUP)]
+                pairs = [(first, (high * middles + middle) ^ first) for first in firsts]
 
-            return (part - 1) & high, repeat(len(splits), over_group, result)
+                def best(low: int, result: Array) -> Array:
+                    sums = [
+                        at(own, first, subset) + at(rest, second, low ^ subset)
+                        for first, second in pairs
+                        for subset in _subsets(low)
+                    ]
+                    while len(sums) > 1:
+                        sums = list(map(larger, sums[::2], sums[1::2]))
+                    return put(
+                        result, jnp.maximum(sums[0], at(result, index, middle)), index, middle
+                    )
 
-        return repeat(1 << lax.population_count(high), over_part, (high, result))[1]
+                return [best(low, result) for low, result in enumerate(results)]
 
-    return repeat(
-        count, over_high, jnp.full((len(highs), BLOCK, own.shape[1]), -jnp.inf, own.dtype)
-    )
+            return (part - 1) & high, repeat(len(splits), over_group, results)
+
+        return repeat(1 << lax.population_count(high), over_part, (high, results))[1]
+
+    nothing = jnp.full((len(highs), middles, cells), -jnp.inf, own.dtype)
+    results = repeat(count, over_high, [nothing] * _UNROLLED)
+    return jnp.stack(results, axis=2).reshape(len(highs), BLOCK, cells)
 
 
 @pytree
@@ -147,8 +161,20 @@ class Level:
 
     own: Table
     rest: Table
-    alive: Bool[Array, " masks"]
+    own_norms: Float[Array, " masks"]  # Also -inf for a bundle that is ruled out.
+    rest_norms: Float[Array, " masks"]
     twin_objects: Index  # Objects that are interchangeable with the next.
+
+
+def log_norms(logs: Float[Any, "b cells"], share: Any) -> Float[Any, " b"]:
+    """Hölder again, across the cells: with shares that sum to 1, norms bound the sum of products.
+
+    That takes one number per row, and rules out most bundles without reading their rows.
+    """
+    xp = namespace(logs)
+    top = xp.maximum(logs.max(axis=1), -1e30)
+    terms = xp.exp((logs - top[:, None]) / xp.maximum(share, 1e-6))
+    return top + share * xp.log(xp.maximum(terms.sum(axis=1), 1))
 
 
 def children(level: Level, request: Any, *, cpu: bool) -> Any:
@@ -161,7 +187,12 @@ def child_capacity(masks: int) -> int:
 
 
 def _children(
-    level: Level, remaining: Array, ceilings: Array, logs: Float[Array, "b cells"], count: Index
+    level: Level,
+    remaining: Array,
+    ceilings: Array,
+    norms: Array,
+    logs: Float[Array, "b cells"],
+    count: Index,
 ) -> Any:
     def over_node(node: Index, state: Any) -> Any:
         left, ceiling = at(remaining, node), at(ceilings, node)
@@ -177,7 +208,10 @@ def _children(
                 lists = [put(a, x, size) for a, x in zip(lists, (node, bundle, bound), strict=True)]
                 return *lists, size + (bound > 1)
 
-            worth_trying = at(level.alive, bundle) & (bundle <= ceiling) & ~skips_twin
+            norm = (
+                at(norms, node) + at(level.own_norms, bundle) + at(level.rest_norms, left ^ bundle)
+            )
+            worth_trying = (norm > 0) & (bundle <= ceiling) & ~skips_twin
             return (bundle - 1) & left, when(worth_trying, try_bundle, found)
 
         return repeat(1 << lax.population_count(left), over_bundle, (left, state))[1]

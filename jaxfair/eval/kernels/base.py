@@ -70,7 +70,10 @@ def bundle_sums(tile: Tile, weights: Num[Array, "n l"], most: int | None = None)
         word = at(words, index)
         owners = [word] if per_word == 1 else [(word >> 8 * k) & 255 for k in range(per_word)]
         sums += pairwise_sum(
-            [jnp.where(owner == agents, column(weights, index * per_word + k), 0) for k, owner in enumerate(owners)]
+            [
+                jnp.where(owner == agents, column(weights, index * per_word + k), 0)
+                for k, owner in enumerate(owners)
+            ]
         )
         return sums if most is None else jnp.minimum(sums, most)
 

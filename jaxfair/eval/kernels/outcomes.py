@@ -4,16 +4,18 @@ An outcome of one agent is the minimum when every earlier agent has more and eve
 at least as much. A bundle of k objects has `2 ** k` outcomes, held in vectors of 16.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import Row, Scalar
 from jaxfair.eval.kernels.base import DECLINED, Kernel, group_by_owner, pytree
 from jaxfair.eval.kernels.bitmasks import Bitmasks
-from jaxfair.runtime.native import at, pairwise_sum, put, repeat, when
+from jaxfair.runtime.native import at, pairwise_sum, put, repeat
 
 _LANE_BITS = 4
 LANES = 2**_LANE_BITS
@@ -131,7 +133,8 @@ class OutcomesOrStates(Kernel):
 
     def loop(self, allocation: Row, known: None, scratch: Any) -> tuple[Scalar, Any]:
         value, scratch = self.outcomes.loop(allocation, None, scratch)
-        return when(value < 0, lambda _: self.states.loop(allocation, None, ())[0], value), scratch
+        in_full = functools.partial(self.states.loop, allocation, None, ())
+        return lax.cond(value < 0, lambda: in_full()[0], lambda: value), scratch
 
     @property
     def width(self) -> int:
