@@ -4,8 +4,16 @@ import os
 import sys
 
 
+def _keep_stdout_for_results() -> None:
+    """HiGHS prints stray lines from C, which would corrupt --json. They are dropped."""
+    results = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.stdout = results
+
+
 def main() -> None:
     try:
+        _keep_stdout_for_results()
         from jaxfair.cli import run
 
         status = run(sys.argv[1:])
@@ -17,5 +25,8 @@ def main() -> None:
         status = 130
     except BrokenPipeError:
         status = 141
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        status = 1
     sys.stderr.flush()
     os._exit(status)  # HiGHS may still be running, and cannot be stopped.

@@ -58,7 +58,7 @@ class Constraints:
         )
 
     def __bool__(self) -> bool:
-        return self != Constraints()
+        return bool(self.capacities or self.forbidden or self.conflicts or self.bundle_conflicts)
 
     def rules(self, n_agents: int, n_objects: int) -> Rules:
         permitted = np.ones((n_agents, n_objects), bool)

@@ -1,7 +1,6 @@
 """What the command line sets up around a command: messages, progress and the compilation cache."""
 
 import contextlib
-import io
 import logging
 import os
 import sys
@@ -24,8 +23,6 @@ def session() -> Iterator[None]:
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     _cache_compiled_code()
     try:
         yield

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from jaxfair.arrays import Vector
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.grid import find_grid
 
 MOST_OUTCOMES = 2**22
+LARGE_BUNDLE = 256
+_DIRECT_OBJECTS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,26 +55,41 @@ def tabulate(values: Vector, probs: Vector) -> Distribution:
 
 
 def bundle_distribution(
-    weights: Vector, probs: Vector, *, cap: float = np.inf, most: int = MOST_OUTCOMES
+    weights: Vector,
+    probs: Vector,
+    *,
+    cap: float = np.inf,
+    most: int = MOST_OUTCOMES,
+    tails: bool = True,
 ) -> Distribution:
-    """The utility of a bundle, with everything above `cap` counted as `cap`."""
+    """The utility of a bundle, with everything above `cap` counted as `cap`.
+
+    Without `tails`, a very large bundle may lose chances that are below float64's rounding.
+    """
     certain = min(float(weights[probs == 1].sum()), cap)
     random = (weights > 0) & (probs > 0) & (probs < 1)
     order = np.argsort(weights[random])
     weights, probs, room = weights[random][order], probs[random][order], cap - certain
     grid = find_grid(weights) if len(weights) > 6 else None
     cells = min(weights.sum(), room) / grid.unit if grid else np.inf
-    if grid and cells <= min(most, 2.0 ** min(len(weights) + 2, 60)):
-        chances = _on_grid(grid.steps, probs, int(np.ceil(cells * (1 - 1e-13))))
+    by_halves = grid and not tails and _suits_fft(grid.steps, probs, 4 * most)
+    if grid and (by_halves or cells <= min(most, 2.0 ** min(len(weights) + 2, 60))):
+        last = int(np.ceil(cells * (1 - 1e-13)))
+        chances = (_by_halves if by_halves else _on_grid)(grid.steps, probs, last)
         values = np.minimum(np.arange(len(chances)) * grid.unit, room)
         return Distribution(certain + values[chances > 0], chances[chances > 0])
-    result = Distribution(np.zeros(1), np.ones(1))
-    for weight, chance in zip(weights, probs, strict=True):
-        result = _add_object(result, weight, chance, lambda values: np.minimum(values, room), most)
+    result = _enumerated(weights, probs, lambda values: np.minimum(values, room), most)
     return Distribution(certain + result.values, result.probs)
 
 
-def rounded_distribution(weights: Vector, probs: Vector, bits: int, upward: bool) -> Distribution:
+def _suits_fft(steps: Vector, probs: Vector, most: float) -> bool:
+    """Whether a bundle is large, and its rare outcomes too small for the FFT's noise to count."""
+    return bool(len(steps) > LARGE_BUNDLE and steps.sum() <= min(most, 20 * (steps * probs).sum()))
+
+
+def rounded_distribution(
+    weights: Vector, probs: Vector, bits: int, upward: bool, most: int
+) -> Distribution:
     """A bundle's utility with each partial sum rounded one way to `bits` significant bits."""
 
     def rounded(values: Vector) -> Vector:
@@ -80,10 +98,8 @@ def rounded_distribution(weights: Vector, probs: Vector, bits: int, upward: bool
             (np.ceil if upward else np.floor)(np.ldexp(mantissas, bits)), exponents - bits
         )
 
-    result = Distribution(np.zeros(1), np.ones(1))
-    for item in np.argsort(weights):
-        result = _add_object(result, weights[item], probs[item], rounded, MOST_OUTCOMES)
-    return result
+    order = np.argsort(weights)
+    return _enumerated(weights[order], probs[order], rounded, most)
 
 
 def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
@@ -97,14 +113,15 @@ def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
     return result
 
 
-def _add_object(
-    before: Distribution, weight: float, chance: float, adjust: Any, most: int
-) -> Distribution:
-    values = np.append(before.values, adjust(before.values + weight))
-    after = tabulate(values, np.append(before.probs * (1 - chance), before.probs * chance))
-    if len(after.values) > most:
-        raise TooLargeError(f"A bundle has more than {most:,} different outcomes.")
-    return after
+def _enumerated(weights: Vector, probs: Vector, adjust: Any, most: int) -> Distribution:
+    result, work = Distribution(np.zeros(1), np.ones(1)), 0
+    for weight, chance in zip(weights, probs, strict=True):
+        values = np.append(result.values, adjust(result.values + weight))
+        result = tabulate(values, np.append(result.probs * (1 - chance), result.probs * chance))
+        work += len(result.values)
+        if len(result.values) > most or work > 8 * most:
+            raise TooLargeError(f"A bundle of {len(weights):,} objects has too many outcomes.")
+    return result
 
 
 def _on_grid(steps: Vector, probs: Vector, last: int) -> Vector:
@@ -119,3 +136,14 @@ def _on_grid(steps: Vector, probs: Vector, last: int) -> Vector:
         chances[last] += moved[inside:].sum()
         top = min(top + step, last)
     return chances
+
+
+def _by_halves(steps: Vector, probs: Vector, last: int) -> Vector:
+    """`_on_grid` by FFT, whose cost grows with the bundle and not with its square."""
+    if len(steps) <= _DIRECT_OBJECTS:
+        return _on_grid(steps, probs, last)
+    halves = [_by_halves(steps[i::2], probs[i::2], int(steps[i::2].sum())) for i in range(2)]
+    size = fft.next_fast_len(sum(map(len, halves)), real=True)
+    chances = fft.irfft(fft.rfft(halves[0], size) * fft.rfft(halves[1], size), size)
+    chances[chances < 1e-15 * chances.max()] = 0
+    return np.append(chances[:last], chances[last:].sum())

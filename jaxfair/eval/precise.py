@@ -1,5 +1,6 @@
 """The value of one allocation in float64 NumPy: the last resort, and the check on XLA."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from jaxfair.arrays import Allocation, Matrix, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.distribution import (
+    LARGE_BUNDLE,
     MOST_OUTCOMES,
     Distribution,
     bundle_distribution,
@@ -72,7 +74,7 @@ def exact_value(
     cap = _cap(instance, allocation, welfare)
     parts = bundles(instance._scaled, instance.probs, allocation)
     parts.sort(key=lambda part: -len(part[0]))  # A refusal comes first.
-    outcomes = [bundle_distribution(*part, cap=cap, most=most) for part in parts]
+    outcomes = [bundle_distribution(*part, cap=cap, most=most, tails=False) for part in parts]
     return expected_welfare(outcomes, welfare, 4 * most)
 
 
@@ -93,7 +95,11 @@ def expected_welfare(parts: Sequence[Distribution], welfare: Welfare, most: int)
 
 
 def relative_bracket(
-    instance: Instance, allocation: Allocation, welfare: Welfare, rtol: float
+    instance: Instance,
+    allocation: Allocation,
+    welfare: Welfare,
+    rtol: float,
+    most: int = 4 * MOST_OUTCOMES,
 ) -> Value:
     """A bracket from rounding to significant bits, which suits weights of any spread."""
     parts = bundles(instance._scaled, instance.probs, allocation)
@@ -101,7 +107,7 @@ def relative_bracket(
     bits = math.ceil(math.log2(5 * largest / min(rtol, 1.0)))
     lower, upper = (
         expected_welfare(
-            [rounded_distribution(*part, bits, upward) for part in parts],
+            [rounded_distribution(*part, bits, upward, most) for part in parts],
             welfare,
             4 * MOST_OUTCOMES,
         )
@@ -156,13 +162,16 @@ class Appraiser:
             _cap(instance, allocation, self.welfare), totals(instance._scaled, allocation).max()
         )
         cells = min(most // 4, max(2**11, 32 * self.outcomes // instance.n_objects))
+        largest = np.bincount(allocation + 1)[1:].max(initial=0)
+        cells = max(cells, 32 * largest * (largest > LARGE_BUNDLE))  # These go by FFT.
         step = 2 * power_of_two_below(reach / cells)
         lower, upper = (
             exact_value(rounded_instance(instance, step, rounding), allocation, self.welfare)
             for rounding in (np.floor, np.ceil)
         )
         if upper > 1.1 * lower:  # A few weights dwarf those that count.
-            lower, upper, _ = relative_bracket(instance, allocation, self.welfare, 0.03)
+            with contextlib.suppress(TooLargeError):
+                lower, upper, _ = relative_bracket(instance, allocation, self.welfare, 0.03, most)
         error = rounding_error(instance)
         return Value(lower * (1 - error), upper * (1 + error), "bracket")
 

@@ -10,7 +10,7 @@ from jaxfair.errors import InputError
 from jaxfair.io import limits
 from jaxfair.io.numbers import is_number
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.tidying import drop_extras, drop_index, warn_of_unlabelled_totals
+from jaxfair.io.tidying import drop_extras, drop_footnotes, drop_index, warn_of_unlabelled_totals
 from jaxfair.io.vocabulary import role_of, says_forbidden
 from jaxfair.text import listing, quoted
 
@@ -31,6 +31,7 @@ def read_table(table: Table, layout: str | None) -> tuple[Fields, str]:
     drop_index(table)
     layout = layout or _layout(table)
     if layout == "agents":
+        drop_footnotes(table)
         table = table.turned(_label_column(table, "agent"))
     return (_requests if layout == "requests" else _objects)(table), layout
 

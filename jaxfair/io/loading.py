@@ -14,6 +14,7 @@ from jaxfair.io.layouts import LAYOUTS, Fields, is_header, read_table
 from jaxfair.io.scenarios import read_scenarios
 from jaxfair.io.sources import Cells, Options, read_source
 from jaxfair.io.table import Table
+from jaxfair.io.tidying import warn_of_lookalikes
 from jaxfair.text import counted, printable
 
 log = logging.getLogger("jaxfair")
@@ -58,6 +59,8 @@ def load(
         fields = _with_scenarios(fields, scenarios, options)
     with errors_named_after(source):
         instance = _build(fields, probability)
+    warn_of_lookalikes(instance.agents, "agent", options.note)
+    warn_of_lookalikes(instance.objects, "object", options.note)
     log.info(_description(instance, layout))
     return instance
 

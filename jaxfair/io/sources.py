@@ -102,6 +102,7 @@ def _decode(data: bytes, options: Options) -> str:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"This is not {encoding} text: {error}. Give --encoding.") from None
+        _refuse_if_mostly_utf8(data)
         encoding = _code_page(data)
         options.note(
             f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding."
@@ -112,6 +113,16 @@ def _decode(data: bytes, options: Options) -> str:
             "This is not a text file or a workbook. Save it as CSV, xlsx, ods or JSON."
         )
     return text
+
+
+def _refuse_if_mostly_utf8(data: bytes) -> None:
+    text = data.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 3 * bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"Line {line} has a byte that is not UTF-8, unlike the rest. Retype it, or give --encoding."
+        )
 
 
 def _code_page(data: bytes) -> str:

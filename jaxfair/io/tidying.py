@@ -1,5 +1,7 @@
 """Removes what is in a table but is no agent and no object, and says so."""
 
+import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ def drop_index(table: Table) -> None:
 
 def drop_extras(table: Table, *labels: Any) -> None:
     """Totals, columns of remarks, repeats of the header, and a footnote."""
+    if table.find("probability") is not None:
+        drop_footnotes(table)
     _drop_extra_rows(table, labels)
     extras = []
     for column, role in enumerate(table.roles):
@@ -98,6 +102,8 @@ def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
             table.options.note(
                 f"{line} {table.row_numbers[row]} repeats the header and was skipped."
             )
+        elif table.is_turned and role_of(cells[0]) == "remark" and not any(map(is_number, cells)):
+            table.options.note(f"{quoted(cells[0])} was taken for remarks and skipped.")
         elif any(role_of(cells[c]) == "total" for c in labels) and _is_total(
             table, row, chance, labels
         ):
@@ -107,22 +113,13 @@ def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
         else:
             continue
         rows.append(row)
-    last = len(table.row_numbers) - 1
-    while (
-        chance is not None and last > 0 and _is_footnote([column[last] for column in table.columns])
-    ):
-        table.options.note(
-            f"{line} {table.row_numbers[last]} was taken for a footnote and skipped."
-        )
-        rows.append(last)
-        last -= 1
     table.drop_rows(rows)
     if not table.row_numbers:
         raise InputError("The table has no objects. Add some.")
 
 
 def _is_suspect(cell: Any, header: Any) -> bool:
-    return cell == header or role_of(cell) == "total"
+    return cell == header or role_of(cell) in ("total", "remark")
 
 
 def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...]) -> bool:
@@ -145,11 +142,19 @@ def _rough(cell: Any) -> float:
     return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
 
+def drop_footnotes(table: Table) -> None:
+    while (last := len(table.row_numbers) - 1) > 0 and _is_footnote(
+        [column[last] for column in table.columns]
+    ):
+        table.options.note(f"{table.place(last, 0)} was taken for a footnote and skipped.")
+        table.drop_rows([last])
+
+
 def _is_footnote(cells: list[Any]) -> bool:
     """A sentence alone in its row. A short name alone is an object that lacks its numbers."""
     text = cells[0]
     alone = isinstance(text, str) and cells.count("") == len(cells) - 1
-    return alone and (text.startswith(("#", "*")) or ": " in text or len(text.split()) > 3)
+    return alone and (text.startswith(("#", "*", "`")) or ": " in text or len(text.split()) > 3)
 
 
 def warn_of_unlabelled_totals(
@@ -164,3 +169,15 @@ def warn_of_unlabelled_totals(
                     f"The weights of the {kind} {quoted(names[end])} are the sum of all the others'. "
                     "If it holds totals, remove it or name it 'Total'."
                 )
+
+
+def warn_of_lookalikes(names: Iterable[str], kind: str, note: Note) -> None:
+    """A slip in one row would otherwise make a new agent or object without a word."""
+    seen: dict[str, str] = {}
+    for name in names:
+        key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
+        if (first := seen.setdefault(key, name)) != name:
+            note(
+                f"{quoted(first)} and {quoted(name)} were read as two {kind}s. If they are one, spell them alike."
+            )
+            return

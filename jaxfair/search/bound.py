@@ -134,6 +134,8 @@ def _best_mixture(
     instance: Instance, cuts: Any, guess: Matrix, seconds_left: Seconds
 ) -> Mixture | None:
     """The linear program over the cuts, on the columns that look best and then those it asks for."""
+    if seconds_left() == 0:
+        return None
     rows, limits = inequalities(instance)
     n_cuts, n_objects = cuts.shape[0], instance.n_objects
     chosen = usable_gains(instance) > 0

@@ -4,6 +4,7 @@ A row is a survival curve, or the agent's utility in each of some states. The ta
 spare agent, who holds the unallocated objects, and one spare object, which stands for none.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxfair.eval.kernels.bitmasks import bit_table, state_chances
 from jaxfair.eval.kernels.curves import CURVE_WELFARES, integrand, root_gains
 from jaxfair.instance import Instance
 from jaxfair.runtime.native import at, fold, window
-from jaxfair.welfare import Min, Nash, Sum, Welfare
+from jaxfair.welfare import Min, Nash, PowerMean, Sum, Welfare
 
 Change = tuple[Index, Float[Array, " t"]]  # An agent and its new row.
 _MOST_STATES = 4096
@@ -45,10 +46,7 @@ class Landscape:
 
     def gain(self, bank: Array, n_agents: int, summary: Any, *changes: Change) -> Scalar:
         """How much the score would rise."""
-        rows = bank[:n_agents, self.padding :]
-        for agent, row in changes:
-            rows = jnp.where(jnp.arange(n_agents)[:, None] == agent, row, rows)
-        return self.score(rows) - summary
+        return self.score(_replaced(bank[:n_agents, self.padding :], changes)) - summary
 
     def row(self, bank: Array, index: Index) -> Array:
         return window(bank, self.cells, index, self.padding)
@@ -145,6 +143,34 @@ class StateLandscape(Landscape):
         return jnp.log((self.welfare._combine(rows) * self.chances).sum() + _floor(rows) ** 3)
 
 
+@pytree
+class PowerLandscape(StateLandscape):
+    """Keeps each agent's utilities raised to the power, so that a step raises only two rows."""
+
+    def _powers(self, rows: Array) -> Array:
+        assert isinstance(self.welfare, PowerMean)
+        return jnp.exp(jnp.minimum(self.welfare.q * jnp.log(rows + 1e-30), 80))
+
+    def _score_powers(self, powers: Array) -> Scalar:
+        assert isinstance(self.welfare, PowerMean)
+        means = jnp.exp(jnp.log(fold(jnp.add, powers) / len(powers)) / self.welfare.q)
+        return jnp.log((means * self.chances).sum() + _floor(powers) ** 3)
+
+    def summary(self, rows: Float[Array, "n t"]) -> Any:
+        powers = self._powers(rows)
+        return powers, self._score_powers(powers)
+
+    def gain(self, bank: Array, n_agents: int, summary: Any, *changes: Change) -> Scalar:
+        powers = _replaced(summary[0], [(agent, self._powers(row)) for agent, row in changes])
+        return self._score_powers(powers) - summary[1]
+
+
+def _replaced(rows: Float[Array, "n t"], changes: Iterable[Change]) -> Array:
+    for agent, row in changes:
+        rows = jnp.where(jnp.arange(len(rows))[:, None] == agent, row, rows)
+    return rows
+
+
 def uses_curves(instance: Instance, welfare: Welfare) -> bool:
     return instance.quality is None and isinstance(welfare, CURVE_WELFARES)
 
@@ -195,4 +221,9 @@ def state_landscape(
         np.pad(quality.T.astype(float), ((0, 1), (0, spare))),
         np.pad(chances, (0, spare)),
     )
-    return StateLandscape(*arrays, 0, len(chances) + spare, welfare)  # type: ignore[call-arg, arg-type]
+    is_moderate = (
+        isinstance(welfare, PowerMean) and 0.2 <= abs(welfare.q) <= 8
+    )  # Else float32 fails.
+    return (PowerLandscape if is_moderate else StateLandscape)(
+        *arrays, 0, len(chances) + spare, welfare
+    )  # type: ignore[call-arg, arg-type]

@@ -68,7 +68,7 @@ def best_allocation(
         integrality=is_choice,
         bounds=optimize.Bounds(0, np.where(is_choice, 1, np.inf)),
         constraints=optimize.LinearConstraint(maximin_rows(cuts, rows, columns), ub=upper),
-        options={"time_limit": seconds, "mip_rel_gap": 1e-8, "mip_feasibility_tolerance": 1e-9}
+        options={"time_limit": seconds, "mip_rel_gap": 1e-8, "mip_feasibility_tolerance": 1e-8}
         | options,
     )
     if result.x is None:

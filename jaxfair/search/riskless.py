@@ -17,7 +17,7 @@ from jaxfair.search.packing import best_allocation, by_agent, usable_gains
 from jaxfair.search.start import complete, keep_feasible
 from jaxfair.welfare import Min, Sum, Welfare
 
-_SCALE = 1e4
+_SCALE = 100.0
 _CAP = 4.0  # Times the best value so far.
 _SLACK = 1e-7
 _NODES_PER_STEP = 1000

@@ -1,7 +1,7 @@
 """A sound first allocation without compiling anything, and the test for an optimum of 0."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -12,6 +12,9 @@ from jaxfair.eval.precise import totals
 from jaxfair.instance import Instance
 from jaxfair.search.packing import best_allocation, usable_gains
 from jaxfair.text import counted, listing
+
+_REPAIRS = 4
+_MOST_CHOICES = 20_000
 
 
 class Service(NamedTuple):
@@ -45,20 +48,34 @@ def serve(instance: Instance, seconds_left: Callable[[], float]) -> Service:
 def _serve_with(instance: Instance, gains: Matrix, seconds_left: Callable[[], float]) -> Service:
     matching = _matching(gains)
     hopeless = _shortage(instance, gains, matching) if _count(matching) < len(gains) else None
-    allocation = keep_feasible(instance, matching)
-    if _count(allocation) == _count(matching):
-        return Service(allocation, hopeless)
-    # Conflicts got in the way. A capacity of 1 makes "most objects" mean "most agents served".
+    allocation, reduced = keep_feasible(instance, matching), gains
+    for _ in range(_REPAIRS):
+        if _count(allocation) == _count(matching):
+            return Service(allocation, hopeless)
+        reduced = reduced * ~_shut_out(instance, keep_feasible(instance, _matching(reduced)))
+        allocation = max(allocation, keep_feasible(instance, _matching(reduced)), key=_count)
+    # The conflicts are tight. A capacity of 1 makes "most objects" mean "most agents served".
     single = Constraints((1,) * len(gains), (), instance.conflicts)
+    # Each agent's best objects are all that a large instance needs, but then nothing is proven.
+    kept = max(instance.n_agents, _MOST_CHOICES // instance.n_agents)
+    is_whole = (gains > 0).sum(axis=1).max() <= kept
+    if not is_whole:
+        gains = gains * (np.argsort(np.argsort(-gains, axis=1), axis=1) < kept)
     wanted = sparse.csr_array((gains > 0).reshape(1, -1).astype(float))
     found, most = best_allocation(instance._replace(_constraints=single), wanted, seconds_left())
     if found is not None and _count(found) > _count(allocation):
         allocation = found
-    if not hopeless and most < len(gains) - 0.5:
+    if is_whole and not hopeless and most < len(gains) - 0.5:
         hopeless = (
             f"The conflicts let at most {counted(round(most), 'agent')} have a wanted object."
         )
     return Service(allocation, hopeless)
+
+
+def _shut_out(instance: Instance, allocation: Allocation) -> np.ndarray:
+    """The objects that are in conflict with an allocated one."""
+    rules = instance._rules
+    return ((rules.clashes == 2) & (allocation[rules.rivals] >= 0)).any(axis=1)
 
 
 def _count(allocation: Allocation) -> int:
@@ -98,11 +115,11 @@ def _shortage(instance: Instance, gains: Matrix, matching: Allocation) -> str:
     return " ".join(sentences)
 
 
-def _may_take(instance: Instance, allocation: Allocation, load: int, agent: int, item: int) -> bool:
-    if not instance._constraints:
-        return True
+def _admitted(
+    instance: Instance, allocation: Allocation, loads: Any, agents: Any, items: Any
+) -> Any:
     rules = instance._rules
-    return bool(rules.admits(agent, item, load, allocation[rules.rivals[item]]))
+    return rules.admits(agents, items, loads[agents], allocation[rules.rivals[items]])
 
 
 def keep_feasible(instance: Instance, wishes: Allocation) -> Allocation:
@@ -112,7 +129,7 @@ def keep_feasible(instance: Instance, wishes: Allocation) -> Allocation:
     allocation, loads = np.full(len(wishes), -1), np.zeros(instance.n_agents, int)
     for item in np.argsort(-instance._expected[wishes, np.arange(len(wishes))], kind="stable"):
         agent = wishes[item]
-        if agent >= 0 and _may_take(instance, allocation, loads[agent], agent, item):
+        if agent >= 0 and _admitted(instance, allocation, loads, agent, item):
             allocation[item] = agent
             loads[agent] += 1
     return allocation
@@ -124,18 +141,24 @@ def complete(instance: Instance, allocation: Allocation) -> Allocation:
     appeal = usable_gains(instance) * (allocation < 0)
     wealth = totals(instance._expected, allocation)
     loads = np.bincount(allocation + 1, minlength=instance.n_agents + 1)[1:]
-    capacities = instance.capacities or [instance.n_objects] * instance.n_agents
+    everyone, is_limited = np.arange(instance.n_agents)[:, None], bool(instance._constraints)
+    if is_limited:
+        appeal *= _admitted(instance, allocation, loads, everyone, np.arange(instance.n_objects))
     while wealth[agent := int(wealth.argmin())] < np.inf:
         item = int(appeal[agent].argmax())
-        if appeal[agent, item] == 0 or loads[agent] >= capacities[agent]:
+        # Conflicts are kept out of `appeal`, so only a full bundle can refuse the favourite.
+        if not appeal[agent, item] or (
+            is_limited and not _admitted(instance, allocation, loads, agent, item)
+        ):
             wealth[agent] = np.inf
-        elif _may_take(instance, allocation, loads[agent], agent, item):
-            allocation[item] = agent
-            wealth[agent] += appeal[agent, item]
-            loads[agent] += 1
-            appeal[:, item] = 0
-        else:
-            appeal[agent, item] = 0
+            continue
+        allocation[item] = agent
+        wealth[agent] += appeal[agent, item]
+        loads[agent] += 1
+        appeal[:, item] = 0
+        if is_limited and instance._rules.clashes[item, 0]:
+            rivals = instance._rules.rivals[item]
+            appeal[:, rivals] *= _admitted(instance, allocation, loads, everyone, rivals)
     return allocation
 
 

@@ -30,6 +30,7 @@ METHODS: dict[str, Any] = {
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
 _SECONDS_PER_STEP = 0.1  # To weigh a proof against a budget of steps.
 _QUICK_PROOF_SECONDS = 0.5
+_ANNEALED_PER_SECOND = 5000  # Objects times the size of a bundle.
 
 
 def resolve_method(method: Any) -> Any:
@@ -75,8 +76,7 @@ def _linear(context: Context, search_too: bool) -> Steps:
 
 
 def _improve_and_prove(context: Context, insist: bool) -> Steps:
-    budget = context.budget
-    available = budget.steps * _SECONDS_PER_STEP if budget.steps else budget.seconds_left
+    available = _available_seconds(context)
     needed = _proof_seconds(context)
     if needed > available and not insist:
         yield from _improve(context, 1.0)
@@ -92,9 +92,10 @@ def _improve(context: Context, share: float, settings: Local = Local()) -> Steps
     _add_bounds(context, share)
     if context.proven:
         return
-    steps = context.budget.steps
-    affordable = steps > 2 if steps else share * context.budget.seconds_left > 3
-    if affordable and instance.n_objects >= max(300, 8 * instance.n_agents):
+    seconds = share * _available_seconds(context)
+    # The relaxation pays only where annealing has too little time for the bundles' size.
+    effort = instance.n_objects**2 / instance.n_agents / _ANNEALED_PER_SECOND
+    if instance.n_objects >= 300 and (0.2 if context.budget.steps else 2.5) < seconds < effort:
         yield from relax(context, 0.35 * share)
     yield from local(context, settings, share)
 
@@ -114,6 +115,11 @@ def _add_bounds(context: Context, share: float = 1.0) -> None:
     add_linear_bound(context, context.budget.allowance(0.2 * share, least=0.2))
     if not context.proven:
         add_risk_bound(context, context.budget.allowance(0.08 * share))
+
+
+def _available_seconds(context: Context) -> float:
+    budget = context.budget
+    return budget.steps * _SECONDS_PER_STEP if budget.steps else max(budget.seconds_left, 1e-3)
 
 
 def _engine(context: Context) -> Engine:

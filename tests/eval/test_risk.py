@@ -29,6 +29,13 @@ def test_numpy_evaluation_and_distributions(instance):
     assert each == pytest.approx(chances @ (utilities == 0))
 
 
+def test_very_large_bundles_keep_float64_accuracy():
+    instance = make(2, 1500)
+    row = even(instance, 1)[0]
+    truth = oracle.ucp_of_integers(instance.weights, instance.probs, row)
+    assert exact_value(instance, row, Min()) == pytest.approx(truth, rel=1e-12)
+
+
 def test_quantiles():
     first = jf.distributions(PAPER, [1, 0, 0, 1]).agents["agent0"]
     assert first.quantile([0, 0.25, 0.26, 0.5, 0.8, 1]).tolist() == [0, 0, 2, 2, 6, 6]

@@ -80,6 +80,10 @@ VARIANTS = {
         [[*row, str(sum(map(float, row[2:]))) if i else "TOTAL"] for i, row in enumerate(ROWS)]
     ),
     "remarks": joined([[*row, "urgent" if i else "Notes"] for i, row in enumerate(ROWS)]),
+    "turned, with remarks and a footnote": joined(
+        zip(*ROWS, ["Notes", "", "late", "", "ok"], strict=True)
+    )
+    + "Source: us\n",
     "footnote": TEXT + "\nSource: the spring call\n",
     "turned, with totals": joined(zip(*ROWS, ["Total", "", "190.5", "199", "214"], strict=True)),
 }
@@ -142,6 +146,16 @@ def test_what_is_wrong_or_ambiguous_is_refused(text, mentions):
 def test_totals_under_another_name_are_not_passed_in_silence(caplog):
     load("object,probability,A,B,Both\nx,0.5,1,2,3\ny,0.5,4,2,6\n")
     assert "'Both' are the sum" in caplog.text
+
+
+def test_names_that_differ_by_a_slip_are_not_passed_in_silence(caplog):
+    load("agent,object,weight,probability\nAna,x,1,0.5\nANA.,y,1,0.5\n")
+    assert "'Ana' and 'ANA.' were read as two agents" in caplog.text
+
+
+def test_one_bad_byte_does_not_garble_every_name():
+    with pytest.raises(ValueError, match=r"Line 9.*--encoding"):
+        jf.load(io.BytesIO(TEXT.encode() + b"N\xeemes,0.5,1,2,3\n"))
 
 
 def test_constraints_in_a_table_and_in_fairpyx_terms():

@@ -106,7 +106,7 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
         assert jf.solve(
             instance, method, max_steps=3 if isinstance(method, jf.Greedy) else 999
         ).value == pytest.approx(oracle.optimum(instance))
-    for welfare in ("min", "nash", jf.OWA([3, 2, 1]), jf.PowerMean(-1)):
+    for welfare in ("min", "nash", jf.OWA([3, 2, 1]), jf.PowerMean(-1), jf.PowerMean(-9)):
         solution = jf.solve(
             make(3, 8, capacities=[2] * 3), jf.Local(chains=1), welfare=welfare, max_steps=1
         )
@@ -121,7 +121,7 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
         "run_block",
     }
     assert {name.split()[0] for name in lowered} == kernels
-    assert sum(name.startswith("anneal") for name in lowered) == 4
+    assert sum(name.startswith("anneal") for name in lowered) == 5
 
 
 def test_traced_evaluation_and_the_relaxation_lower_for_cuda():
