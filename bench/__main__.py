@@ -40,7 +40,8 @@ def main():
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     print(f"\n## {arguments.tables[0]}\n")
     print(
-        f"jaxfair {jf.__version__}, jax {jax.__version__}, on {devices}; {os.cpu_count()} {platform.machine()} cores"
+        f"jaxfair {jf.__version__}, jax {jax.__version__}, on {devices}; {os.cpu_count()} "
+        f"{platform.machine()} cores"
     )
     TABLES[arguments.tables[0]]()
 

@@ -91,7 +91,10 @@ def peak_megabytes():
 
 def in_fresh_process(function, *arguments, **options):
     """`function(*arguments)` with its own peak memory and nothing compiled."""
-    code = f"import json, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    code = (
+        f"import json, {function.__module__} as m; "
+        f"print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    )
     # Through a shell, because a child starts with its parent's peak memory.
     command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", code]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout)

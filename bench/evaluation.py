@@ -1,5 +1,6 @@
 """The evaluators against their baselines, and under real use."""
 
+import functools
 import json
 
 import jax
@@ -241,9 +242,7 @@ def any_size():
             f"{abs(np.asarray(values)[:8] / truth - 1).max():.0e}",
         )
         if divisor > 1:
-            seconds, (lower, upper) = timed(
-                lambda real=off_grid(whole), rows=rows: jf.ucp_bounds(real, rows)
-            )
+            seconds, (lower, upper) = timed(functools.partial(jf.ucp_bounds, off_grid(whole), rows))
             row(
                 f"{size(whole)}, off grid",
                 "`ucp_bounds`",

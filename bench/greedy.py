@@ -59,7 +59,8 @@ def greedy():
         best = jf.solve(instance, time_limit=30, seed=1)
         for method in ("greedy", "auto"):
             value = jf.solve(instance, method, time_limit=10).value
-            result = f"{value:.6g}, {value / best.value:.2%} of {'the optimum' if best.optimal else 'the best in 30 s'}"
+            yardstick = "the optimum" if best.optimal else "the best in 30 s"
+            result = f"{value:.6g}, {value / best.value:.2%} of {yardstick}"
             row(f"`{method}`, 10 s, {name}", result, against("99%", value >= 0.99 * best.value))
 
 

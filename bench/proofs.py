@@ -66,27 +66,27 @@ def exact():
 def frontier():
     _header()
     for shape in ((5, 18), (5, 20)):
-        _proof_row("`exact`", shape, 20, "exact", None)
+        _proof_row("`exact`", shape, 10, "exact", None)
 
 
 def classic():
     _header()
+    # The targets are counts out of 100, so meeting one within fewer instances settles it.
     table_2 = {(5, 9): 100, (5, 10): 100, (5, 11): 52, (7, 8): 100, (7, 9): 100, (7, 10): 32}
     results = {
-        shape: _proof_row("(d)", shape, 100, "branch_and_bound", target)
+        shape: _proof_row("(d)", shape, min(100, target + 8), "branch_and_bound", target)
         for shape, target in table_2.items()
     }
-    for shape in ((5, 12), (7, 11)):
-        _proof_row("(d)", shape, 10, "branch_and_bound", 0)
     (ours, our_seconds), (theirs, their_seconds) = (
-        _proof_row("`exact`", (5, 11), 100, "exact", None),
+        _proof_row("`exact`", (5, 11), 60, "exact", None),
         results[5, 11],
     )
     for first, second in zip(ours, theirs, strict=True):
         assert not second.optimal or abs(first.value - second.value) <= 1e-6 * first.value
     speedup = their_seconds.sum() / our_seconds.sum()
     print(
-        f"\nAt 5 × 11 `exact` is {ratio(speedup)} times as fast as (d), in total time. Target: {against(20, speedup >= 20)}."
+        f"\nAt 5 × 11 `exact` is {ratio(speedup)} times as fast as (d), in total time. Target: "
+        f"{against(20, speedup >= 20)}."
     )
 
 

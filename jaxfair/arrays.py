@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 Allocation = Int[np.ndarray, " l"]
 Allocations = Int[np.ndarray, "b l"]
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "n l"]
-Row = Int[Array, " l"]
-Scalar = Float[Array, ""]
-Index = Int[Array, ""]
+AnyArray = Any  # NumPy on its way to a device, and JAX once it is there.
+Row = Int[AnyArray, " l"]
+Scalar = Float[AnyArray, ""]
+Index = Int[AnyArray, ""]
 
 
 def is_traced(*trees: Any) -> bool:

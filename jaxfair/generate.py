@@ -18,7 +18,7 @@ def as_key(key: Any) -> jax.Array:
     """A JAX key from a key or a whole number. Every bit of the number counts, x64 or not."""
     if isinstance(key, int | np.integer):
         words = np.random.SeedSequence(whole_number("seed", key, 0)).generate_state(2)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):

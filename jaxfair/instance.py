@@ -126,10 +126,8 @@ class Instance:
     @functools.cached_property
     def _scaled(self) -> Float[Any, "n l"]:
         """The weights as the welfare function sees them: 0 where an object is never good."""
-        if is_traced(self):  # The gradient needs the weights of impossible objects.
-            weights = self.weights
-        else:
-            weights = self.weights * (self.probs > 0)
+        # A gradient needs the weights of impossible objects too.
+        weights = self.weights if is_traced(self) else self.weights * (self.probs > 0)
         return weights if self.entitlements is None else weights / self.entitlements[:, None]
 
     @functools.cached_property

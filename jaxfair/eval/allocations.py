@@ -38,10 +38,10 @@ class Batch:
         n_agents = self.instance.n_agents
         if is_traced(rows) or not rows.size:
             return
-        if isinstance(rows, np.ndarray) and rows.dtype.isnative and n_agents <= 128**rows.itemsize:
-            # Read as unsigned, a negative entry is huge: one pass settles the usual case.
-            if rows.view(f"u{rows.itemsize}").max() < n_agents:
-                return
+        # Read as unsigned, a negative entry is huge: one pass settles the usual case.
+        is_plain = isinstance(rows, np.ndarray) and rows.dtype.isnative and rows.itemsize >= 4
+        if is_plain and rows.view(f"u{rows.itemsize}").max() < n_agents:
+            return
         if int(rows.min()) < -1 or int(rows.max()) >= n_agents:
             self._refuse()
 

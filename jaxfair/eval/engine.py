@@ -12,13 +12,14 @@ from jaxfair.eval.blocks import map_blocks
 from jaxfair.eval.cache import cached
 from jaxfair.eval.grid import as_typed
 from jaxfair.eval.kernels.base import DECLINED, Kernel
-from jaxfair.eval.plan import Planner, Step, needs_double
+from jaxfair.eval.plan import MOST_STATE_OBJECTS, Planner, Step, bitmask_step, needs_double
 from jaxfair.eval.precise import exact_value
 from jaxfair.instance import Instance
 from jaxfair.runtime.devices import Placement
 from jaxfair.welfare import Welfare
 
 _WORTH_A_TABLE = 2048  # Allocations seen of one instance.
+_MOST_ENUMERATED = 18  # Objects in a bundle, past which all the states cost less than NumPy.
 WAY_OUT = "Use ucp_bounds for a certain bracket, or monte_carlo for an estimate."
 
 
@@ -83,15 +84,26 @@ class Engine:
         """Exact values, from NumPy where no kernel fits."""
         values = self.compiled(rows)
         left = np.flatnonzero(values < 0)
-        if len(left):
-            values, declined = values.astype(np.float64), np.asarray(rows[left])
-            instance = self._as_typed()
-            largest = [np.bincount(row.astype(int) + 1)[1:].max(initial=0) for row in declined]
-            for index in np.argsort(largest)[::-1]:  # A refusal comes first.
-                try:
-                    values[left[index]] = exact_value(instance, declined[index], self.welfare)
-                except TooLargeError as error:
-                    raise TooLargeError(f"No exact kernel fits. {error} {WAY_OUT}") from None
+        if not len(left):
+            return values
+        values, declined, instance = (
+            values.astype(np.float64),
+            np.asarray(rows[left]),
+            self._as_typed(),
+        )
+        largest = np.array(
+            [np.bincount(row.astype(int) + 1)[1:].max(initial=0) for row in declined]
+        )
+        by_states = (largest > _MOST_ENUMERATED) & (instance.n_objects <= MOST_STATE_OBJECTS)
+        if by_states.any():
+            values[left[by_states]] = self.run(
+                bitmask_step(instance, self.welfare), declined[by_states]
+            )
+        for index in np.argsort(largest)[::-1][by_states.sum() :]:  # A refusal comes first.
+            try:
+                values[left[index]] = exact_value(instance, declined[index], self.welfare)
+            except TooLargeError as error:
+                raise TooLargeError(f"No exact kernel fits. {error} {WAY_OUT}") from None
         return values
 
     def _as_typed(self) -> Instance:

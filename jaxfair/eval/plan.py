@@ -48,6 +48,11 @@ def is_riskless(instance: Instance) -> bool:
     return bool(np.isin(instance.probs, (0, 1)).all())
 
 
+def has_no_timing_effect(instance: Instance, welfare: Welfare) -> bool:
+    """Whether `ucp` is just `uca`."""
+    return isinstance(welfare, Sum) or instance.n_agents == 1 or is_riskless(instance)
+
+
 def _long_sums(instance: Instance) -> bool:
     return instance.n_objects > 400
 
@@ -114,7 +119,7 @@ class Planner:
     double: bool
 
     def steps(self) -> list[Step]:
-        if isinstance(self.welfare, Sum) or is_riskless(self.instance):
+        if has_no_timing_effect(self.instance, self.welfare):
             return [expected_step(self.instance, self.welfare)]
         if self.instance.quality is not None:
             return [scenario_step(self.instance, self.welfare)]
@@ -129,7 +134,7 @@ class Planner:
         dtype = np.dtype(np.float64 if self.double else np.float32)
         largest = lookup.largest_listed_bundle(n_agents, n_objects, dtype.itemsize)
         suits = self.is_cpu and isinstance(self.welfare, Min) and self.instance.quality is None
-        suits = suits and not is_riskless(self.instance)
+        suits = suits and not has_no_timing_effect(self.instance, self.welfare)
         if not (suits and largest and self._grid and self._typical_cells <= lookup.CELLS):
             return None
         unit, steps = self._grid
@@ -168,9 +173,9 @@ class Planner:
             yield lambda _: bitmask_step(self.instance, self.welfare)
         if isinstance(self.welfare, Min) and self._even_outcomes <= 16 * outcomes.MOST_VECTORS:
             yield self._outcomes
-        if isinstance(self.welfare, CURVE_WELFARES) and self._grid:
-            if self._typical_cells * self.instance.n_agents <= MOST_CURVE_CELLS:
-                yield self._curves
+        has_curves = isinstance(self.welfare, CURVE_WELFARES) and self._grid
+        if has_curves and self._typical_cells * self.instance.n_agents <= MOST_CURVE_CELLS:
+            yield self._curves
 
     def _outcomes(self, budget: float) -> Step:
         instance, per_pair = self.instance, 14 * (1 - 1 / self.instance.n_agents) + 1
@@ -178,7 +183,7 @@ class Planner:
         most = np.int32(
             min(outcomes.MOST_VECTORS, math.sqrt(max(budget - fixed, 0) / per_pair) + 1)
         )
-        arrays: Any = instance._scaled, instance.probs, 1 - instance.probs, most
+        arrays = instance._scaled, instance.probs, 1 - instance.probs, most
         cost = fixed + per_pair * (self._even_outcomes / 16) ** 2
         return Step("outcomes", cost, lambda: outcomes.Outcomes(*arrays))
 

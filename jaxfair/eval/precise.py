@@ -18,9 +18,9 @@ from jaxfair.eval.distribution import (
     rounded_distribution,
 )
 from jaxfair.eval.kernels.curves import integrand
-from jaxfair.eval.plan import is_riskless
+from jaxfair.eval.plan import has_no_timing_effect
 from jaxfair.instance import Instance
-from jaxfair.welfare import Min, Nash, PowerMean, Sum, Welfare
+from jaxfair.welfare import Min, Nash, PowerMean, Welfare
 
 _BLOCK = 2**18
 _SAMPLED_ENTRIES = 10_000_000
@@ -66,7 +66,7 @@ def exact_value(
     instance: Instance, allocation: Allocation, welfare: Welfare, most: int = MOST_OUTCOMES
 ) -> float:
     """Raises `TooLargeError` if a bundle has more than `most` outcomes."""
-    if isinstance(welfare, Sum) or is_riskless(instance):
+    if has_no_timing_effect(instance, welfare):
         return ex_ante_value(instance, allocation, welfare)
     if instance.quality is not None:
         utilities = held(instance._scaled, allocation) @ instance.quality.T

@@ -46,8 +46,8 @@ def monte_carlo(
     if call.is_traced or is_traced(key):
         both = call.traced(lambda rows: _traced(call.instance, rows, key, samples, call.welfare))
         return Estimate(both[..., 0], both[..., 1])
-    both = call.on_host(lambda engine, rows: sampled_values(engine, rows, key, samples))
-    return Estimate(call.batch.shaped(both[:, 0]), call.batch.shaped(both[:, 1]))
+    table = call.on_host(lambda engine, rows: sampled_values(engine, rows, key, samples))
+    return Estimate(*map(call.batch.shaped, table.T))
 
 
 def sampled_values(engine: Engine, rows: Any, key: Array, samples: int) -> Float[np.ndarray, "b 2"]:

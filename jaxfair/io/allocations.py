@@ -87,10 +87,12 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
     what = what or [c for c, role in enumerate(table.roles) if role == "name"]
     if who is None or not what:
         raise InputError(
-            f"The header is {listing(table.header, 4)}. An allocation needs the columns 'object' and 'agent'."
+            f"The header is {listing(table.header, 4)}. An allocation needs the columns "
+            "'object' and 'agent'."
         )
     _check_version(table)
-    allocation, seen = np.full(instance.n_objects, -1), {}  # type: ignore[var-annotated]
+    allocation = np.full(instance.n_objects, -1)
+    seen: dict[int, int] = {}
     for row, cell in enumerate(table.columns[who]):
         name = as_name(cell)
         no_one = cell == "" or (name.casefold() in _NO_ONE and name not in instance.agents)
@@ -102,7 +104,8 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
             ):
                 if item in seen:
                     raise InputError(
-                        f"{table.place(row, column)}: the object {quoted(instance.objects[item])} is "
+                        f"{table.place(row, column)}: the object "
+                        f"{quoted(instance.objects[item])} is "
                         f"given twice, also in row {seen[item]}. Give it once."
                     )
                 allocation[item], seen[item] = agent, table.row_numbers[row]

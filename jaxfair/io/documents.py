@@ -60,7 +60,8 @@ def read_document(document: dict[str, Any]) -> Fields:
             _refuse_seats(value)
         elif key not in _FIELDS:
             raise InputError(
-                f"The key {quoted(key)} is not supported. Remove it, or use one of {listing(list(_FIELDS), 30)}."
+                f"The key {quoted(key)} is not supported. Remove it, or use one of "
+                f"{listing(list(_FIELDS), 30)}."
             )
         elif _FIELDS[key] in fields:
             raise InputError(f"The key {quoted(key)} repeats what another key gives. Keep one.")
@@ -132,7 +133,8 @@ def object_names(fields: Fields) -> list[str] | int:
     weights = fields["weights"]
     rows = list(weights.values()) if isinstance(weights, dict) else weights
     names = list(dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row))
-    return names or max((len(row) for row in rows if is_sequence(row)), default=0)
+    count = max((len(row) for row in rows if is_sequence(row)), default=0)
+    return names or count
 
 
 def instance_document(instance: Instance) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The three layouts of a table: one row per object, per agent or per request."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -117,7 +118,11 @@ def _probabilities(
         return None
     if len(table.header[column]) <= 2:
         table.options.note(f"{quoted(table.header[column])} was taken to head the probabilities.")
-    return table.fractions(column, lambda row: f"the probability of {quoted(objects[row])}", blank)
+    return table.fractions(column, _describer("probability", objects), blank)
+
+
+def _describer(noun: str, names: list[str]) -> Callable[[int], str]:
+    return lambda row: f"the {noun} of {quoted(names[row])}"
 
 
 def _take_forbidden(table: Table, columns: list[int], labels: int) -> list[tuple[str, str]]:
@@ -185,8 +190,8 @@ def _requests(table: Table) -> Fields:
     )
     assert what is not None
     chance, extras = table.find("probability"), {k: table.find(k) for k in (*_PER_AGENT, *_PAIRS)}
-    for column in set(range(len(table.header))) - {who, what, weight, chance, *extras.values()}:
-        table.options.note(f"The column {quoted(table.header[column])} was not used.")
+    for spare in set(range(len(table.header))) - {who, what, weight, chance, *extras.values()}:
+        table.options.note(f"The column {quoted(table.header[spare])} was not used.")
     askers, asked = (
         table.names(who, "agent", unique=False),
         table.names(what, "object", unique=False),
@@ -216,9 +221,7 @@ def _requests(table: Table) -> Fields:
         fields["probs"] = _one_each(table, chance, given, items, asked, "probability")
     for kind, name in _PER_AGENT.items():
         if (column := extras[kind]) is not None:
-            given = table.numbers(
-                column, lambda row, k=kind: f"the {k} of {quoted(askers[row])}", np.nan
-            )  # type: ignore[misc]
+            given = table.numbers(column, _describer(kind, askers), np.nan)
             fields[name] = _one_each(table, column, given, rows, askers, kind)
     for kind in _PAIRS:
         if (column := extras[kind]) is not None:
@@ -244,7 +247,8 @@ def _one_each(
     values[owners[known][::-1]] = given[known][::-1]
     for row in np.flatnonzero(known & (given != values[owners]))[:1]:
         raise InputError(
-            f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is {given[row]:g}, but "
+            f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is {given[row]:g}, "
+            "but "
             f"an earlier row has {values[owners[row]]:g}. Make them equal."
         )
     if noun == "capacity":

@@ -105,7 +105,8 @@ def _decode(data: bytes, options: Options) -> str:
         _refuse_if_mostly_utf8(data)
         encoding = _code_page(data)
         options.note(
-            f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding."
+            f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give "
+            "--encoding."
         )
         text = data.decode(encoding, "replace")
     if "\0" in text:
@@ -121,7 +122,8 @@ def _refuse_if_mostly_utf8(data: bytes) -> None:
     if len(text) - len(text.encode("ascii", "ignore")) >= 3 * bad:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
         raise InputError(
-            f"Line {line} has a byte that is not UTF-8, unlike the rest. Retype it, or give --encoding."
+            f"Line {line} has a byte that is not UTF-8, unlike the rest. Retype it, or give "
+            "--encoding."
         )
 
 

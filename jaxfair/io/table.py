@@ -84,14 +84,8 @@ class Table:
         header, body = rows[first][1], rows[first + 1 :]
         if not body:
             raise InputError(f"Nothing is below the header in row {rows[first][0]}. Add the rows.")
-        # R leaves the corner out when it writes row names.
-        if cells.delimiter and all(
-            len(row) == len(header) + 1 and row[-1] != "" for _, row in body
-        ):
-            if all(str(row[0]) == str(n) for n, (_, row) in enumerate(body, 1)) or not any(
-                role_of(c) in ("object", "agent", "name") for c in header
-            ):
-                header = ["", *header]
+        if cells.delimiter and _lacks_corner(header, [row for _, row in body]):
+            header = ["", *header]
         width = max(len(header), *(len(row) for _, row in body))
         limits.refuse_over(width * len(body), limits.MOST_CELLS, "cells")
         _check_lengths(header, body, options)
@@ -157,7 +151,8 @@ class Table:
         return "Row {}, column {}".format(*(numbers[::-1] if self.is_turned else numbers))
 
     def names(self, column: int, kind: str, unique: bool = True) -> list[str]:
-        names, seen = [as_name(cell) for cell in self.columns[column]], {}  # type: ignore[var-annotated]
+        names = [as_name(cell) for cell in self.columns[column]]
+        seen: dict[str, int] = {}
         for row, name in enumerate(names):
             if self.columns[column][row] == "":
                 raise InputError(f"{self.place(row, column)}: the {kind} has no name. Give it one.")
@@ -198,7 +193,8 @@ class Table:
             hint = ", or add % for a percentage" if most == 1 and is_number(cells[row]) else ""
             found = "blank" if cells[row] == "" else quoted(cells[row])
             raise InputError(
-                f"{self.place(row, column)}: {describe(row)} is {found}. Give a number {wanted}{hint}."
+                f"{self.place(row, column)}: {describe(row)} is {found}. Give a number "
+                f"{wanted}{hint}."
             )
         return np.array([known[cell] for cell in cells], float)
 
@@ -224,7 +220,8 @@ class Table:
                 self.columns[column] = [_as_percentage(cell) for cell in cells]
             elif largest > 0 and self.delimiter:
                 raise InputError(
-                    f"The header {quoted(self.header[column])} says percent, but no number under it is "
+                    f"The header {quoted(self.header[column])} says percent, but no number "
+                    "under it is "
                     "above 1. Take the % out of the header, or put it in each cell."
                 )
             elif largest > 0:  # A workbook holds a cell shown as 35% as 0.35.
@@ -251,6 +248,14 @@ def _header_index(rows: list[list[Any]], is_header: Callable[[list[Any]], bool])
         if _filled(row) > wide / 2 and is_header(row)
     )
     return next(accepted, first_wide)
+
+
+def _lacks_corner(header: list[Any], rows: list[list[Any]]) -> bool:
+    """R writes row names without a heading for them."""
+    if not all(len(row) == len(header) + 1 and row[-1] != "" for row in rows):
+        return False
+    is_counted = all(row[0] == str(number) for number, row in enumerate(rows, 1))
+    return is_counted or not {"object", "agent", "name"} & set(map(role_of, header))
 
 
 def _check_lengths(header: list[Any], body: list[tuple[int, list[Any]]], options: Options) -> None:

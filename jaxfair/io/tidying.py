@@ -46,7 +46,8 @@ def drop_extras(table: Table, *labels: Any) -> None:
         name = quoted(table.header[column])
         if role == "failure":
             raise InputError(
-                f"{name} looks like the chance of failing. Give the chance of turning out good, headed 'probability'."
+                f"{name} looks like the chance of failing. Give the chance of turning out good, "
+                "headed 'probability'."
             )
         if column in labels:
             continue
@@ -72,7 +73,8 @@ def _refuse_unless_totals(table: Table, column: int, labels: tuple[int, ...]) ->
     rest = [[_rough(table.columns[c][row]) for row in rows] for c in others]
     if rest and not _adds_up([_rough(table.columns[column][row]) for row in rows], rest):
         raise InputError(
-            f"{table.place(0, column)}: {quoted(table.header[column])} is named like totals, but is "
+            f"{table.place(0, column)}: {quoted(table.header[column])} is named like totals, "
+            "but is "
             "not the sum or mean of the agents' weights. Remove it, or rename it if it is an agent."
         )
 
@@ -108,7 +110,8 @@ def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
             table, row, chance, labels
         ):
             table.options.note(
-                f"{line} {table.row_numbers[row]}, {quoted(cells[labels[0]])}, was taken for totals and skipped."
+                f"{line} {table.row_numbers[row]}, {quoted(cells[labels[0]])}, was taken for "
+                "totals and skipped."
             )
         else:
             continue
@@ -133,7 +136,8 @@ def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...
     if rest and columns and _adds_up(claimed, rest):
         return True
     table.options.note(
-        f"{quoted(table.columns[labels[0]][row])} is no total of the rest, and was kept as an object."
+        f"{quoted(table.columns[labels[0]][row])} is no total of the rest, and was kept as an "
+        "object."
     )
     return False
 
@@ -166,7 +170,8 @@ def warn_of_unlabelled_totals(
                 2 * table[end], table.sum(axis=0), rtol=1e-4, atol=0
             ):
                 note(
-                    f"The weights of the {kind} {quoted(names[end])} are the sum of all the others'. "
+                    f"The weights of the {kind} {quoted(names[end])} are the sum of all the "
+                    "others'. "
                     "If it holds totals, remove it or name it 'Total'."
                 )
 
@@ -178,6 +183,7 @@ def warn_of_lookalikes(names: Iterable[str], kind: str, note: Note) -> None:
         key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
         if (first := seen.setdefault(key, name)) != name:
             note(
-                f"{quoted(first)} and {quoted(name)} were read as two {kind}s. If they are one, spell them alike."
+                f"{quoted(first)} and {quoted(name)} were read as two {kind}s. If they are one, "
+                "spell them alike."
             )
             return

@@ -14,6 +14,8 @@ from jaxfair.text import listing, quoted
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PIECE = 2**22
+_ERROR_CELL = re.compile(rb'<(?:\w+:)?c ([^>]*\bt="e"[^>]*)>')
+_EMPTY_FORMULA = re.compile(rb'<c (?![^>]*t="str")([^>]*)><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def is_workbook(data: bytes) -> bool:
@@ -41,7 +43,8 @@ def workbook_rows(data: bytes, sheet: str | None, note: Callable[[str], None]) -
             )
             if len(filled) > 1:
                 note(
-                    f"The workbook has the sheets {listing(filled)}. The first was read: --sheet picks another."
+                    f"The workbook has the sheets {listing(filled)}. The first was read: "
+                    "--sheet picks another."
                 )
             sheet = (filled or book.sheet_names)[0]
         if sheet not in book.sheet_names:
@@ -86,17 +89,10 @@ def _scan_xlsx(part: IO[bytes]) -> None:
     rows, columns, rest = 0, 0, b""
     while piece := part.read(_PIECE):
         text, rest = rest + piece, piece[-4096:]
-        if (
-            found := re.search(rb"<(?:\w+:)?c ([^>]*\bt=[\"']e[\"'][^>]*)>", text)
-            if b'"e"' in text
-            else None
-        ):
+        if b'"e"' in text and (found := _ERROR_CELL.search(text)):
             raise _unreadable(_address(found[1]), "an error such as #DIV/0!")
-        if b"</f>" in text and (
-            found := re.search(rb"<c ([^>]*)><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>", text)
-        ):
-            if b't="str"' not in found[1]:
-                raise _unreadable(_address(found[1]), "a formula that was never calculated")
+        if b"</f>" in text and (found := _EMPTY_FORMULA.search(text)):
+            raise _unreadable(_address(found[1]), "a formula that was never calculated")
         if places := re.findall(rb" r=[\"']([A-Za-z]+)(\d+)[\"'][^>]*(?<!/)>", text):
             letters, numbers = map(set, zip(*places, strict=True))
             rows = max(rows, *(int(digits[:12]) for digits in numbers))

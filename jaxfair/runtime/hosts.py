@@ -94,7 +94,7 @@ class Cluster:
         digest = hashlib.sha256()
         for item in inputs:
             is_array = isinstance(item, np.ndarray)
-            digest.update(np.ascontiguousarray(item) if is_array else repr(item).encode())
+            digest.update(np.ascontiguousarray(item).data if is_array else repr(item).encode())
         if len({str(m["digest"]) for m in self._exchange({"digest": digest.hexdigest()})}) > 1:
             raise InputError("The processes were given different input. Give each the same.")
 

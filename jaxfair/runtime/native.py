@@ -51,7 +51,7 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
             results = function(*jax.tree.unflatten(structure, given))
             return _on_first(lambda result: _after_reading(list(inputs.values()), result), results)
 
-        # The barrier keeps constants from being folded into the call, which would leave them unread.
+        # Without the barrier, a constant could be folded into the call and left unread.
         inputs = lax.optimization_barrier({i: x for i, x in enumerate(leaves) if i not in empty})
         # Metadata on a value lands on the operation that made it: here, the call.
         mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")

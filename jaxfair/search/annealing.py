@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxfair.arrays import Index, Row, Scalar
+from jaxfair.arrays import AnyArray, Index, Row, Scalar
 from jaxfair.eval.kernels.base import pytree
 from jaxfair.runtime.native import at, over_lanes, put, repeat, when
 from jaxfair.search.landscapes import Landscape
@@ -24,9 +24,9 @@ class Terrain:
 
 class Chain(NamedTuple):
     allocation: Row
-    seed: UInt32[Array, " 2"]
-    temperatures: Float[Array, " 2"]  # At the first step and at the last.
-    steps: Int[Array, ""]
+    seed: UInt32[AnyArray, " 2"]
+    temperatures: Float[AnyArray, " 2"]  # At the first step and at the last.
+    steps: Int[AnyArray, ""]
 
 
 class Result(NamedTuple):
@@ -37,8 +37,8 @@ class Result(NamedTuple):
 
 class _Rows(NamedTuple):
     bank: Array  # The agents' rows, then for each object its owner's row without it.
-    built_at: Int[Array, " l+1"]
-    changed_at: Int[Array, " n+1"]
+    built_at: Int[AnyArray, " l+1"]
+    changed_at: Int[AnyArray, " n+1"]
 
 
 def anneal(terrain: Terrain, chains: Chain, *, cpu: bool) -> Result:
@@ -62,7 +62,7 @@ def _chain(terrain: Terrain, chain: Chain) -> Result:
             jnp.where((lost < n_objects) & (agent < n_agents), n_agents + 1 + lost, agent)
             for agent, lost in zip(move.agents, move.losses, strict=True)
         ]
-        sides = list(zip(sources, move.agents, move.gains, strict=True))
+        sides: list[Any] = list(zip(sources, move.agents, move.gains, strict=True))
         changes = [(side[1], landscape.with_object(rows.bank, *side)) for side in sides]
         gain = landscape.gain(rows.bank, n_agents, summary, *changes)
         threshold = (hot * jnp.exp(cooling * number) * jnp.log(stream.uniform())).astype(dtype)
@@ -119,7 +119,7 @@ def _refresh(
             bank = _rebuild(landscape, bundles, state[0], agent, item, n_agents + 1 + item)
             return bank, put(state[1], now, item)
 
-        rows = _Rows(*when(stale, rebuild, rows[:2]), rows.changed_at)  # type: ignore[call-arg]
+        rows = _Rows._make((*when(stale, rebuild, rows[:2]), rows.changed_at))
     return rows
 
 

@@ -133,7 +133,7 @@ def _smoothed_prices(gains: Matrix, welfare: Welfare, seconds_left: Seconds) -> 
 def _best_mixture(
     instance: Instance, cuts: Any, guess: Matrix, seconds_left: Seconds
 ) -> Mixture | None:
-    """The linear program over the cuts, on the columns that look best and then those it asks for."""
+    """The linear program over the cuts: on the columns that look best, then those it wants."""
     if seconds_left() == 0:
         return None
     rows, limits = inequalities(instance)

@@ -58,9 +58,18 @@ def classic(context: Context, settings: BranchAndBound) -> Steps:
     random = mixed_set(instance, settings.mixed_size, settings.mixed_rule)
     ceiling = (lambda rows: mixed_values(engine, rows, random)) if level == 3 else None
     order = np.arange(instance.n_objects, dtype=np.int32)
-    unused: Any = np.zeros(1, bool)
-    arrays: Any = instance._expected.T, order, order, None, None, unused, unused
-    tree = Tree(*arrays, level >= 1, level >= 1, context.welfare)  # type: ignore[call-arg]
+    tree = Tree(
+        gains=instance._expected.T,
+        order=order,
+        ranks=order,
+        rules=None,
+        prices=None,
+        twin_agents=None,
+        twin_objects=None,
+        dynamic=level >= 1,
+        poorest_first=level >= 1,
+        welfare=context.welfare,
+    )
     yield from _search(
         context, tree, lambda rows: engine.run(step, rows), ceiling, step.nanoseconds, 0.0
     )
@@ -75,17 +84,19 @@ def by_objects(context: Context) -> Steps:
     follows = np.zeros(instance.n_agents, bool)
     follows[agents.order] = agents.same_as_before & (np.diff(agents.order, prepend=-2) == 1)
     prices = np.ones(instance.n_agents) if context.prices is None else context.prices
-    arrays: Any = (
-        usable_gains(instance).T,
-        objects.order.astype(np.int32),
-        np.argsort(objects.order).astype(np.int32),
-        instance._rules if instance._constraints else None,
-        prices / welfare._least_cost(prices),
-        follows,
-        objects.same_as_before,
+    tree = Tree(
+        gains=usable_gains(instance).T,
+        order=objects.order.astype(np.int32),
+        ranks=np.argsort(objects.order).astype(np.int32),
+        rules=instance._rules if instance._constraints else None,
+        prices=prices / welfare._least_cost(prices),
+        twin_agents=follows,
+        twin_objects=objects.same_as_before,
+        dynamic=False,
+        poorest_first=True,
+        welfare=welfare,
     )
     cost = min((step.nanoseconds for step in engine.steps(0)), default=1e7)
-    tree = Tree(*arrays, False, True, welfare)  # type: ignore[call-arg]
     yield from _search(context, tree, engine.exact, None, cost, context.value.lower)
 
 

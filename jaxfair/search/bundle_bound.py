@@ -58,7 +58,7 @@ class BundleBound:
         instance = self.context.instance
         gains, objects = usable_gains(instance), twin_objects(instance)
         self.agents, self.same_agent = twin_agents(instance)
-        wanted = gains.any(axis=0)[objects.order]
+        wanted = gains.sum(axis=0)[objects.order] > 0
         self.items = objects.order[wanted]
         twins = objects.same_as_before[wanted][1:]
         self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
@@ -80,8 +80,8 @@ class BundleBound:
         probs = self._padded(instance.probs[self.items])
 
         def table(level: int) -> Any:
-            arrays: Any = self._padded(steps[self.agents[level]]), probs, span, self.alive(level)
-            weights = Weights(*arrays, CELLS, instance.n_agents)  # type: ignore[call-arg, arg-type]
+            own_steps = self._padded(steps[self.agents[level]])
+            weights = Weights(own_steps, probs, span, self.alive(level), CELLS, instance.n_agents)
             return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
 
         for first in range(0, instance.n_agents, where.streams):

@@ -56,7 +56,7 @@ class _Search:
                     self.shuts_out[bit_of[first]] |= 1 << bit_of[second]
 
     def run(self) -> Steps:
-        context, everything = self.context, np.int32([2 ** len(self.tables.items) - 1])
+        context, everything = self.context, np.array([2 ** len(self.tables.items) - 1], np.int32)
         stack, quota = [Nodes(np.zeros((1, 0), np.int32), everything, np.array([np.inf]))], 16
         while stack:
             nodes = stack.pop()
@@ -93,8 +93,8 @@ class _Search:
                 shares = (own, 1 / n_agents), (rest, (n_agents - 1 - depth) / n_agents)
                 self._norms[depth] = [np.asarray(_log_norms(*pair)) for pair in shares]
             own_norms = np.where(tables.alive(depth), self._norms[depth][0], -np.inf)
-            arrays: Any = own, rest, own_norms, self._norms[depth][1], tables.twin_objects
-            self._levels[depth] = best, self.where.replicate(Level(*arrays))
+            level = Level(own, rest, own_norms, self._norms[depth][1], tables.twin_objects)
+            self._levels[depth] = best, self.where.replicate(level)
         return self._levels[depth][1]
 
     def _expand(self, nodes: Nodes) -> Nodes:

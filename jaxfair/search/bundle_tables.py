@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import Index, Scalar, namespace
+from jaxfair.arrays import AnyArray, Index, Scalar, namespace
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.runtime.native import at, larger, native, put, repeat, when
 
@@ -30,10 +30,10 @@ Table = Float[Array, "masks cells"]
 class Weights:
     """One agent's weights in whole steps, rounded up. A cell spans `span` steps."""
 
-    steps: Float[Array, " l"]
-    probs: Float[Array, " l"]
+    steps: Float[AnyArray, " l"]
+    probs: Float[AnyArray, " l"]
     span: Index
-    alive: Bool[Array, " masks"]
+    alive: Bool[AnyArray, " masks"]
     cells: int = static()  # The last is the tail, of any length.
     n_agents: int = static()
 
@@ -101,7 +101,7 @@ def _subsets(mask: int) -> list[int]:
 
 @functools.cache
 def _splits() -> np.ndarray:
-    """Rows of a middle mask and then `_GROUP` of its subsets, which between them cover all pairs."""
+    """Rows of a middle mask and `_GROUP` of its subsets, which between them cover all pairs."""
     rows = [
         [mask, *np.resize(subsets[first : first + _GROUP], _GROUP)]
         for mask in range(BLOCK // _UNROLLED)
@@ -161,8 +161,8 @@ class Level:
 
     own: Table
     rest: Table
-    own_norms: Float[Array, " masks"]  # Also -inf for a bundle that is ruled out.
-    rest_norms: Float[Array, " masks"]
+    own_norms: Float[AnyArray, " masks"]  # Also -inf for a bundle that is ruled out.
+    rest_norms: Float[AnyArray, " masks"]
     twin_objects: Index  # Objects that are interchangeable with the next.
 
 

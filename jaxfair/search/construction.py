@@ -5,7 +5,7 @@ The poorest agent takes its favourite free object, with each wealth and weight p
 so runs read one pool of draws at different offsets: within a run no draw is used twice.
 """
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxfair.arrays import AnyArray
 from jaxfair.constraints import Rules
 from jaxfair.eval.blocks import owner_dtype
 from jaxfair.eval.kernels.base import pytree, static
@@ -32,11 +33,11 @@ def alea(value: Array, phi: Array, normal: Array) -> Array:
 
 @pytree
 class Construction:
-    tastes: Float[Array, "n l"]
-    gains: Float[Array, "n l"]
+    tastes: Float[AnyArray, "n l"]
+    gains: Float[AnyArray, "n l"]
     rules: Rules | None
-    phi: Float[Array, " 2"]  # Each run draws its own from this range.
-    turns: Int[Array, ""]
+    phi: Float[AnyArray, " 2"]  # Each run draws its own from this range.
+    turns: Int[AnyArray, ""]
     groups: int = static()
     width: int = static()
 
@@ -50,8 +51,15 @@ class Construction:
         rules = instance._rules if instance._constraints else None
         dropouts = instance.n_agents if rules else (gains == 0).any(axis=1).sum()
         width = _WIDE if gains.size <= 200 and max(gains.shape) <= 20 and not rules else 1
-        arrays: Any = (_single(tastes), _single(gains), rules, np.float32(phi))
-        return cls(*arrays, np.int32(instance.n_objects + dropouts), max(1, runs // width), width)  # type: ignore[call-arg, arg-type]
+        return cls(
+            tastes=_single(tastes),
+            gains=_single(gains),
+            rules=rules,
+            phi=np.array(phi, np.float32),
+            turns=np.int32(instance.n_objects + dropouts),
+            groups=max(1, runs // width),
+            width=width,
+        )
 
     @property
     def runs(self) -> int:
@@ -75,21 +83,19 @@ def construct(plan: Construction, seeds: UInt32[Array, "lanes 2"], *, cpu: bool)
             pool = jax.random.normal(
                 noise_key, ((length**2 + plan.groups) * plan.width,), jnp.float32
             )
-        return (native(_groups) if cpu else _groups_at_once)(plan, phi, pool, seed)
+        return (native(_groups_in_turn) if cpu else _groups_at_once)(plan, phi, pool, seed)
 
     return lax.map(lane, seeds) if cpu else jax.vmap(lane)(seeds)
 
 
-def _groups(*arguments: Any) -> Array:
-    plan = arguments[0]
-    allocations = lax.map(lambda group: _group(*arguments, group), jnp.arange(plan.groups))
-    return allocations.reshape(plan.runs, -1)
+def _groups_in_turn(plan: Construction, phis: Array, pool: Array | None, seed: Array) -> Array:
+    build = functools.partial(_group, plan, phis, pool, seed)
+    return lax.map(build, jnp.arange(plan.groups)).reshape(plan.runs, -1)
 
 
-def _groups_at_once(*arguments: Any) -> Array:
-    plan = arguments[0]
-    allocations = jax.vmap(lambda group: _group(*arguments, group))(jnp.arange(plan.groups))
-    return allocations.reshape(plan.runs, -1)
+def _groups_at_once(plan: Construction, phis: Array, pool: Array | None, seed: Array) -> Array:
+    build = functools.partial(_group, plan, phis, pool, seed)
+    return jax.vmap(build)(jnp.arange(plan.groups)).reshape(plan.runs, -1)
 
 
 def _group(plan: Construction, phis: Array, pool: Array | None, seed: Array, group: Array) -> Array:

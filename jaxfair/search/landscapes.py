@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import Index, Scalar
+from jaxfair.arrays import AnyArray, Index, Scalar
 from jaxfair.eval.grid import find_grid
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.eval.kernels.bitmasks import bit_table, state_chances
@@ -61,9 +61,9 @@ def _floor(like: Array) -> float:
 class CurveLandscape(Landscape):
     """For any OWA. A weight between two cells is split between them, which keeps its mean."""
 
-    shifts: Int[Array, "n+1 l+1"]
+    shifts: Int[AnyArray, "n+1 l+1"]
     near: Float[Array, "n+1 l+1"]  # The chance of that shift,
-    far: Float[Array, "n+1 l+1"] | None  # and of one cell more.
+    far: Float[AnyArray, "n+1 l+1"] | None  # and of one cell more.
     padding: int = static()
     cells: int = static()
     welfare: Welfare = static()
@@ -129,9 +129,9 @@ class NashLandscape(CurveLandscape):
 class StateLandscape(Landscape):
     """For scenarios, and for welfare functions that curves cannot give."""
 
-    weights: Float[Array, "n+1 l+1"]
-    quality: Float[Array, "l+1 s"]
-    chances: Float[Array, " s"]
+    weights: Float[AnyArray, "n+1 l+1"]
+    quality: Float[AnyArray, "l+1 s"]
+    chances: Float[AnyArray, " s"]
     padding: int = static()
     cells: int = static()
     welfare: Welfare = static()
@@ -216,14 +216,13 @@ def state_landscape(
         chances = np.full(_MOST_STATES, 1 / _MOST_STATES)
     assert chances is not None
     spare = -len(chances) % 64 if len(chances) > 1 else 0
-    arrays: Any = (
-        np.pad(instance._scaled / instance._scaled.max(), (0, 1)),
-        np.pad(quality.T.astype(float), ((0, 1), (0, spare))),
-        np.pad(chances, (0, spare)),
-    )
-    is_moderate = (
-        isinstance(welfare, PowerMean) and 0.2 <= abs(welfare.q) <= 8
-    )  # Else float32 fails.
+    # Outside these exponents, powers that are kept in float32 overflow or lose their digits.
+    is_moderate = isinstance(welfare, PowerMean) and 0.2 <= abs(welfare.q) <= 8
     return (PowerLandscape if is_moderate else StateLandscape)(
-        *arrays, 0, len(chances) + spare, welfare
-    )  # type: ignore[call-arg, arg-type]
+        weights=np.pad(instance._scaled / instance._scaled.max(), (0, 1)),
+        quality=np.pad(quality.T.astype(float), ((0, 1), (0, spare))),
+        chances=np.pad(chances, (0, spare)),
+        padding=0,
+        cells=len(chances) + spare,
+        welfare=welfare,
+    )

@@ -109,7 +109,7 @@ class _Walker:
             context.seeds(count),
             temperatures,
             np.full(count, steps, np.int32),
-        )  # type: ignore[arg-type]
+        )
         with jax.enable_x64(self.double):
             terrain = context.where.replicate(Terrain(landscape, self.proposer))
             result = context.where.run_lanes(anneal, terrain, chains)

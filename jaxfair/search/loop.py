@@ -50,7 +50,11 @@ def run(
             except KeyboardInterrupt:
                 done = interrupted = True
             urgent = interrupted or budget.seconds_left == 0 or bool(failures)
-            stopping = _consult(cluster, context, done, urgent) if cluster else done or urgent
+            stopping = (
+                _consult(cluster, context, done, urgent)
+                if cluster
+                else done or urgent or context.proven
+            )
     finally:
         budget.cancelled = True
     finished.wait(_GRACE_SECONDS)

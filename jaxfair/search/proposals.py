@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxfair.arrays import Index, Row, Vector
+from jaxfair.arrays import AnyArray, Index, Row, Vector
 from jaxfair.constraints import Rules
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.instance import Instance
@@ -49,14 +49,14 @@ class Move(NamedTuple):
     agents: tuple[Index, Index]
     losses: tuple[Index, Index]
     gains: tuple[Index, Index]
-    allowed: Bool[Array, ""]
+    allowed: Bool[AnyArray, ""]
 
 
 class Bundles(NamedTuple):
-    owners: Int[Array, " l+1"]
-    members: Int[Array, "n+1 l+2"]
-    slots: Int[Array, " l+1"]  # Each object's place among its owner's members.
-    sizes: Int[Array, " n+1"]
+    owners: Int[AnyArray, " l+1"]
+    members: Int[AnyArray, "n+1 l+2"]
+    slots: Int[AnyArray, " l+1"]  # Each object's place among its owner's members.
+    sizes: Int[AnyArray, " n+1"]
 
     @classmethod
     def of(cls, allocation: Row, n_agents: int) -> "Bundles":
@@ -92,8 +92,8 @@ class Bundles(NamedTuple):
 class Proposer:
     """Sends an object mostly to the agents who would pay most for it."""
 
-    suitors: Int[Array, "l ranks"]  # Agents, each as often as it should be tried.
-    appeal: Float[Array, "n+1 l+1"]
+    suitors: Int[AnyArray, "l ranks"]  # Agents, each as often as it should be tried.
+    appeal: Float[AnyArray, "n+1 l+1"]
     rules: Rules | None
     tries: int = static()  # Candidates for the object that goes the other way.
 
@@ -113,12 +113,14 @@ class Proposer:
         edges = np.cumsum(odds, axis=1) / odds.sum(axis=1, keepdims=True)
         rows = np.arange(n_objects)[:, None]
         ranks = np.searchsorted((edges + rows).ravel(), levels + rows) - rows * n_agents
-        arrays: Any = (
-            np.take_along_axis(ranking, ranks.clip(0, n_agents - 1), axis=1).astype(np.int32),
-            np.pad(appeal / (appeal.max() or 1), (0, 1)).astype(np.float32),
-            instance._rules if instance._constraints else None,
+        return cls(
+            suitors=np.take_along_axis(ranking, ranks.clip(0, n_agents - 1), axis=1).astype(
+                np.int32
+            ),
+            appeal=np.pad(appeal / (appeal.max() or 1), (0, 1)).astype(np.float32),
+            rules=instance._rules if instance._constraints else None,
+            tries=int(np.clip(n_objects / n_agents // 4, 1, 8)),
         )
-        return cls(*arrays, int(np.clip(n_objects / n_agents // 4, 1, 8)))  # type: ignore[call-arg, arg-type]
 
     def propose(self, bundles: Bundles, stream: Stream) -> Move:
         pool, nothing = len(self.appeal) - 1, len(self.suitors)

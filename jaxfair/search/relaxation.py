@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Scalar
+from jaxfair.arrays import AnyArray, Scalar
 from jaxfair.eval.precise import totals
 from jaxfair.search.context import Context, Steps
 from jaxfair.search.packing import usable_gains
@@ -72,7 +72,7 @@ def _climb(tables: Any, state: Any, start: float, end: float, count: int, welfar
 
 
 def _loss(
-    logits: Float[Array, "n l"], means: Array, risks: Array, firmness: Scalar, welfare: Welfare
+    logits: Float[AnyArray, "n l"], means: Array, risks: Array, firmness: Scalar, welfare: Welfare
 ) -> Scalar:
     shares = jax.nn.softmax(logits, axis=0)
     mean = (shares * means).sum(axis=1)

@@ -25,7 +25,8 @@ def risk_cuts(
 ) -> Float[np.ndarray, "cuts n l"]:
     gains = usable_gains(instance)
     weights = instance._scaled * (gains > 0)
-    average, cuts = prices[:, None] / prices.sum() * gains, []
+    average = prices[:, None] / prices.sum() * gains
+    cuts: list[Matrix] = []
     while len(cuts) < _ROUNDS and has_time():
         bids = (average / np.maximum(average.max(axis=0), 1e-300)) ** 20 + 1e-100
         shares = bids / bids.sum(axis=0)

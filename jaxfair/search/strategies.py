@@ -108,7 +108,10 @@ def _prove(context: Context) -> Steps:
     else:
         if context.prices is None:
             _add_bounds(context)
-        yield from by_objects(context)
+        try:
+            yield from by_objects(context)
+        except TooLargeError:  # A leaf has no exact value, so there can be no proof.
+            yield from _improve(context, 1.0)
 
 
 def _add_bounds(context: Context, share: float = 1.0) -> None:

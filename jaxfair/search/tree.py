@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import Index, Scalar
+from jaxfair.arrays import AnyArray, Index, Scalar
 from jaxfair.constraints import Rules
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.runtime.native import at, native, put, when
@@ -20,13 +20,13 @@ MOST_LEAVES = 2**14
 class Tree:
     """Choice `n` leaves an object unallocated, which only constraints make worth trying."""
 
-    gains: Float[Array, "l n"]
-    order: Int[Array, " l"]
-    ranks: Int[Array, " l"]  # Each object's place in `order`.
+    gains: Float[AnyArray, "l n"]
+    order: Int[AnyArray, " l"]
+    ranks: Int[AnyArray, " l"]  # Each object's place in `order`.
     rules: Rules | None
-    prices: Float[Array, " n"] | None  # Scaled so that `prices @ u` bounds the welfare.
-    twin_agents: Bool[Array, " n"]  # Interchangeable with the agent before.
-    twin_objects: Bool[Array, " l"]  # Interchangeable with the object before it in `order`.
+    prices: Float[AnyArray, " n"] | None  # Scaled so that `prices @ u` bounds the welfare.
+    twin_agents: Bool[AnyArray, " n"] | None  # Interchangeable with the agent before.
+    twin_objects: Bool[AnyArray, " l"] | None  # Likewise, with the object before it in `order`.
     dynamic: bool = static()  # Whether to branch on the poorest agent's favourite instead.
     poorest_first: bool = static()
     welfare: Welfare = static()
@@ -36,12 +36,12 @@ class Cursor(NamedTuple):
     """The path to the present node, with one row per depth. A depth of -1 is the end."""
 
     depth: Index
-    owners: Int[Array, " l"]
-    items: Int[Array, " l"]
-    tried: Bool[Array, "l n+1"]
-    wealth: Float[Array, "l n"]
-    free: Float[Array, "l n"]  # What the objects below this depth are worth to each agent.
-    free_price: Float[Array, " l"]
+    owners: Int[AnyArray, " l"]
+    items: Int[AnyArray, " l"]
+    tried: Bool[AnyArray, "l n+1"]
+    wealth: Float[AnyArray, "l n"]
+    free: Float[AnyArray, "l n"]  # What the objects below this depth are worth to each agent.
+    free_price: Float[AnyArray, " l"]
 
 
 def root(tree: Tree) -> Cursor:
@@ -53,9 +53,15 @@ def root(tree: Tree) -> Cursor:
     price = 0.0 if tree.prices is None else (rest * tree.prices).max(axis=1).sum()
     tried = np.zeros((n_objects, n_agents + 1), bool)
     tried[:, -1] = tree.rules is None
-    rows = np.zeros((n_objects, n_agents)), np.tile(rest.sum(axis=0), (n_objects, 1))
-    fields: Any = np.int32(0), np.full(n_objects, -1, np.int32), items, tried, *rows
-    return Cursor(*fields, np.full(n_objects, price))  # type: ignore[call-arg, arg-type]
+    return Cursor(
+        depth=np.int32(0),
+        owners=np.full(n_objects, -1, np.int32),
+        items=items,
+        tried=tried,
+        wealth=np.zeros((n_objects, n_agents)),
+        free=np.tile(rest.sum(axis=0), (n_objects, 1)),
+        free_price=np.full(n_objects, price),
+    )
 
 
 def advance(tree: Tree, request: Any, *, cpu: bool) -> Any:
@@ -107,7 +113,7 @@ def _is_open(tree: Tree, owners: Array, depth: Index, item: Index, agent: Index)
     if tree.rules:
         load, rival_owners = (owners == agent).sum(), owners[at(tree.rules.rivals, item)]
         is_open = (agent < 0) | tree.rules.admits(agent, item, load, rival_owners)
-    if tree.prices is None:  # The paper's search knows no symmetry.
+    if tree.twin_agents is None or tree.twin_objects is None:
         return is_open
     skips_twin = (agent > 0) & at(tree.twin_agents, agent) & ~(owners == agent - 1).any()
     before = at(owners, at(tree.order, depth - 1))

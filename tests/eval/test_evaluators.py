@@ -134,6 +134,13 @@ def test_the_mixed_set_follows_its_rule():
     np.testing.assert_allclose(jf.ucm(large, rows, size=40), jf.ucp(large, rows), rtol=1e-5)
 
 
+def test_a_huge_bundle_off_any_grid_falls_back_on_the_states():
+    whole, row = make(2, 26), np.array([0] * 25 + [1])
+    nudged = whole.weights * (1 + 1e-9 * np.random.default_rng(0).random((2, 26)))
+    value = jf.ucp(jf.Instance(nudged, whole.probs), row, welfare=jf.OWA([1, 1e-12]))
+    assert value == pytest.approx(oracle.ucp_of_integers(whole.weights, whole.probs, row), rel=1e-5)
+
+
 def test_refusals_name_the_way_out():
     instance = make(2, 200, real=True)
     with pytest.raises(jf.TooLargeError, match=r"28 objects.*auto"):

@@ -224,7 +224,8 @@ def archive(name, content):
 def test_limits(monkeypatch):
     repeated = (
         '<table:table><table:table-row table:number-rows-repeated="999999">'
-        '<table:table-cell table:number-columns-repeated="9999" office:value="1"/></table:table-row></table:table>'
+        '<table:table-cell table:number-columns-repeated="9999" office:value="1"/>'
+        "</table:table-row></table:table>"
     )
     monkeypatch.setattr(limits, "MOST_UNPACKED_BYTES", 10_000)
     monkeypatch.setattr(limits, "MOST_BYTES", 10_000)

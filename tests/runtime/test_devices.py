@@ -48,7 +48,8 @@ def lowered(monkeypatch):
         portable = jax.jit(lambda shared, divided: kernel(shared, divided, cpu=False))
 
         def run(shared, divided):
-            name = f"{kernel.__name__} {type(shared).__name__} {type(getattr(shared, 'landscape', None)).__name__}"
+            parts = kernel, type(shared), type(getattr(shared, "landscape", None))
+            name = " ".join(part.__name__ for part in parts)
             if name not in texts:
                 texts[name] = jax.export.export(
                     flat(portable, shared, divided), platforms=["cuda"]

@@ -20,7 +20,8 @@ Class = TypeVar("Class", bound=type)
 @dataclass_transform(frozen_default=True)
 def pytree(cls: Class) -> Class:
     """A frozen dataclass that `jit` accepts as an argument."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
 
 
 def static() -> Any:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import Row, Scalar, namespace
+from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
 from jaxfair.runtime.native import at, column, fold, repeat
 from jaxfair.welfare import Welfare
@@ -35,11 +35,11 @@ def state_chances(good: Float[Any, " k"], bad: Float[Any, " k"]) -> Float[Any, "
 
 @pytree
 class Bitmasks(Kernel):
-    random: Int[Array, " k"]
-    weights: Float[Array, "n k"]  # Of the random objects.
-    certain: Float[Array, "n l"] | None  # Expected weights of the others.
-    bits: tuple[Array, ...]  # For the low, middle and high objects.
-    chances: tuple[Array, ...]
+    random: Int[AnyArray, " k"]
+    weights: Float[AnyArray, "n k"]  # Of the random objects.
+    certain: Float[AnyArray, "n l"] | None  # Expected weights of the others.
+    bits: tuple[AnyArray, ...]  # For the low, middle and high objects.
+    chances: tuple[AnyArray, ...]
     welfare: Welfare = static()
 
     @classmethod

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import Row, Scalar, namespace
+from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Tile, bundle_sums, pytree, static
 from jaxfair.runtime.native import at, fold, put, repeat, window
 from jaxfair.welfare import OWA, Min, Nash, Welfare
@@ -42,10 +42,10 @@ def root_gains(cells: int, n_agents: int) -> Float[np.ndarray, " t"]:
 
 @pytree
 class Curves(Kernel):
-    steps: Int[Array, "n l"]  # Weights in grid steps, at most `cells + 1`.
-    probs: Float[Array, " l"]
-    gains: Float[Array, " t"] | None  # For the Nash welfare.
-    most_cells: Int[Array, ""]  # `loop` declines allocations that need more.
+    steps: Int[AnyArray, "n l"]  # Weights in grid steps, at most `cells + 1`.
+    probs: Float[AnyArray, " l"]
+    gains: Float[AnyArray, " t"] | None  # For the Nash welfare.
+    most_cells: Int[AnyArray, ""]  # `loop` declines allocations that need more.
     unit: Scalar
     cells: int = static()
     welfare: Welfare = static()
@@ -56,8 +56,8 @@ class Curves(Kernel):
     ) -> "Curves":
         gains = root_gains(cells, len(steps)) if isinstance(welfare, Nash) else None
         clipped = np.minimum(steps, cells + 1).astype(np.int32)
-        most_cells: Any = np.int32(min(cells, most))
-        return cls(clipped, probs, gains, most_cells, np.asarray(unit), cells, welfare)  # type: ignore[arg-type]
+        most_cells = np.int32(min(cells, most))
+        return cls(clipped, probs, gains, most_cells, np.asarray(unit), cells, welfare)
 
     def _terms(self, curves: Float[Array, "n t"], start: Any) -> Float[Array, "factors t"]:
         """Terms whose sums over the grid multiply to the value."""

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Row, Scalar
+from jaxfair.arrays import AnyArray, Row, Scalar
 from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
 from jaxfair.welfare import Welfare
 
@@ -11,7 +11,7 @@ from jaxfair.welfare import Welfare
 class Expected(Kernel):
     ends_with_prelude = True
 
-    expected: Float[Array, "n l"]
+    expected: Float[AnyArray, "n l"]
     welfare: Welfare = static()
 
     def value(self, allocation: Row) -> Scalar:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import Row, Scalar, Vector
+from jaxfair.arrays import AnyArray, Row, Scalar, Vector
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Tile, bundle_sums, pytree
 from jaxfair.runtime.native import aligned_zeros, at, fold, repeat, window
 
@@ -38,9 +38,9 @@ def _bundle_count(n_objects: int, largest: int) -> int:
 class Lookup(Kernel):
     """For the CPU only."""
 
-    curves: Float[Array, "n bundles t"]
-    reach: Int[Array, "n bundles"]  # In chunks.
-    position: Int[Array, " masks"]  # Of each bundle in the table, or -1.
+    curves: Float[AnyArray, "n bundles t"]
+    reach: Int[AnyArray, "n bundles"]  # In chunks.
+    position: Int[AnyArray, " masks"]  # Of each bundle in the table, or -1.
     unit: Scalar
 
     @classmethod
@@ -62,7 +62,7 @@ class Lookup(Kernel):
         position = np.full(2**n_objects, -1, np.int32)
         position[masks] = np.arange(len(masks))
         reach = -(-sums // _CHUNK)
-        return cls(curves, reach.astype(np.uint8), position, np.asarray(unit))  # type: ignore[arg-type]
+        return cls(curves, reach.astype(np.uint8), position, np.asarray(unit))
 
     def prelude(self, tile: Tile) -> tuple[Int[Array, "b n"], Int[Array, " b"]]:
         """Each bundle's place in the table, and the chunks to read: -1 if it is not all there."""

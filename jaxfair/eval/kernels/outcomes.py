@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import Row, Scalar
+from jaxfair.arrays import AnyArray, Row, Scalar
 from jaxfair.eval.kernels.base import DECLINED, Kernel, group_by_owner, pytree
 from jaxfair.eval.kernels.bitmasks import Bitmasks
 from jaxfair.runtime.native import at, pairwise_sum, put, repeat
@@ -24,10 +24,10 @@ MOST_VECTORS = 512
 
 @pytree
 class Outcomes(Kernel):
-    weights: Float[Array, "n l"]
-    good: Float[Array, " l"]
-    bad: Float[Array, " l"]  # Rounded apart from `good`, which may be very near 1.
-    most_vectors: Int[Array, ""]
+    weights: Float[AnyArray, "n l"]
+    good: Float[AnyArray, " l"]
+    bad: Float[AnyArray, " l"]  # Rounded apart from `good`, which may be very near 1.
+    most_vectors: Int[AnyArray, ""]
 
     def scratch(self) -> Any:
         n_agents, n_objects = self.weights.shape

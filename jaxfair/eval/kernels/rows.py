@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Row, Scalar, namespace
+from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import Kernel, group_by_owner, owned, pytree, static
 from jaxfair.runtime.native import at, pairwise_sum, put, repeat
 from jaxfair.welfare import Welfare
@@ -21,9 +21,9 @@ class Rows(Kernel):
     """Returns the weighted sum of the welfare, and of its squared distance from its mean."""
 
     shape = (2,)
-    weights: Float[Array, "n l"]
-    quality: Float[Array, "chunks l chunk"]
-    chances: Float[Array, "chunks chunk"]
+    weights: Float[AnyArray, "n l"]
+    quality: Float[AnyArray, "chunks l chunk"]
+    chances: Float[AnyArray, "chunks chunk"]
     mass: Scalar
     welfare: Welfare = static()
 

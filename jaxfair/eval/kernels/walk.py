@@ -8,9 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxfair.arrays import Row, Scalar
+from jaxfair.arrays import AnyArray, Row, Scalar
 from jaxfair.eval.kernels.base import Kernel, pytree
 from jaxfair.runtime.native import at, put, smaller
 
@@ -19,8 +19,8 @@ from jaxfair.runtime.native import at, put, smaller
 class Walk(Kernel):
     """For complete allocations only."""
 
-    weights: Float[Array, "n l"]
-    probs: Float[Array, " l"]
+    weights: Float[AnyArray, "n l"]
+    probs: Float[AnyArray, " l"]
 
     def value(self, allocation: Row) -> Scalar:
         n_agents, n_objects = self.weights.shape
