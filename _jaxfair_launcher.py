@@ -12,6 +12,8 @@ def _keep_stdout_for_results() -> None:
 
 
 def main() -> None:
+    # XLA logs a false alarm about CPU features for each kernel that it loads from the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         _keep_stdout_for_results()
         from jaxfair.cli import run

@@ -34,6 +34,7 @@ def random_instance(
     `"uniform"` is the paper's family: weights uniform on 0..99, probabilities on [0, 1].
     In `"common"` the agents agree to within 10, in `"sparse"` 70% of the weights are 0,
     in `"cloudy"` probabilities lie in 0.1..0.4, and in `"identical"` all agents agree.
+    A traced key gives the same distribution, but not the same instance, as a plain one.
     """
     shape = whole_number("n_agents", n_agents), whole_number("n_objects", n_objects)
     one_of("family", family, FAMILIES)

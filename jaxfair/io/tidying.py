@@ -52,14 +52,21 @@ def drop_extras(table: Table, *labels: Any) -> None:
         if column in labels:
             continue
         is_text = not any(map(is_number, table.columns[column]))
+        if role in ("capacity", "entitlement") and not table.is_turned:
+            raise InputError(
+                f"The column {name} would be read as an agent. Give each agent's {role} in a row "
+                "of that name, or rename the column."
+            )
+        is_label = role == "index" and len(set(table.columns[column])) == len(table.row_numbers)
         if role == "total":
             _refuse_unless_totals(table, column, labels)
-        elif not (role in ("remark", "index") and is_text and len(table.header[column]) > 1):
+        elif not (
+            role in ("remark", "index") and (is_text or is_label) and len(table.header[column]) > 1
+        ):
             continue
         extras.append(column)
-        table.options.note(
-            f"{name} was taken for {'totals' if role == 'total' else 'remarks'} and skipped."
-        )
+        kind = "totals" if role == "total" else "remarks or labels"
+        table.options.note(f"{name} was taken for {kind} and skipped.")
     table.drop_columns(extras)
 
 

@@ -19,7 +19,7 @@ from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.plan import MOST_STATE_OBJECTS, Step, bitmask_step
 from jaxfair.instance import Instance
 from jaxfair.runtime.devices import one_cpu
-from jaxfair.search.context import TIE, Context, Steps
+from jaxfair.search.context import TIE, Context, Work
 from jaxfair.search.packing import usable_gains
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.search.symmetry import twin_agents, twin_objects
@@ -47,7 +47,7 @@ def refuse_unless_classic(instance: Instance, welfare: Welfare) -> None:
         )
 
 
-def classic(context: Context, settings: BranchAndBound) -> Steps:
+def classic(context: Context, settings: BranchAndBound) -> Work:
     instance, level = context.instance, "abcd".index(settings.configuration)
     engine = Engine(instance, context.welfare, one_cpu(), double=True)
     step = bitmask_step(instance, context.welfare)
@@ -75,7 +75,7 @@ def classic(context: Context, settings: BranchAndBound) -> Steps:
     )
 
 
-def by_objects(context: Context) -> Steps:
+def by_objects(context: Context) -> Work:
     """For any welfare, constraints and scenarios, in next to no memory."""
     instance, welfare = context.instance, context.welfare
     engine = Engine(instance, welfare, one_cpu(), double=True, tables=False)
@@ -107,7 +107,7 @@ def _search(
     ceiling: Score | None,
     nanoseconds: float,
     best: float,
-) -> Steps:
+) -> Work:
     where, stats = one_cpu(), context.stats
     cursor, quota = root(tree), 16
     most = int(np.clip(_NANOSECONDS_PER_STEP / nanoseconds, 1, MOST_LEAVES))
@@ -138,4 +138,4 @@ def _search(
         stats.update(exact_seconds=seconds, search_seconds=time.perf_counter() - began)  # type: ignore[call-overload]
         if cursor.depth < 0:
             context.tighten(best * (1 + 2 * TIE))
-        yield
+        yield 3e-4 + 1e-9 * (100 * int(nodes) + nanoseconds * len(needed))

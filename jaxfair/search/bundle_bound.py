@@ -19,7 +19,7 @@ from jaxfair.search.bundle_tables import (
     best_splits,
     bundle_table,
 )
-from jaxfair.search.context import TIE, Context
+from jaxfair.search.context import TIE, Context, Work
 from jaxfair.search.horizon import horizon
 from jaxfair.search.packing import usable_gains
 from jaxfair.search.symmetry import twin_agents, twin_objects
@@ -30,6 +30,8 @@ _REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
 _MOST_OBJECTS = 26
 _HIGHS_PER_CALL = 128
 _PAIRS_PER_CALL = 2**15
+_SECONDS_PER_SPLIT = 1.2e-9
+_SECONDS_PER_BUNDLE = 3e-7
 
 
 def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> float:
@@ -45,7 +47,7 @@ def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> 
     ):
         return np.inf
     layers = max(0, n_agents - (1 if instance._constraints else 2))
-    return 1e-9 * (1.2 * layers * 3.0**bits + 300 * n_agents * 2.0**bits)
+    return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
 
 
 @dataclasses.dataclass
@@ -71,7 +73,7 @@ class BundleBound:
         """A bundle must be feasible, and worth more on expectation than the best value so far."""
         return self.worth[level] > self.context.value.lower * (1 + TIE)
 
-    def build(self) -> Generator[None, None, None]:
+    def build(self) -> Work:
         """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
         instance, where = self.context.instance, one_cpu()
         self.unit, steps, span = _fine_grid(
@@ -84,9 +86,9 @@ class BundleBound:
             weights = Weights(own_steps, probs, span, self.alive(level), CELLS, instance.n_agents)
             return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
 
-        for first in range(0, instance.n_agents, where.streams):
-            self.own += where.each(table, range(instance.n_agents)[first : first + where.streams])
-            yield
+        for first in range(0, instance.n_agents, 2):
+            self.own += where.each(table, range(instance.n_agents)[first : first + 2])
+            yield _SECONDS_PER_BUNDLE * 2**self.bits
         # Without constraints the last agent takes all that is left.
         self.rest = [self.own[-1]]
         if instance._constraints:
@@ -124,7 +126,7 @@ def _fine_grid(weights: np.ndarray, reach: float) -> tuple[float, np.ndarray, np
     return unit, np.minimum(steps, 1e30), span
 
 
-def _combine(own: Any, rest: Any) -> Generator[None, None, Any]:
+def _combine(own: Any, rest: Any) -> Generator[float, None, Any]:
     where = one_cpu()
     result = aligned_zeros((len(own) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
     highs = np.arange(len(result), dtype=np.int32)
@@ -137,5 +139,6 @@ def _combine(own: Any, rest: Any) -> Generator[None, None, Any]:
 
     for first in range(0, len(parts), 4):
         where.each(fill, parts[first : first + 4])
-        yield
+        splits = 3.0**LOW_BITS * 2.0 ** np.bitwise_count(np.concatenate(parts[first : first + 4]))
+        yield _SECONDS_PER_SPLIT * splits.sum() / 2
     return where.replicate(result.reshape(-1, CELLS))

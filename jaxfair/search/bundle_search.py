@@ -15,7 +15,7 @@ from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
 from jaxfair.search.bundle_bound import BundleBound
 from jaxfair.search.bundle_tables import Level, child_capacity, children, log_norms
-from jaxfair.search.context import TIE, Context, Steps
+from jaxfair.search.context import TIE, Context, Work
 
 _MOST_NODES = 4096
 _log_norms = jax.jit(log_norms)
@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
         return Nodes(*(array[picks] for array in self))
 
 
-def by_bundles(context: Context) -> Steps:
+def by_bundles(context: Context) -> Work:
     tables = BundleBound(context)
     yield from tables.build()
     yield from _Search(context, tables).run()
@@ -55,7 +55,7 @@ class _Search:
                 for first, second in (pair, pair[::-1]):
                     self.shuts_out[bit_of[first]] |= 1 << bit_of[second]
 
-    def run(self) -> Steps:
+    def run(self) -> Work:
         context, everything = self.context, np.array([2 ** len(self.tables.items) - 1], np.int32)
         stack, quota = [Nodes(np.zeros((1, 0), np.int32), everything, np.array([np.inf]))], 16
         while stack:
@@ -77,7 +77,8 @@ class _Search:
             context.tighten(
                 max([context.value.upper * (1 + 2 * TIE), *(n.bounds[0] for n in stack)])
             )
-            yield
+            subsets = (2.0 ** np.bitwise_count(nodes.remaining[:count])).sum()
+            yield 1e-3 + (1e-6 * count if is_leaf else 1e-8 * subsets)
 
     def _affordable(self, nodes: Nodes, quota: int, is_leaf: bool) -> int:
         if is_leaf:

@@ -5,7 +5,7 @@ The poorest agent takes its favourite free object, with each wealth and weight p
 so runs read one pool of draws at different offsets: within a run no draw is used twice.
 """
 
-import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from jaxfair.constraints import Rules
 from jaxfair.eval.blocks import owner_dtype
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.instance import Instance
-from jaxfair.runtime.native import at, fold, native, put, repeat, window
+from jaxfair.runtime.native import at, native, repeat, window
 from jaxfair.search.packing import usable_gains
 
-_WIDE = 128  # Runs side by side in vectors, for small instances.
-_MOST_POOLED = 2**22
-_MOST_PACKED = 1024
+_WIDTH = 128  # Runs side by side in vectors.
+_MOST_OBJECTS_SIDE_BY_SIDE = 1024  # Beyond, 128 runs take too long for one step.
+_MOST_SELECTED = 16  # Agents. Up to here a chain of selects beats a gather.
 _CLOSED = np.iinfo(np.int32).min
 
 
@@ -50,7 +50,7 @@ class Construction:
         tastes = instance._scaled * (gains > 0) if by_weight else gains
         rules = instance._rules if instance._constraints else None
         dropouts = instance.n_agents if rules else (gains == 0).any(axis=1).sum()
-        width = _WIDE if gains.size <= 200 and max(gains.shape) <= 20 and not rules else 1
+        width = _WIDTH if max(gains.shape) <= _MOST_OBJECTS_SIDE_BY_SIDE else 1
         return cls(
             tastes=_single(tastes),
             gains=_single(gains),
@@ -76,83 +76,125 @@ def construct(plan: Construction, seeds: UInt32[Array, "lanes 2"], *, cpu: bool)
 
     def lane(seed: Array) -> Array:
         noise_key, phi_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
-        phi = jax.random.uniform(phi_key, (plan.groups, plan.width), jnp.float32, *plan.phi)
-        length = sum(plan.gains.shape)
-        pool = None
-        if length**2 <= _MOST_POOLED:
-            pool = jax.random.normal(
-                noise_key, ((length**2 + plan.groups) * plan.width,), jnp.float32
-            )
-        return (native(_groups_in_turn) if cpu else _groups_at_once)(plan, phi, pool, seed)
+        phis = jax.random.uniform(phi_key, (plan.groups, plan.width), jnp.float32, *plan.phi)
+        if plan.width == 1:
+            build, noise = _one_run, jax.random.key_data(noise_key)
+        else:
+            size = sum(plan.gains.shape) ** 2 + plan.runs
+            build, noise = _side_by_side, jax.random.normal(noise_key, (size,), jnp.float32)
+
+        def groups(plan: Construction, phis: Array, noise: Array) -> Array:
+            def group(number: Array) -> Array:
+                return build(plan, at(phis, number), noise, number)
+
+            numbers = jnp.arange(plan.groups, dtype=jnp.int32)
+            owners = lax.map(group, numbers) if cpu else jax.vmap(group)(numbers)
+            return owners.reshape(plan.runs, -1)
+
+        return (native(groups) if cpu else groups)(plan, phis, noise)
 
     return lax.map(lane, seeds) if cpu else jax.vmap(lane)(seeds)
 
 
-def _groups_in_turn(plan: Construction, phis: Array, pool: Array | None, seed: Array) -> Array:
-    build = functools.partial(_group, plan, phis, pool, seed)
-    return lax.map(build, jnp.arange(plan.groups)).reshape(plan.runs, -1)
+def _poverty(wealth: Array, phi: Array, normal: Array) -> Array:
+    """The second term breaks the ties between agents who have nothing yet."""
+    return -alea(wealth, phi, normal) - 1e-32 * normal
 
 
-def _groups_at_once(plan: Construction, phis: Array, pool: Array | None, seed: Array) -> Array:
-    build = functools.partial(_group, plan, phis, pool, seed)
-    return jax.vmap(build)(jnp.arange(plan.groups)).reshape(plan.runs, -1)
-
-
-def _group(plan: Construction, phis: Array, pool: Array | None, seed: Array, group: Array) -> Array:
+def _take_turns(plan: Construction, choose: Callable[..., tuple[Array, Array]]) -> Array:
+    """`choose(turn, owners, wealth, loads)` gives each run's agent, and its object or -1."""
     n_agents, n_objects = plan.gains.shape
-    length, phi = n_agents + n_objects, at(phis, group)
-
-    def normals(turn: Array) -> Array:
-        if pool is not None:
-            draws = window(pool, length * plan.width, (group + turn * length) * plan.width)
-        else:
-            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-            key = jax.random.fold_in(key, group * length + turn + 2)
-            draws = jax.random.normal(key, (length * plan.width,), jnp.float32)
-        return draws.reshape(length, plan.width)
 
     def take_turn(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         owners, wealth, loads = state
-        noise = normals(turn)
-        # The second term breaks the ties between agents who have nothing yet.
-        felt = alea(wealth, phi, noise[:n_agents]) + 1e-32 * noise[:n_agents]
-        agent = jnp.maximum(_best(-felt, wealth < jnp.inf), 0)
-        tastes = _rows(plan.tastes, agent)
+        agent, item = choose(turn, *state)
+        gain = jnp.where(item < 0, jnp.inf, plan.gains.ravel()[agent * n_objects + item])
+        is_chooser = _iota(n_agents) == agent
+        loads = loads + is_chooser if plan.rules else loads
+        owners = jnp.where(_iota(n_objects) == item, agent, owners)
+        return owners, wealth + jnp.where(is_chooser, gain, 0), loads
+
+    loads = jnp.zeros((n_agents, plan.width), jnp.int32)
+    start = jnp.full((n_objects, plan.width), -1, jnp.int32), loads.astype(jnp.float32), loads
+    return repeat(plan.turns, take_turn, start)[0].T.astype(owner_dtype(n_agents))
+
+
+def _side_by_side(plan: Construction, phi: Array, pool: Array, group: Array) -> Array:
+    n_agents, n_objects = plan.gains.shape
+
+    def choose(turn: Array, owners: Array, wealth: Array, loads: Array) -> tuple[Array, Array]:
+        def normals(place: Array) -> Array:
+            return window(pool, _WIDTH, group * _WIDTH + turn * (n_agents + n_objects) + place)
+
+        def poverty(agent: Array) -> tuple[Array, Array]:
+            own = at(wealth, agent)
+            return _poverty(own, phi, normals(agent)), own < jnp.inf
+
+        agent = jnp.maximum(_best_of(n_agents, poverty), 0)
+        load = jnp.take_along_axis(loads, agent[None], axis=0)[0]
+
+        def liking(item: Array) -> tuple[Array, Array]:
+            taste = _per_run(at(plan.tastes.T, item), agent)
+            is_open = (at(owners, item) < 0) & (taste > 0)
+            if plan.rules:
+                is_open &= plan.rules.admits(
+                    agent, item, load, owners[at(plan.rules.rivals, item)].T
+                )
+            return alea(taste, phi, normals(n_agents + item)), is_open
+
+        return agent, _best_of(n_objects, liking)
+
+    return _take_turns(plan, choose)
+
+
+def _one_run(plan: Construction, phi: Array, key_data: Array, run: Array) -> Array:
+    n_agents, n_objects = plan.gains.shape
+    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), run)
+
+    def choose(turn: Array, *state: Array) -> tuple[Array, Array]:
+        owners, wealth, loads = (table[:, 0] for table in state)
+        noise = jax.random.normal(
+            jax.random.fold_in(key, turn), (n_agents + n_objects,), jnp.float32
+        )
+        poverty = jnp.where(wealth < jnp.inf, _poverty(wealth, phi, noise[:n_agents]), -jnp.inf)
+        agent = lax.argmax(poverty, 0, jnp.int32)
+        tastes = at(plan.tastes, agent)
         is_open = (owners < 0) & (tastes > 0)
         if plan.rules:
-            items, rival_owners = jnp.arange(n_objects), owners[:, 0][plan.rules.rivals]
-            load = at(loads, agent[0])
-            is_open &= plan.rules.admits(agent[0], items, load, rival_owners)[:, None]
-            loads = put(loads, load + 1, agent[0])
-        item = _best(alea(tastes, phi, noise[n_agents:]), is_open)
-        gain = plan.gains.ravel().at[agent * n_objects + jnp.maximum(item, 0)].get(mode="clip")
-        wealth += jnp.where(_iota(n_agents) == agent, jnp.where(item < 0, jnp.inf, gain), 0)
-        return jnp.where(_iota(n_objects) == item, agent, owners), wealth, loads
+            rival_owners = owners[plan.rules.rivals]
+            is_open &= plan.rules.admits(
+                agent, jnp.arange(n_objects), at(loads, agent), rival_owners
+            )
+        liking = jnp.where(is_open, alea(tastes, phi, noise[n_agents:]), -jnp.inf)
+        item = lax.argmax(liking, 0, jnp.int32)
+        return agent[None], jnp.where(at(is_open, item), item, -1)[None]
 
-    owners = jnp.full((n_objects, plan.width), -1, jnp.int32)
-    start = owners, jnp.zeros((n_agents, plan.width), jnp.float32), jnp.zeros(n_agents, jnp.int32)
-    return repeat(plan.turns, take_turn, start)[0].T.astype(owner_dtype(n_agents))
+    return _take_turns(plan, choose)
 
 
 def _iota(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)[:, None]
 
 
-def _rows(table: Float[Array, "n l"], agent: Int[Array, " runs"]) -> Float[Array, "l runs"]:
-    if len(agent) == 1:
-        return at(table, agent[0])[:, None]
-    return fold(jnp.add, jnp.where(_iota(len(table))[:, None] == agent, table[:, :, None], 0))
+def _per_run(values: Float[Array, " n"], agent: Int[Array, " runs"]) -> Float[Array, " runs"]:
+    if len(values) > _MOST_SELECTED:
+        return values[agent]
+    result = jnp.full(agent.shape, values[0])
+    for other in range(1, len(values)):
+        result = jnp.where(agent == other, values[other], result)
+    return result
 
 
-def _best(scores: Float[Array, "k runs"], is_open: Array) -> Int[Array, " runs"]:
-    """The open row with the largest score, or -1."""
-    if len(scores) > _MOST_PACKED:
-        best = jnp.where(is_open, scores, -jnp.inf).argmax(axis=0).astype(jnp.int32)
-        return jnp.where(is_open.any(axis=0), best, -1)
-    # As integers in the same order, with the row in the lowest bits, one `max` finds both.
-    bits = lax.bitcast_convert_type(scores, jnp.int32)
-    row_bits = (1 << (len(scores) - 1).bit_length()) - 1
-    packed = ((bits ^ ((bits >> 31) & 0x7FFFFFFF)) & ~row_bits) | _iota(len(scores))
-    packed = jnp.where(is_open, packed, _CLOSED)
-    top = packed.max(axis=0) if scores.shape[1] == 1 else fold(jnp.maximum, packed)
-    return jnp.where(top == _CLOSED, -1, top & row_bits)
+def _best_of(count: int, candidate: Callable[[Array], tuple[Array, Array]]) -> Int[Array, " runs"]:
+    """For each run, the open candidate with the largest score, or -1."""
+    number_bits = (1 << (count - 1).bit_length()) - 1
+
+    def consider(number: Array, best: Array) -> Array:
+        score, is_open = candidate(number)
+        # As an integer in the same order, with the number in its lowest bits, one `max` finds both.
+        bits = lax.bitcast_convert_type(score, jnp.int32)
+        packed = ((bits ^ ((bits >> 31) & 0x7FFFFFFF)) & ~number_bits) | number
+        return jnp.maximum(best, jnp.where(is_open, packed, _CLOSED))
+
+    best = repeat(count, consider, jnp.full(_WIDTH, _CLOSED, jnp.int32))
+    return jnp.where(best == _CLOSED, -1, best & number_bits)

@@ -17,7 +17,9 @@ from jaxfair.runtime.devices import Placement
 from jaxfair.welfare import Welfare
 
 Steps = Generator[None, None, None]
+Work = Generator[float, None, None]  # Yields an estimate of the seconds that each piece took.
 
+STEP_SECONDS = 0.1
 OPTIMALITY_GAP = 1e-6
 TIE = 1e-9
 """Proofs pass over allocations that are better by less than this, and their bounds allow for it."""
@@ -39,6 +41,7 @@ class Budget:
         self.steps = steps
         self.taken = 0
         self.cancelled = False
+        self.interrupted = False
 
     @property
     def elapsed(self) -> float:
@@ -46,7 +49,7 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        return 0.0 if self.cancelled else max(0.0, self.seconds - self.elapsed)
+        return 0.0 if self.cancelled or self.interrupted else max(0.0, self.seconds - self.elapsed)
 
     @property
     def fraction(self) -> float:
@@ -116,6 +119,15 @@ class Context:
     def proven(self) -> bool:
         certain = self.value.kind != "sampled"
         return bool(certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP))
+
+    def in_steps(self, work: Work) -> Steps:
+        """Groups small pieces of work into steps, by their estimates and so reproducibly."""
+        seconds = 0.0
+        for piece in work:
+            seconds += piece
+            if seconds >= STEP_SECONDS or self.budget.seconds_left == 0:
+                seconds = 0.0
+                yield
 
     def seeds(self, count: int) -> np.ndarray:
         """Fresh key data for each of `count` lanes."""

@@ -91,7 +91,7 @@ class Judge:
 
 def lane_runs(instance: Instance, scoring_nanoseconds: float = 0.0) -> int:
     """The runs of one lane: a power of 4 that keeps a step short."""
-    cost = instance.n_objects * (20 + 0.3 * instance.n_objects) + scoring_nanoseconds
+    cost = instance.n_objects * (5 + 0.02 * instance.weights.size) + scoring_nanoseconds
     return 4 ** int(np.clip(np.log2(_LANE_NANOSECONDS / cost) // 2, 0, 7))
 
 

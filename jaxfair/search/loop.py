@@ -5,14 +5,15 @@ The caller's thread watches the clock, and can always answer with the best alloc
 """
 
 import contextlib
+import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from jaxfair.runtime.hosts import Cluster
-from jaxfair.search.context import Context, Steps
+from jaxfair.search.context import Budget, Context, Steps
 
 ProgressCallback = Callable[[float, float], None]
 THREAD_NAME = "jaxfair-search"
@@ -20,10 +21,29 @@ _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
 
 
+@contextlib.contextmanager
+def catching_ctrl_c(budget: Budget) -> Iterator[None]:
+    """The first Ctrl-C only spends the budget, wherever it strikes. A second raises as usual."""
+
+    def on_signal(*_: object) -> None:
+        budget.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, on_signal)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def run(
     context: Context, steps: Steps, progress: ProgressCallback | None, cluster: Cluster | None
-) -> bool:
-    """Takes steps until the search ends or the budget is spent. Returns whether Ctrl-C came."""
+) -> None:
+    """Takes steps until the search ends or the budget is spent."""
     budget, finished, failures = context.budget, threading.Event(), []
 
     def work() -> None:
@@ -39,7 +59,7 @@ def run(
         finally:
             finished.set()
 
-    interrupted, stopping = False, False
+    stopping = False
     threading.Thread(target=work, name=THREAD_NAME).start()
     try:
         while not stopping:
@@ -47,9 +67,9 @@ def run(
                 done = finished.wait(min(_POLL_SECONDS, budget.seconds_left))
                 if progress:
                     progress(budget.fraction, context.value.point)
-            except KeyboardInterrupt:
-                done = interrupted = True
-            urgent = interrupted or budget.seconds_left == 0 or bool(failures)
+            except KeyboardInterrupt:  # From a handler or a callback of the user's.
+                done = budget.interrupted = True
+            urgent = budget.seconds_left == 0 or bool(failures)
             stopping = (
                 _consult(cluster, context, done, urgent)
                 if cluster
@@ -60,7 +80,6 @@ def run(
     finished.wait(_GRACE_SECONDS)
     if failures:
         raise failures[0]
-    return interrupted
 
 
 def _consult(cluster: Cluster, context: Context, done: bool, urgent: bool) -> bool:

@@ -83,21 +83,19 @@ def solve(
     if cluster:
         settings = instance._constraints, welfare, objective, method, time_limit, max_steps
         cluster._agree_on(*jax.tree.leaves(instance), *settings)
-    notes = begin(context, None if start is None else _checked_start(instance, start))
-    try:
-        if (cluster or not context.proven) and loop.run(
-            context, _steps(context, method), progress, cluster
-        ):
-            context.stats["interrupted"] = 1
-            notes.append("The search was interrupted. This is the best allocation until then.")
-        if cluster:
-            loop.merge(cluster, context)
-    except HostLostError as error:
-        if context.elsewhere is not None:
-            context.offer(context.elsewhere)
-        error.solution = _conclude(context, instance, objective, unseen, notes)
-        raise
-    return _conclude(context, instance, objective, unseen, notes)
+    with loop.catching_ctrl_c(budget):
+        notes = begin(context, None if start is None else _checked_start(instance, start))
+        try:
+            if cluster or not context.proven:
+                loop.run(context, _steps(context, method), progress, cluster)
+            if cluster:
+                loop.merge(cluster, context)
+        except HostLostError as error:
+            if context.elsewhere is not None:
+                context.offer(context.elsewhere)
+            error.solution = _conclude(context, instance, objective, unseen, notes)
+            raise
+        return _conclude(context, instance, objective, unseen, notes)
 
 
 def _budget(time_limit: float | None, max_steps: int | None) -> Budget:
@@ -116,7 +114,7 @@ def _checked_start(instance: Instance, start: Any) -> Allocation:
 
 
 def _steps(context: Context, method: Any) -> loop.Steps:
-    if not context.proven:
+    if not (context.proven or context.budget.spent):
         yield from strategy(context, method)
 
 
@@ -176,6 +174,9 @@ def _conclude(
     with context.lock:  # A step may still be under way.
         found, value, bound = context.allocation, context.value, context.bound
         trace, stats = list(context.trace), dict(context.stats)
+    if context.budget.interrupted:
+        stats["interrupted"] = 1
+        notes = [*notes, "The search was interrupted. This is the best allocation until then."]
     allocation = hand_out_rest(instance, found)
     if value.kind != "exact" or not np.array_equal(allocation, found):
         value = Appraiser(context.instance, context.welfare)(allocation)

@@ -10,7 +10,7 @@ from jaxfair.search.bound import add_linear_bound, add_risk_bound
 from jaxfair.search.branch_and_bound import by_objects, classic, refuse_unless_classic
 from jaxfair.search.bundle_bound import table_seconds
 from jaxfair.search.bundle_search import by_bundles
-from jaxfair.search.context import Context, Steps
+from jaxfair.search.context import STEP_SECONDS, Context, Steps
 from jaxfair.search.greedy import greedy
 from jaxfair.search.local import local
 from jaxfair.search.packing import usable_gains
@@ -28,7 +28,6 @@ METHODS: dict[str, Any] = {
     "branch_and_bound": BranchAndBound(),
 }
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
-_SECONDS_PER_STEP = 0.1  # To weigh a proof against a budget of steps.
 _QUICK_PROOF_SECONDS = 0.5
 _ANNEALED_PER_SECOND = 5000  # Objects times the size of a bundle.
 
@@ -56,7 +55,7 @@ def refuse_if_unsuited(context: Context, method: Any) -> None:
 
 def strategy(context: Context, method: Any) -> Steps:
     if isinstance(method, BranchAndBound):
-        yield from classic(context, method)
+        yield from context.in_steps(classic(context, method))
     elif isinstance(method, Greedy):
         if context.instance.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
             _add_bounds(context)
@@ -104,12 +103,12 @@ def _prove(context: Context) -> Steps:
     if context.proven:
         return
     if _table_seconds(context) < math.inf:
-        yield from by_bundles(context)
+        yield from context.in_steps(by_bundles(context))
     else:
         if context.prices is None:
             _add_bounds(context)
         try:
-            yield from by_objects(context)
+            yield from context.in_steps(by_objects(context))
         except TooLargeError:  # A leaf has no exact value, so there can be no proof.
             yield from _improve(context, 1.0)
 
@@ -122,7 +121,7 @@ def _add_bounds(context: Context, share: float = 1.0) -> None:
 
 def _available_seconds(context: Context) -> float:
     budget = context.budget
-    return budget.steps * _SECONDS_PER_STEP if budget.steps else max(budget.seconds_left, 1e-3)
+    return budget.steps * STEP_SECONDS if budget.steps else max(budget.seconds_left, 1e-3)
 
 
 def _engine(context: Context) -> Engine:

@@ -78,6 +78,13 @@ def _timed(score: Callable[[Allocations], Any], rows: Allocations) -> tuple[Vect
     return values, min(times)
 
 
+def _legend(family: str) -> str:
+    if family == "exact":
+        return family
+    steps, noun = (_DRAWS, "draws") if family == "Monte Carlo" else (_SET_SIZES, "objects")
+    return f"{family}\n({', '.join(map(str, steps))} {noun})"
+
+
 def _figures(summary: list[Row]) -> dict[str, Figure]:
     def key(row: Row) -> tuple[Any, ...]:
         return size_of(row), row["variant"], row["x"]
@@ -96,13 +103,16 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
     return {
         "greedy": race_chart(summary, *_VARIANTS),
         "direct": chart(
-            direct, measures, cost, series=lambda row: row["variant"].removeprefix("direct: ")
+            direct,
+            measures,
+            cost,
+            series=lambda row: _legend(row["variant"].removeprefix("direct: ")),
         ),
     }
 
 
 STUDY = Study(
-    Settings(((5, 12), (5, 20), (10, 50), (10, 100)), 10, 0.5),
+    Settings(((5, 12), (5, 20), (10, 50), (10, 100)), 10, 0.3),
     Settings(((5, 12), (10, 50)), 3, 0.25),
     _runs,
     _figures,

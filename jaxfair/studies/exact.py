@@ -28,7 +28,7 @@ def _runs(settings: Settings) -> Iterator[Run]:
 def _measure(case: Case, method: Any, warm: set[Any]) -> list[Measurement]:
     if (case.size, method) not in warm:
         warm.add((case.size, method))
-        case.solve(case.instance(), method, max_steps=30, time_limit=None)
+        case.solve(case.instance(), method, max_steps=2, time_limit=None)
     solution = case.solve(case.instance(), method)
     stats = solution.stats
     values = {"solved": solution.optimal, "seconds": stats["seconds"], "ucp": solution.value}
@@ -56,5 +56,5 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
 
 _SIZES = (*((5, m) for m in range(9, 13)), *((7, m) for m in range(8, 12)))
 STUDY = Study(
-    Settings(_SIZES, 10, 3.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
+    Settings(_SIZES, 10, 2.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
 )

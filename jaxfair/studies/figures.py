@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from jaxfair.report.plots import COLOURS
 from jaxfair.studies.design import Row
@@ -54,7 +54,10 @@ def chart(
                     lines[series(row)].append(row)
             for label, points in lines.items():
                 handles[label] = _draw(
-                    ax, sorted(points, key=lambda row: row[x.name]), x.name, labels.index(label)
+                    ax,
+                    sorted(points, key=lambda row: (row["x"] or 0, row[x.name])),
+                    x.name,
+                    labels.index(label),
                 )
             ax.set(title=title, xlabel=x.label, ylabel=measure.label)
             _style(ax, x, measure, bool(lines))
@@ -86,6 +89,9 @@ def _style(ax: Axes, x: Measure, y: Measure, has_data: bool) -> None:
     ax.grid(alpha=0.25)
     if x.style == "log" and has_data:
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
     elif x.name == "objects":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if y.style == "log" and ax.dataLim.y1 > 0:

@@ -23,7 +23,7 @@ def races(case: Case, variants: dict[str, Greedy]) -> Iterator[Run]:
         return case.solve(
             case.instance(),
             "auto",
-            max_steps=_REFERENCE_STEPS * (1 + 9 * (case.size[1] <= 14)),
+            max_steps=_REFERENCE_STEPS,
             time_limit=None,
         ).value
 
@@ -47,5 +47,5 @@ def _race(case: Case, settings: Greedy, reference: Callable[[], float]) -> list[
 
 def race_chart(summary: list[Row], *prefixes: str) -> Figure:
     rows = [row for row in summary if row["variant"].startswith(prefixes)]
-    shortfall = Measure("shortfall", "Best ucp, short of the reference by", "percent")
+    shortfall = Measure("shortfall", "Shortfall of the best ucp", "percent")
     return chart(rows, [shortfall], Measure("x", "Time (s)", "log"))

@@ -30,4 +30,4 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
     return {"stock": race_chart(summary, "stock"), "phi": race_chart(summary, "phi")}
 
 
-STUDY = Study(Settings(((5, 12), (10, 50)), 12, 0.5), Settings(((5, 12),), 6, 0.3), _runs, _figures)
+STUDY = Study(Settings(((5, 12), (10, 50)), 12, 0.3), Settings(((5, 12),), 6, 0.3), _runs, _figures)

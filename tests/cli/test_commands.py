@@ -118,15 +118,14 @@ def test_names_cannot_steer_the_terminal(cli):
 
 def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    done = subprocess.run(
-        [*COMMAND, "solve", "-", "--json"],
-        input=CLEAN.read_bytes(),
-        capture_output=True,
-        env=environment,
-        check=True,
-    )
-    assert json.loads(done.stdout)["ucp"] == pytest.approx(26.67925575)
-    assert done.stderr.decode().splitlines() == ["Read 3 agents and 7 objects, one row per object."]
+    environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here has set it.
+    command, table = [*COMMAND, "solve", "-", "--json"], CLEAN.read_bytes()
+    for _ in ("compiling", "from the cache"):
+        done = subprocess.run(
+            command, input=table, capture_output=True, env=environment, check=True
+        )
+        assert json.loads(done.stdout)["ucp"] == pytest.approx(26.67925575)
+        assert done.stderr == b"Read 3 agents and 7 objects, one row per object.\n"
     assert list(tmp_path.glob("jaxfair/*-cache"))
 
 

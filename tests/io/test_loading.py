@@ -84,6 +84,7 @@ VARIANTS = {
         zip(*ROWS, ["Notes", "", "late", "", "ok"], strict=True)
     )
     + "Source: us\n",
+    "identifiers": joined([[*row, str(100 + i) if i else "ID"] for i, row in enumerate(ROWS)]),
     "footnote": TEXT + "\nSource: the spring call\n",
     "turned, with totals": joined(zip(*ROWS, ["Total", "", "190.5", "199", "214"], strict=True)),
 }
@@ -122,6 +123,7 @@ def test_thousands_percentages_and_names_as_typed():
         ("agent,object,weight,probability\nA,x,1,0.5\nB,x,1,0.6\n", ["Row 3", "0.6", "0.5"]),
         ("agent,object,weight,probability\nA,x,1,0.5\nA,x,2,0.5\n", ["Rows 2 and 3"]),
         ("object,probability,Shell,BP,Total\nx,0.5,1,2,9\n", ["'Total'", "rename"]),
+        ("object,probability,A,capacity\nx,0.5,1,2\n", ["capacity", "in a row"]),
         ("", ["empty"]),
         ("object,probability,A\n", ["below the header"]),
         ('{"valuations": {"A": {"x": 1}}, "probabilities": {"x": 1}, "budget": 3}', ["budget"]),

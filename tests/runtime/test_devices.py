@@ -7,8 +7,10 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval import prepared
+from jaxfair.eval.engine import Engine
 from jaxfair.runtime import devices
 from jaxfair.search import local, relaxation
+from jaxfair.welfare import Min
 from tests import oracle
 from tests.examples import batch, context, even, make, python
 
@@ -90,6 +92,8 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     np.testing.assert_allclose(
         jf.monte_carlo(instance, rows, key=0).mean, oracle.ucp(instance, rows), rtol=0.2
     )
+    resident = Engine(instance, Min(), devices.placement()).exact(jax.numpy.asarray(rows))
+    np.testing.assert_allclose(resident, oracle.ucp(instance, rows), rtol=1e-5)
     assert {name.split()[1] for name in lowered} == {
         "Curves",
         "Outcomes",

@@ -24,21 +24,18 @@ def plain_run(instance, phi, by_weight, rng):
     return owners
 
 
-@pytest.mark.parametrize("layout", ["wide", "narrow", "fresh draws"])
+@pytest.mark.parametrize("layout", ["by selects", "by gather", "one run"])
 def test_a_run_has_the_distribution_of_the_sequential_algorithm(layout, monkeypatch):
-    shape = (3, 5) if layout != "fresh draws" else (4, 5)
+    shape = (3, 5) if layout != "one run" else (4, 5)
     instance, rng = (
         jf.Instance(make(*shape).weights + 1, make(*shape).probs),
         np.random.default_rng(0),
     )
-    if layout != "wide":
-        monkeypatch.setattr(construction, "_WIDE", 1)
-    if layout == "fresh draws":
-        monkeypatch.setattr(construction, "_MOST_POOLED", 0)
-        monkeypatch.setattr(construction, "_MOST_PACKED", 0)
-    by_weight, where = layout == "narrow", placement()
+    monkeypatch.setattr(construction, "_MOST_SELECTED", 16 * (layout == "by selects"))
+    monkeypatch.setattr(construction, "_MOST_OBJECTS_SIDE_BY_SIDE", 16 * (layout != "one run"))
+    by_weight, where = layout == "by gather", placement()
     plan = construction.Construction.build(
-        instance, (0.6, 0.6), by_weight, 256 if layout == "wide" else 2
+        instance, (0.6, 0.6), by_weight, {"by selects": 256, "by gather": 128, "one run": 2}[layout]
     )
     seeds = rng.integers(2**32, size=(3000, 2), dtype=np.uint32)
     ours = where.run_lanes(construction.construct, plan, seeds)[:, -1]  # One run per pool.

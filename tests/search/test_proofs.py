@@ -80,6 +80,10 @@ def test_the_value_does_not_depend_on_the_order():
     )
 
 
+def test_a_few_steps_are_enough_for_a_small_proof():
+    assert jf.solve(make(4, 11, real=True), max_steps=3).optimal
+
+
 def test_twins_are_searched_once():
     instance = jf.Instance(np.tile([5] * 5 + [3] * 6, (4, 1)), np.full(11, 0.5))
     solution = jf.solve(instance, "exact", time_limit=120)
@@ -188,9 +192,10 @@ def test_risk_cuts_against_enumeration():
     )
 
 
-def test_a_proof_cut_short_leaves_a_bound_that_holds():
+def test_a_proof_cut_short_leaves_a_bound_that_holds(monkeypatch):
     instance = make(4, 11, real=True)
     best = jf.solve(instance, "exact", time_limit=120).value
+    monkeypatch.setattr("jaxfair.search.context.STEP_SECONDS", 0)
     for method, steps in itertools.product(("exact", "branch_and_bound"), (1, 6, 9)):
         solution = jf.solve(instance, method, max_steps=steps)
         assert solution.value <= best * (1 + 1e-9) <= solution.upper_bound * (1 + 1e-8)

@@ -94,7 +94,7 @@ def test_a_folder_of_format_version_1_resumes(tmp_path):
 
 
 def test_runs_that_end_unproven_are_counted():
-    rows = run_study("exact", instance=make(3, 7, seed=3), instances=1, max_steps=1)
+    rows = run_study("exact", instance=make(5, 17), instances=1, max_steps=1)
     assert values(rows, "solved") == [0] * 5
 
 

@@ -1,0 +1,61 @@
+"""Runs the examples in the docs and the docstrings."""
+
+import doctest
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from jaxfair.cli import run
+from jaxfair.eval import evaluators, prepared
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(?:.*`(\S+)`:\n\n)?```(\w+)\n((?s:.*?))^```", re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if re.search("```(pycon|console)", p.read_text("utf-8"))],
+    ids=lambda p: p.name,
+)
+def test_examples_in_a_page(page, tmp_path, monkeypatch, capsys):
+    """A csv or json block becomes the file named above it. Console and pycon blocks are run."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    names = {}
+    for name, kind, text in BLOCK.findall(page.read_text("utf-8")):
+        if kind in ("csv", "json") and name:
+            Path(name).write_text(text, "utf-8")
+        elif kind == "pycon":
+            test = doctest.DocTestParser().get_doctest(text, names, page.name, None, 0)
+            assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0
+            names = test.globs
+        elif kind == "console":
+            for command, *shown in (part.splitlines() for part in text.split("$ jaxfair ")[1:]):
+                assert run(shlex.split(command)) == 0
+                printed = "".join(capsys.readouterr())
+                assert [line for line in shown if line not in printed and line != "..."] == []
+
+
+def test_links_between_pages_lead_somewhere():
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+    ]
+    assert links
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("module", [evaluators, prepared])
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert failed == 0 < attempted
+
+
+def test_the_script_for_table_1(capsys):
+    runpy.run_path(str(ROOT / "examples" / "table_1.py"))
+    assert capsys.readouterr().out.splitlines()[17] == "uca = 3.00, ucp = 1.88"
