@@ -32,3 +32,7 @@ def main() -> None:
         status = 1
     sys.stderr.flush()
     os._exit(status)  # HiGHS may still be running, and cannot be stopped.
+
+
+if __name__ == "__main__":
+    main()

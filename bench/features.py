@@ -6,7 +6,7 @@ import jaxfair as jf
 from bench import baselines, peers
 from bench.common import against, even, header, nanoseconds, ratio, row, shared, timed, value_of
 
-_PARTNERS, _PHOTOGRAPHS, _TRIALS = 5, 60, 5
+_PARTNERS, _PHOTOGRAPHS, _TRIALS = 5, 60, 4
 
 
 def _clouds():

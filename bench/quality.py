@@ -152,9 +152,8 @@ def ablation():
     header("Instance", "`auto`", *changes)
     cases = (
         ("uniform", 5, 14),
-        ("cloudy", 10, 80),
         ("uniform", 50, 1000),
-        ("common", 50, 1000),
+        ("cloudy", 10, 80),
         ("sparse", 50, 3000),
     )
     for family, *shape in cases:

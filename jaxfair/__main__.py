@@ -1,3 +1,7 @@
-from _jaxfair_launcher import main
+"""`python -m jaxfair`. JAX is already imported here, too early for the launcher's settings."""
 
-main()
+import os
+import sys
+
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+os.execv(sys.executable, [sys.executable, "-m", "_jaxfair_launcher", *sys.argv[1:]])

@@ -23,7 +23,7 @@ WELFARES_OF_THREE = [
     jf.OWA([0.6, 0.3, 0.1]),
     jf.OWA([0, 0.3, 0.7]),
 ]
-COMMAND = [sys.executable, "-m", "jaxfair"]
+COMMAND = [sys.executable, "-m", "_jaxfair_launcher"]
 
 
 def make(n, m, seed=0, real=False, **options):
