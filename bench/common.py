@@ -89,12 +89,12 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def in_fresh_process(function, *arguments, **options):
+def in_fresh_process(function, *arguments, prefix=(), **options):
     """`function(*arguments)` with its own peak memory and nothing compiled."""
     code = (
         f"import json, {function.__module__} as m; "
         f"print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     )
     # Through a shell, because a child starts with its parent's peak memory.
-    command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", code]
+    command = ["sh", "-c", '"$@"; exit $?', "sh", *prefix, sys.executable, "-c", code]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout)

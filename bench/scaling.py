@@ -60,7 +60,7 @@ def _workloads():
     for shape in ((5, 12), (10, 100)):
         instance, label = jf.random_instance(0, *shape), "{} × {}".format(*shape)
         rows, runs = (
-            even(instance, 4 * BATCH if shape[1] < 50 else BATCH),
+            even(instance, 8 * BATCH if shape[1] < 50 else BATCH),
             2**20 if shape[1] < 50 else BATCH,
         )
         times[f"`ucp`, {label}"] = timed(lambda i=instance, rows=rows: jf.ucp(i, rows), 2)[0]
@@ -68,7 +68,8 @@ def _workloads():
             lambda i=instance, runs=runs: greedy_batch(i, runs, 0), 2
         )[0]
         times[f"Whole greedy, {label}"] = timed(
-            lambda i=instance: jf.solve(i, "greedy", max_steps=10).value, 2
+            lambda i=instance, steps=2000 // shape[1]: jf.solve(i, "greedy", max_steps=steps).value,
+            2,
         )[0]
     return times
 
@@ -79,7 +80,7 @@ def cores():
     one, two, split = (
         in_fresh_process(
             _workloads,
-            preexec_fn=lambda count=count: os.sched_setaffinity(0, allowed[:count]),
+            prefix=["taskset", "-c", ",".join(map(str, allowed[:count]))],
             env=os.environ | {"JAX_NUM_CPU_DEVICES": devices, "JAX_PLATFORMS": "cpu"},
         )
         for count, devices in ((1, "1"), (2, "1"), (2, "2"))

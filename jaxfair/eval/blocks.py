@@ -18,8 +18,12 @@ from jaxfair.runtime.native import aligned_zeros, at, native, put, repeat
 TILE = 64
 _CPU_BLOCK_ENTRIES = 2**20
 _BLOCK_NANOSECONDS = 5e7  # Ctrl-C waits for the block under way.
-_LEAST_NANOSECONDS = 1e5  # Less work is not worth another core.
+_LEAST_NANOSECONDS = 4e5  # Less work is not worth another core.
 _staging = threading.local()  # Each thread reuses one block: fresh pages cost more than the work.
+
+
+def trust(_: Any) -> None:
+    """The check for rows that we made ourselves."""
 
 
 def owner_dtype(n_agents: int) -> np.dtype:
@@ -58,11 +62,11 @@ def map_blocks(
     *,
     n_agents: int,
     nanoseconds: float,
-    check: Callable[[Any], None] | None = None,
+    check: Callable[[Any], None] = trust,
 ) -> np.ndarray:
     """The kernel, already on the devices, on every row of a batch that is not empty.
 
-    `nanoseconds` estimates one row on one core. `check` sees each block while it is in cache.
+    `nanoseconds` estimates one row on one core. `check` vets each block, on the core that runs it.
     """
     n_devices, (count, n_objects) = len(where.devices), rows.shape
     capacity, share = _block_shape(kernel, count, n_objects, where, nanoseconds)
@@ -70,8 +74,7 @@ def map_blocks(
 
     def score(start: int) -> np.ndarray:
         part = rows[start : start + share * n_devices]
-        if check:
-            check(part)
+        check(part)
         counts = np.clip(len(part) - share * np.arange(n_devices), 0, share).astype(np.int32)
         block = _padded(part, dtype, (n_devices, capacity, n_objects), share), counts
         values = np.asarray(program(kernel, block if where.is_cpu else where.split(block)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfair.arrays import Allocations, Vector, default_float
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.blocks import map_blocks
+from jaxfair.eval.blocks import map_blocks, trust
 from jaxfair.eval.cache import cached
 from jaxfair.eval.grid import as_typed
 from jaxfair.eval.kernels.base import DECLINED, Kernel
@@ -31,7 +31,7 @@ class Engine:
         instance: Instance,
         welfare: Welfare,
         where: Placement,
-        check: Callable[[Any], None] | None = None,
+        check: Callable[[Any], None] = trust,
         double: bool = False,
         tables: bool = True,
     ) -> None:
@@ -68,8 +68,7 @@ class Engine:
         """Exact values, or `DECLINED` where no kernel fits."""
         steps = self.steps(len(rows))
         if not steps:
-            if self.check:
-                self.check(rows)
+            self.check(rows)
             return np.full(len(rows), DECLINED)
         values = self.run(steps[0], rows)
         for step in steps[1:]:

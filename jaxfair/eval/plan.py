@@ -140,7 +140,7 @@ class Planner:
         unit, steps = self._grid
         probs = self.instance.probs.astype(dtype)
         return Step(
-            "lookup", 40.0 * n_agents, lambda: lookup.Lookup.build(steps, unit, probs, largest)
+            "lookup", 15.0 * n_agents, lambda: lookup.Lookup.build(steps, unit, probs, largest)
         )
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import collections
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -26,6 +27,13 @@ def core_count() -> int:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxfair")
+
+
+class _ThreadState(threading.local):
+    is_sharing = False  # Inside `each`, where every core is already busy.
+
+
+_state = _ThreadState()
 
 
 def _next(pending: "collections.deque[Item]") -> Item | None:
@@ -70,17 +78,19 @@ class Placement:
     def each(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`task` on every item, with as many under way as the devices can take."""
         items = list(items)
-        if self.streams == 1 or len(items) <= 1:
+        if self.streams == 1 or len(items) <= 1 or _state.is_sharing:
             return [task(item) for item in items]
         x64, pending, results = jax.enable_x64.value, collections.deque(enumerate(items)), {}
 
         def drain() -> None:
+            _state.is_sharing = True
             try:
                 with jax.enable_x64(x64):  # The setting is local to a thread.
                     while (job := _next(pending)) is not None:
                         results[job[0]] = task(job[1])
             finally:  # After an error or Ctrl-C the others stop too.
                 pending.clear()
+                _state.is_sharing = False
 
         # The caller works as well, which saves waking one thread and then being woken.
         helpers = [_threads().submit(drain) for _ in range(min(self.streams, len(items)) - 1)]
@@ -96,7 +106,9 @@ class Placement:
         A lane's result does not depend on where it runs.
         """
         count, program = len(jax.tree.leaves(lanes)[0]), self.program(kernel)
-        size = len(self.devices) * -(-count // self.workers)
+        size = len(self.devices) * -(
+            -count // (len(self.devices) if _state.is_sharing else self.workers)
+        )
 
         def run(start: int) -> Any:
             picks = np.minimum(np.arange(start, start + size), count - 1)

@@ -72,17 +72,21 @@ class Judge:
     def nanoseconds(self) -> float:
         return min((step.nanoseconds for step in self._exact.steps(0)), default=1e5)
 
-    def offer_best(self, rows: Allocations) -> None:
-        if len(rows):
-            values = self._exact.compiled(rows)
-            if len(left := np.flatnonzero(values < 0)):
-                values[left] = sampled_values(self.engine, rows[left], self.key, 2048)[:, 0]
-            self.context.stats["exact_evaluations"] += len(rows)
-            if values.max() > self.context.value.lower * (1 - 1e-6):
-                self.context.offer(rows[values.argmax()])
+    def exact(self, rows: Allocations) -> Vector:
+        values = self._exact.compiled(rows)
+        if len(left := np.flatnonzero(values < 0)):
+            values[left] = sampled_values(self.engine, rows[left], self.key, 2048)[:, 0]
+        return values
 
-    def rough(self, rows: Allocations, settings: Greedy) -> Vector:
+    def offer_best(self, rows: Allocations, values: Vector) -> None:
+        self.context.stats["exact_evaluations"] += len(rows)
+        if values.max(initial=-1) > self.context.value.lower * (1 - 1e-6):
+            self.context.offer(rows[values.argmax()])
+
+    def score(self, rows: Allocations, settings: Greedy) -> Vector:
         instance = self.engine.instance
+        if settings.scorer == "exact":
+            return self.exact(rows)
         if settings.scorer == "mixed":
             random = mixed_set(instance, settings.mixed_size, settings.mixed_rule)
             return mixed_values(self.engine, rows, random)
@@ -121,18 +125,26 @@ def greedy(context: Context, settings: Greedy, share: float = 1.0) -> Steps:
     period = min(settings.stock_size * settings.exact_interval, 2**62)
     stock = Stock(settings.stock_size, period, instance.n_objects)
     gauge, ex_ante = context.budget.part(share), expected_step(instance, context.welfare)
-    while gauge() < 1:
-        rows = where.run_lanes(construct, plan, context.seeds(lanes)).reshape(
-            -1, instance.n_objects
-        )
-        context.stats["constructions"] += len(rows)
+
+    def survivors(seeds: np.ndarray) -> tuple[Allocations, Vector]:
+        rows = where.run_lanes(construct, plan, seeds).reshape(-1, instance.n_objects)
         if context.welfare._concave:  # Only then does `uca` bound `ucp`.
-            rows = rows[judge.engine.run(ex_ante, rows) >= context.value.lower * (1 - 1e-5)]
+            passes = judge.engine.run(ex_ante, rows) >= context.value.lower * (1 - 1e-5)
+            rows = rows.compress(passes, axis=0)
+        return rows, judge.score(rows, settings)
+
+    while gauge() < 1:
+        parts = where.each(
+            survivors, np.array_split(context.seeds(lanes), min(lanes, where.streams))
+        )
+        rows, scores = map(np.concatenate, zip(*parts, strict=True))
+        context.stats["constructions"] += lanes * plan.runs
         if settings.scorer != "exact":
-            rows = stock.add(rows, judge.rough(rows, settings))
-        judge.offer_best(rows)
+            rows = stock.add(rows, scores)
+            scores = judge.exact(rows)
+        judge.offer_best(rows, scores)
         try:
             yield
         except GeneratorExit:  # The budget is spent, or Ctrl-C came.
             break
-    judge.offer_best(stock.rows)
+    judge.offer_best(stock.rows, judge.exact(stock.rows))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Num
 
 from jaxfair.arrays import Row
-from jaxfair.runtime.native import at, column, pairwise_sum, put, repeat
+from jaxfair.runtime.native import at, column, put, repeat
 
 DECLINED = -1.0
 """The value that a kernel gives an allocation that it leaves to the next kernel."""
@@ -64,30 +64,14 @@ def owned(allocation: Row, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
 
 def bundle_sums(tile: Tile, weights: Num[Array, "n l"], most: int | None = None) -> Array:
     """`[n, b]` totals of each agent's weights, capped at `most`, vectorised over the tile."""
-    words, per_word = _words(tile)
-    agents = jnp.arange(len(weights), dtype=jnp.int32)[:, None]
+    owners = tile.T
+    agents = jnp.arange(len(weights), dtype=tile.dtype)[:, None]
 
-    def add(index: Array, sums: Array) -> Array:
-        word = at(words, index)
-        owners = [word] if per_word == 1 else [(word >> 8 * k) & 255 for k in range(per_word)]
-        sums += pairwise_sum(
-            [
-                jnp.where(owner == agents, column(weights, index * per_word + k), 0)
-                for k, owner in enumerate(owners)
-            ]
-        )
+    def add(item: Array, sums: Array) -> Array:
+        sums += jnp.where(at(owners, item) == agents, column(weights, item), 0)
         return sums if most is None else jnp.minimum(sums, most)
 
-    return repeat(len(words), add, jnp.zeros((len(weights), len(tile)), weights.dtype))
-
-
-def _words(tile: Tile) -> tuple[Int[Array, "words b"], int]:
-    """The tile transposed. That is the main cost, so bytes are moved four at a time."""
-    if tile.dtype != jnp.int8 or tile.shape[1] % 4:
-        return tile.T, 1
-    quads = tile.reshape(-1, 4).astype(jnp.int32) & 255
-    words = pairwise_sum([quads[:, k] << 8 * k for k in range(4)]).reshape(len(tile), -1)
-    return words.T, 4
+    return repeat(len(owners), add, jnp.zeros((len(weights), len(tile)), weights.dtype))
 
 
 def group_by_owner(allocation: Row, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:
