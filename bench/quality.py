@@ -17,7 +17,6 @@ from bench.common import (
     row,
     shared,
     size,
-    timed,
     value_of,
 )
 from jaxfair.runtime.devices import placement
@@ -105,18 +104,32 @@ def _largest(method):
 
 def _proposal_seconds(n_agents, n_objects, count=100_000):
     instance, where = jf.random_instance(0, n_agents, n_objects), placement()
-    start = jf.solve(instance, "local", time_limit=3)
+    start = jf.solve(instance, "local", time_limit=2)
     landscape = curve_landscape(instance, Min(), 1.6 * start.value, None)
     terrain = where.replicate(
         Terrain(landscape, Proposer.build(instance, np.ones(n_agents), np.random.default_rng(0)))
     )
-    cold = np.full((1, 2), 0.01 / n_objects)
-    chain = Chain(
-        start.allocation[None].astype(np.int32), np.uint32([[1, 2]]), cold, np.int32([count])
+    where.run_lanes(
+        anneal,
+        terrain,
+        Chain(
+            start.allocation[None].astype(np.int32),
+            np.uint32([[0, 0]]),
+            np.ones((1, 2)),
+            np.int32([1]),
+        ),
     )
-    return landscape.cells, nanoseconds(
-        timed(lambda: where.run_lanes(anneal, terrain, chain))[0] / count
-    )
+    rows, times = start.allocation[None].astype(np.int32), []
+    for temperature in (1e-2, 1e-5, 1e-5):  # The first cold run only settles the chain.
+        chain = Chain(
+            rows,
+            np.uint32([[1, len(times)]]),
+            np.full((1, 2), temperature / n_objects),
+            np.int32([count]),
+        )
+        seconds, result = once(lambda chain=chain: where.run_lanes(anneal, terrain, chain))
+        rows, times = result.last, [*times, seconds / count]
+    return landscape.cells, nanoseconds(times[2]), nanoseconds(times[0])
 
 
 def scale():
@@ -127,7 +140,10 @@ def scale():
         ("Plain greedy", "local"),
     ):
         row(label, *in_fresh_process(_largest, method))
-    header("Size", "Cells in a curve", "One step of a cold chain (ns)")
+
+
+def step():
+    header("Size", "Cells in a curve", "One step, cold (ns)", "One step, warm (ns)")
     for shape in ((10, 100), (10, 1000), (100, 1000), (100, 10_000)):
         row("{} × {:,}".format(*shape), *_proposal_seconds(*shape))
 
@@ -166,4 +182,10 @@ def ablation():
         row(f"{family} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)
 
 
-TABLES = {"best-known": best_known, "peers": against_peers, "scale": scale, "ablation": ablation}
+TABLES = {
+    "best-known": best_known,
+    "peers": against_peers,
+    "scale": scale,
+    "step": step,
+    "ablation": ablation,
+}

@@ -81,7 +81,11 @@ def _objects(table: Table) -> Fields:
     pairs = {kind: column for kind in _PAIRS if (column := table.find(kind)) is not None}
     columns = [i for i in range(len(table.header)) if i not in (labels, chance, *pairs.values())]
     agents = _agent_names(table, columns)
-    forbidden = _take_forbidden(table, columns, labels)
+    forbidden = [
+        (agent, as_name(table.columns[labels][row]))
+        for agent, column in zip(agents, columns, strict=True)
+        for row in _blank_forbidden(table, column)
+    ]
     table.settle_decimal(columns, [] if chance is None else [chance])
     fields = _take_agent_rows(table, labels, columns, chance)
     objects = table.names(labels, "object")
@@ -125,20 +129,13 @@ def _describer(noun: str, names: list[str]) -> Callable[[int], str]:
     return lambda row: f"the {noun} of {quoted(names[row])}"
 
 
-def _take_forbidden(table: Table, columns: list[int], labels: int) -> list[tuple[str, str]]:
-    """The pairs whose cell says so. Those cells become blank."""
-    pairs = []
-    for column in columns:
-        cells = table.columns[column]
-        if marks := {cell for cell in set(cells) if says_forbidden(cell)}:
-            names = (
-                name
-                for name, cell in zip(table.columns[labels], cells, strict=True)
-                if cell in marks
-            )
-            pairs += [(as_name(table.header[column]), as_name(name)) for name in names]
-            table.columns[column] = ["" if cell in marks else cell for cell in cells]
-    return pairs
+def _blank_forbidden(table: Table, column: int) -> list[int]:
+    """The rows whose cell says "forbidden". Those cells become blank."""
+    cells = table.columns[column]
+    if not (marks := set(filter(says_forbidden, set(cells)))):
+        return []
+    table.columns[column] = ["" if cell in marks else cell for cell in cells]
+    return [row for row, cell in enumerate(cells) if cell in marks]
 
 
 def _take_agent_rows(table: Table, labels: int, columns: list[int], chance: int | None) -> Fields:
@@ -202,8 +199,7 @@ def _requests(table: Table) -> Fields:
     limits.refuse_over(len(agents) * len(objects), limits.MOST_CELLS, "weights")
     rows, items = np.array([agents[a] for a in askers]), np.array([objects[o] for o in asked])
     _refuse_repeats(table, rows * len(objects) + items, askers, asked)
-    banned = [row for row, cell in enumerate(table.columns[weight]) if says_forbidden(cell)]
-    table.columns[weight] = ["" if says_forbidden(cell) else cell for cell in table.columns[weight]]
+    banned = _blank_forbidden(table, weight)
     numeric = [column for column in (weight, extras["entitlement"]) if column is not None]
     table.settle_decimal(numeric, [] if chance is None else [chance])
     weights: Matrix = np.zeros((len(agents), len(objects)))

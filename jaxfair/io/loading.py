@@ -1,6 +1,7 @@
 """Reads an instance from whatever holds it."""
 
 import contextlib
+import gc
 import logging
 import os
 from collections.abc import Iterator
@@ -49,7 +50,7 @@ def load(
     options = Options(
         log.warning, encoding, decimal and one_of("--decimal", decimal, (".", ",")), sheet
     )
-    with errors_named_after(source):
+    with errors_named_after(source), _without_garbage_collection():
         content = read_source(source, options)
         if isinstance(content, Cells):
             fields, layout = read_table(Table.of(content, options, is_header), layout)
@@ -74,6 +75,18 @@ def errors_named_after(source: Any) -> Iterator[None]:
             raise
         name = "standard input" if str(source) == "-" else printable(str(source))
         raise type(error)(f"{name}: {error}") from None
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A million rows are a million lists, which the collector would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _with_scenarios(fields: Fields, scenarios: Any, options: Options) -> Fields:

@@ -151,7 +151,10 @@ class Table:
         return "Row {}, column {}".format(*(numbers[::-1] if self.is_turned else numbers))
 
     def names(self, column: int, kind: str, unique: bool = True) -> list[str]:
-        names = [as_name(cell) for cell in self.columns[column]]
+        known = {cell: as_name(cell) for cell in set(self.columns[column])}
+        names = [known[cell] for cell in self.columns[column]]
+        if "" not in known and (not unique or len(set(names)) == len(names)):
+            return names
         seen: dict[str, int] = {}
         for row, name in enumerate(names):
             if self.columns[column][row] == "":

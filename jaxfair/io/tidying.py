@@ -98,14 +98,7 @@ def _adds_up(claimed: list[float], parts: list[list[float]]) -> bool:
 def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
     chance, rows = table.find("probability"), []
     line = "Column" if table.is_turned else "Row"
-    for row in sorted(
-        {
-            r
-            for c in labels
-            for r, cell in enumerate(table.columns[c])
-            if _is_suspect(cell, table.header[c])
-        }
-    ):
+    for row in sorted({row for column in labels for row in _suspect_rows(table, column)}):
         cells = [column[row] for column in table.columns]
         if cells == table.header:
             table.options.note(
@@ -128,8 +121,10 @@ def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
         raise InputError("The table has no objects. Add some.")
 
 
-def _is_suspect(cell: Any, header: Any) -> bool:
-    return cell == header or role_of(cell) in ("total", "remark")
+def _suspect_rows(table: Table, column: int) -> list[int]:
+    cells, header = table.columns[column], table.header[column]
+    odd = {cell for cell in set(cells) if cell == header or role_of(cell) in ("total", "remark")}
+    return [row for row, cell in enumerate(cells) if cell in odd] if odd else []
 
 
 def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...]) -> bool:
