@@ -54,7 +54,7 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
     }
 
 
-_SIZES = (*((5, m) for m in range(9, 13)), *((7, m) for m in range(8, 12)))
+_SIZES = (*((5, m) for m in range(9, 13)), *((7, m) for m in range(8, 11)))
 STUDY = Study(
-    Settings(_SIZES, 10, 2.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
+    Settings(_SIZES, 5, 2.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
 )
