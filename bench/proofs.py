@@ -1,9 +1,11 @@
 """The exact methods, at 30 s an instance."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 import jaxfair as jf
-from bench.common import against, header, once, ratio, references, row
+from bench.common import against, header, in_fresh_process, once, ratio, references, row
 
 LIMIT = 30
 
@@ -33,7 +35,6 @@ def _proof_row(label, shape, count, method, target):
         *times,
         f"{max(gaps):.1%}" if gaps else "",
     )
-    return solutions, seconds
 
 
 def _header():
@@ -72,22 +73,43 @@ def frontier():
 def classic():
     _header()
     # The targets are counts out of 100, so meeting one within fewer instances settles it.
-    table_2 = {(5, 9): 100, (5, 10): 100, (5, 11): 52, (7, 8): 100, (7, 9): 100, (7, 10): 32}
-    results = {
-        shape: _proof_row("(d)", shape, min(100, target + 8), "branch_and_bound", target)
-        for shape, target in table_2.items()
-    }
-    (ours, our_seconds), (theirs, their_seconds) = (
-        _proof_row("`exact`", (5, 11), 60, "exact", None),
-        results[5, 11],
-    )
-    for first, second in zip(ours, theirs, strict=True):
-        assert not second.optimal or abs(first.value - second.value) <= 1e-6 * first.value
-    speedup = their_seconds.sum() / our_seconds.sum()
+    for shape, target in {(5, 9): 100, (5, 10): 100, (5, 11): 52, (7, 8): 100, (7, 9): 100}.items():
+        _proof_row("(d)", shape, min(100, target + 8), "branch_and_bound", target)
+
+
+def _proven_at_7_by_10(first, last):
+    instances = (jf.random_instance(seed, 7, 10) for seed in range(first, last))
+    return [
+        jf.solve(instance, "branch_and_bound", time_limit=LIMIT).optimal for instance in instances
+    ]
+
+
+def classic_7x10():
+    """The walk is sequential and these take long, so two processes share them."""
+    with ThreadPoolExecutor(2) as pool:
+        halves = pool.map(
+            lambda first: in_fresh_process(_proven_at_7_by_10, first, first + 17), (0, 17)
+        )
+        proven = np.concatenate(list(halves))
     print(
-        f"\nAt 5 × 11 `exact` is {ratio(speedup)} times as fast as (d), in total time. Target: "
-        f"{against(20, speedup >= 20)}."
+        f"\n(d) proves {proven.sum()} of {len(proven)} at 7 × 10. Target: {against(32, proven.sum() >= 32)}."
     )
 
 
-TABLES = {"exact": exact, "frontier": frontier, "classic": classic}
+def speedup():
+    (ours, our_seconds, _), (theirs, their_seconds, _) = (
+        _solve_all((5, 11), 20, method) for method in ("exact", "branch_and_bound")
+    )
+    np.testing.assert_allclose([s.value for s in ours], [s.value for s in theirs], rtol=1e-6)
+    gain = their_seconds.sum() / our_seconds.sum()
+    print(f"\nOn 20 instances of 5 × 11, `exact` is {ratio(gain)} times as fast as (d).")
+    print(f"Target: {against(20, gain >= 20)}.")
+
+
+TABLES = {
+    "exact": exact,
+    "frontier": frontier,
+    "classic": classic,
+    "classic-7x10": classic_7x10,
+    "speedup": speedup,
+}

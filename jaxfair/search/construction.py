@@ -77,6 +77,7 @@ def construct(plan: Construction, seeds: UInt32[Array, "lanes 2"], *, cpu: bool)
     def lane(seed: Array) -> Array:
         noise_key, phi_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
         phis = jax.random.uniform(phi_key, (plan.groups, plan.width), jnp.float32, *plan.phi)
+        build: Callable[..., Array]
         if plan.width == 1:
             build, noise = _one_run, jax.random.key_data(noise_key)
         else:
