@@ -91,7 +91,7 @@ def classic_7x10():
             lambda first: in_fresh_process(_proven_at_7_by_10, first, first + 17), (0, 17)
         )
         proven = np.concatenate(list(halves))
-    target = against(32, proven.sum() >= 32)
+    target = against("32%", proven.mean() >= 0.32)
     print(f"\n(d) proves {proven.sum()} of {len(proven)} at 7 × 10. Target: {target}.")
 
 
