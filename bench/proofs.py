@@ -51,6 +51,9 @@ def _header():
 
 
 def exact():
+    _header()
+    for shape, count in (((5, 12), 100), ((7, 12), 100), ((5, 16), 20), ((7, 16), 20)):
+        _proof_row("`exact`", shape, count, "exact", count)
     results = [
         (jf.solve(instance, "exact", time_limit=LIMIT), best)
         for _, instance, best in references("optima")
@@ -59,9 +62,6 @@ def exact():
         solution.optimal and abs(solution.value / best - 1) <= 1e-5 for solution, best in results
     )
     print(f"\nReference optima, proven and equal: {equal} of {len(results)}.")
-    _header()
-    for shape, count in (((5, 12), 100), ((7, 12), 100), ((5, 16), 20), ((7, 16), 20)):
-        _proof_row("`exact`", shape, count, "exact", count)
 
 
 def frontier():
@@ -77,21 +77,23 @@ def classic():
         _proof_row("(d)", shape, min(100, target + 8), "branch_and_bound", target)
 
 
-def _proven_at_7_by_10(first, last):
-    instances = (jf.random_instance(seed, 7, 10) for seed in range(first, last))
-    return [
-        jf.solve(instance, "branch_and_bound", time_limit=LIMIT).optimal for instance in instances
-    ]
+def _proven_at_7_by_10(first):
+    """Every other of the 100 instances, until half of the target is met."""
+    proven = []
+    for seed in range(first, 100, 2):
+        instance = jf.random_instance(seed, 7, 10)
+        proven.append(jf.solve(instance, "branch_and_bound", time_limit=LIMIT).optimal)
+        if sum(proven) == 16:
+            break
+    return proven
 
 
 def classic_7x10():
     """The walk is sequential and these take long, so two processes share them."""
     with ThreadPoolExecutor(2) as pool:
-        halves = pool.map(
-            lambda first: in_fresh_process(_proven_at_7_by_10, first, first + 17), (0, 17)
-        )
+        halves = pool.map(lambda first: in_fresh_process(_proven_at_7_by_10, first), (0, 1))
         proven = np.concatenate(list(halves))
-    target = against("32%", proven.mean() >= 0.32)
+    target = against("32 of 100", proven.sum() >= 32)
     print(f"\n(d) proves {proven.sum()} of {len(proven)} at 7 × 10. Target: {target}.")
 
 

@@ -1,5 +1,6 @@
 """`auto` against the best known values, against its peers, at scale, and without its parts."""
 
+import functools
 from unittest import mock
 
 import numpy as np
@@ -8,24 +9,27 @@ import jaxfair as jf
 from bench import peers
 from bench.common import (
     against,
+    even,
     header,
     in_fresh_process,
     nanoseconds,
     once,
     peak_megabytes,
+    ratio,
     references,
     row,
     shared,
     size,
+    timed,
     value_of,
 )
-from jaxfair.runtime.devices import placement
 from jaxfair.search import strategies
-from jaxfair.search.annealing import Chain, Terrain, anneal
+from jaxfair.search.annealing.chain import Chain, anneal
+from jaxfair.search.annealing.survey import Survey
+from jaxfair.search.bound import add_linear_bound
 from jaxfair.search.greedy import greedy
-from jaxfair.search.landscapes import curve_landscape
-from jaxfair.search.proposals import Proposer
-from jaxfair.welfare import Min
+from jaxfair.search.local import _temperatures
+from tests.examples import context
 
 SECONDS = 10
 PEERS = {
@@ -102,34 +106,20 @@ def _largest(method):
     )
 
 
-def _proposal_seconds(n_agents, n_objects, count=100_000):
-    instance, where = jf.random_instance(0, n_agents, n_objects), placement()
-    start = jf.solve(instance, "local", time_limit=2)
-    landscape = curve_landscape(instance, Min(), 1.6 * start.value, None)
-    terrain = where.replicate(
-        Terrain(landscape, Proposer.build(instance, np.ones(n_agents), np.random.default_rng(0)))
-    )
-    where.run_lanes(
-        anneal,
-        terrain,
-        Chain(
-            start.allocation[None].astype(np.int32),
-            np.uint32([[0, 0]]),
-            np.ones((1, 2)),
-            np.int32([1]),
-        ),
-    )
-    rows, times = start.allocation[None].astype(np.int32), []
-    for temperature in (1e-2, 1e-5, 1e-5):  # The first cold run only settles the chain.
-        chain = Chain(
-            rows,
-            np.uint32([[1, len(times)]]),
-            np.full((1, 2), temperature / n_objects),
-            np.int32([count]),
-        )
-        seconds, result = once(lambda chain=chain: where.run_lanes(anneal, terrain, chain))
-        rows, times = result.last, [*times, seconds / count]
-    return landscape.cells, nanoseconds(times[2]), nanoseconds(times[0])
+def _step_seconds(instance):
+    """One proposal of a chain at the start of the schedule, and at its end."""
+    state = context(instance)
+    add_linear_bound(state, lambda: 10.0)
+    survey, allocation = Survey(state), state.allocation[None].astype(np.int32)
+    terrain, count = state.where.replicate(survey.terrain()), int(0.5 / survey.proposal_seconds)
+    times = []
+    # The first run compiles, and the third cools the chain.
+    for seed, progress in enumerate(([0, 0], [0, 0], [0, 1], [1, 1])):
+        temperatures = _temperatures(state, np.array([progress]))
+        chain = Chain(allocation, np.uint32([[seed, 1]]), temperatures, np.int32([count]))
+        seconds, result = once(lambda chain=chain: state.where.run_lanes(anneal, terrain, chain))
+        allocation, times = result.last, [*times, seconds / count]
+    return type(terrain.rows).__name__.removesuffix("Rows").lower(), times[1], times[3]
 
 
 def scale():
@@ -142,44 +132,61 @@ def scale():
         row(label, *in_fresh_process(_largest, method))
 
 
+def _with_giants(instance):
+    """One object in fifty is worth a hundred times as much."""
+    factors = np.where(np.arange(instance.n_objects) % 50, 1, 100)
+    return jf.Instance(instance.weights * factors, instance.probs)
+
+
 def step():
-    header("Size", "Cells in a curve", "One step, cold (ns)", "One step, warm (ns)")
-    for shape in ((10, 100), (10, 1000), (100, 1000), (100, 10_000)):
-        row("{} × {:,}".format(*shape), *_proposal_seconds(*shape))
+    header("Size", "Rows", "Hot (ns)", "Cold (ns)", "Hot, against 10 × 100", "Full `ucp` (ns)")
+    shapes = (10, 100), (10, 1000), (10, 10_000), (100, 1000), (100, 10_000)
+    cases = [(size(one), one) for one in (jf.random_instance(0, *shape) for shape in shapes)]
+    base = None
+    for label, instance in [*cases, ("10 × 1,000, a few giants", _with_giants(cases[1][1]))]:
+        kind, hot, cold = _step_seconds(instance)
+        base, rows = base or hot, even(instance, 64)
+        full = timed(lambda instance=instance, rows=rows: jf.ucp(instance, rows), 0.2)[0] / 64
+        growth = f"{ratio(hot / base)}×"
+        row(label, kind, nanoseconds(hot), nanoseconds(cold), growth, nanoseconds(full))
 
 
 def _nothing(*_):
     yield from ()
 
 
-def _greedy_first(context, share, improve=strategies._improve):
-    yield from greedy(context, jf.Greedy(), 0.2 * share)
-    yield from improve(context, share)
+def _greedy_first(state, share, improve=strategies._improve):
+    yield from greedy(state, jf.Greedy(), 0.2 * share)
+    yield from improve(state, share)
 
 
 def ablation():
     """Each cell is the value as a share of the whole `auto`'s."""
     changes = {
-        "No local search": ("local", lambda context, _, share: greedy(context, jf.Greedy(), share)),
+        "No local search": ("local", lambda state, _, __, share: greedy(state, jf.Greedy(), share)),
         "No relaxation": ("relax", _nothing),
         "No proof": ("_proof_seconds", lambda _: np.inf),
         "With the greedy first": ("_improve", _greedy_first),
     }
     header("Instance", "`auto`", *changes)
+    large = jf.random_instance(5, 50, 3000)
+    days = np.random.default_rng(5).random((1000, large.n_objects)) < large.probs
     cases = (
-        ("uniform", 5, 14),
-        ("uniform", 50, 1000),
-        ("cloudy", 10, 80),
-        ("sparse", 50, 3000),
+        ("uniform", jf.random_instance(5, 5, 14), "min"),
+        ("cloudy", jf.random_instance(5, 10, 80, family="cloudy"), "min"),
+        ("sparse", jf.random_instance(5, 50, 3000, family="sparse"), "min"),
+        ("1,000 scenarios,", jf.Instance.from_scenarios(large.weights, days), "min"),
+        ("OWA,", large, jf.OWA(np.arange(50, 0, -1) / 1275)),
     )
-    for family, *shape in cases:
-        instance = jf.random_instance(5, *shape, family=family)
-        whole, cells = jf.solve(instance, time_limit=SECONDS), []
+    for label, instance, welfare in cases:
+        solve = functools.partial(jf.solve, instance, welfare=welfare, time_limit=SECONDS)
+        solve(time_limit=4)  # Compiles, so that the first column does not pay for all.
+        whole, cells = solve(), []
         for name, replacement in changes.values():
             with mock.patch.object(strategies, name, replacement):
-                solution = jf.solve(instance, time_limit=SECONDS)
+                solution = solve()
             cells.append(f"{solution.value / whole.value:.2%}" + ", proven" * solution.optimal)
-        row(f"{family} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)
+        row(f"{label} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)
 
 
 TABLES = {

@@ -23,6 +23,12 @@ WELFARES_OF_THREE = [
     jf.OWA([0.6, 0.3, 0.1]),
     jf.OWA([0, 0.3, 0.7]),
 ]
+LIMITED = {  # For 3 agents and 8 objects.
+    "capacities": [2, 3, 2],
+    "forbidden": [(0, 1)],
+    "conflicts": [(0, 4), (2, 3)],
+    "bundle_conflicts": [(5, 6)],
+}
 COMMAND = [sys.executable, "-m", "_jaxfair_launcher"]
 
 

@@ -52,17 +52,19 @@ def ucm(instance, allocations, random, welfare="min"):
     return combine(mixed @ held(instance, allocations), welfare) @ chances
 
 
-def ucp_of_integers(weights, probs, allocation):
-    """The expected minimum at any size, by multiplying polynomials."""
-    tails = []
+def masses_of_integers(weights, probs, allocation):
+    """Each agent's chance of each whole utility, at any size, by multiplying polynomials."""
     for agent, row in enumerate(np.asarray(weights, int)):
         masses = np.ones(1)
         for item in np.flatnonzero(allocation == agent):
-            gap = np.zeros(row[item])
-            masses = (
-                np.append(masses, gap) * (1 - probs[item]) + np.append(gap, masses) * probs[item]
-            )
-        tails.append(np.cumsum(masses[::-1])[::-1][1:])
+            gap, chance = np.zeros(row[item]), probs[item]
+            masses = np.append(masses, gap) * (1 - chance) + np.append(gap, masses) * chance
+        yield masses
+
+
+def ucp_of_integers(weights, probs, allocation):
+    """The expected minimum."""
+    tails = [np.cumsum(m[::-1])[::-1][1:] for m in masses_of_integers(weights, probs, allocation)]
     length = min(map(len, tails))
     return np.prod([tail[:length] for tail in tails], axis=0).sum()
 

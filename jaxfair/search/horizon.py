@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from jaxfair.eval.distribution import bundle_distribution, minimum_distribution
-from jaxfair.eval.precise import bundles, power_of_two_below, totals
+from jaxfair.eval.precise import bundles, means_and_spreads, power_of_two_below, totals
 from jaxfair.search.context import Context
 from jaxfair.welfare import Min
 
@@ -16,8 +16,7 @@ def horizon(context: Context) -> float:
     instance, allocation = context.instance, context.allocation
     weights, probs = instance._scaled, instance.probs
     top = weights.max() or 1.0
-    means = totals(instance._expected, allocation)
-    spreads = top * np.sqrt(totals((weights / top) ** 2 * probs * (1 - probs), allocation))
+    means, spreads = means_and_spreads(instance, allocation)
     sums = totals(weights, allocation)
     if not isinstance(context.welfare, Min):
         return (

@@ -6,6 +6,7 @@ from typing import Any
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.engine import Engine
 from jaxfair.runtime.devices import one_cpu
+from jaxfair.search.annealing.survey import Survey
 from jaxfair.search.bound import add_linear_bound, add_risk_bound
 from jaxfair.search.branch_and_bound import by_objects, classic, refuse_unless_classic
 from jaxfair.search.bundle_bound import table_seconds
@@ -29,7 +30,7 @@ METHODS: dict[str, Any] = {
 }
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
 _QUICK_PROOF_SECONDS = 0.5
-_ANNEALED_PER_SECOND = 5000  # Objects times the size of a bundle.
+_AMPLE_PROPOSALS = 500  # For each object. With fewer, annealing gains from a better start.
 
 
 def resolve_method(method: Any) -> Any:
@@ -92,11 +93,12 @@ def _improve(context: Context, share: float, settings: Local = Local()) -> Steps
     if context.proven:
         return
     seconds = share * _available_seconds(context)
-    # The relaxation pays only where annealing has too little time for the bundles' size.
-    effort = instance.n_objects**2 / instance.n_agents / _ANNEALED_PER_SECOND
-    if instance.n_objects >= 300 and (0.2 if context.budget.steps else 2.5) < seconds < effort:
+    survey = Survey(context)
+    is_hurried = seconds < _AMPLE_PROPOSALS * instance.n_objects * survey.proposal_seconds
+    can_compile = seconds > (0.2 if context.budget.steps else 2.5)
+    if instance.n_objects >= 300 and is_hurried and can_compile:
         yield from relax(context, 0.35 * share)
-    yield from local(context, settings, share)
+    yield from local(context, survey, settings, share)
 
 
 def _prove(context: Context) -> Steps:

@@ -10,6 +10,7 @@ from jaxfair.eval import prepared
 from jaxfair.eval.engine import Engine
 from jaxfair.runtime import devices
 from jaxfair.search import local, relaxation
+from jaxfair.search.annealing.chain import anneal
 from jaxfair.welfare import Min
 from tests import oracle
 from tests.examples import batch, context, even, make, python
@@ -50,7 +51,7 @@ def lowered(monkeypatch):
         portable = jax.jit(lambda shared, divided: kernel(shared, divided, cpu=False))
 
         def run(shared, divided):
-            parts = kernel, type(shared), type(getattr(shared, "landscape", None))
+            parts = kernel, type(shared), *map(type, shared[:2] if kernel is anneal else ())
             name = " ".join(part.__name__ for part in parts)
             if name not in texts:
                 texts[name] = jax.export.export(
@@ -101,11 +102,11 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
         "Expected",
         "Rows",
     }
-    assert "dot_general" in lowered["run_block Rows NoneType"]
+    assert "dot_general" in lowered["run_block Rows"]
 
 
 def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
-    monkeypatch.setattr(local, "_STEP_SECONDS", 1e-4)
+    monkeypatch.setattr(local, "STEP_SECONDS", 1e-4)
     instance = make(3, 8, seed=4)
     for method in (jf.Greedy(runs=2048), "exact", "branch_and_bound"):
         assert jf.solve(
@@ -116,6 +117,7 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
             make(3, 8, capacities=[2] * 3), jf.Local(chains=1), welfare=welfare, max_steps=1
         )
         assert solution.value > 0
+    assert jf.solve(make(2, 80), jf.Local(chains=1), max_steps=1).value > 0
     kernels = {
         "construct",
         "anneal",
@@ -126,7 +128,7 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
         "run_block",
     }
     assert {name.split()[0] for name in lowered} == kernels
-    assert sum(name.startswith("anneal") for name in lowered) == 5
+    assert sum(name.startswith("anneal") for name in lowered) == 6
 
 
 def test_traced_evaluation_and_the_relaxation_lower_for_cuda():

@@ -4,47 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.runtime.devices import placement
-from jaxfair.search.annealing import Chain, Terrain, anneal
-from jaxfair.search.landscapes import curve_landscape, state_landscape
-from jaxfair.search.proposals import Proposer
 from jaxfair.search.relaxation import relax
-from jaxfair.welfare import resolve_welfare
 from tests import oracle
-from tests.examples import context, even, instances, make
-
-LIMITED = {
-    "capacities": [2, 3, 2],
-    "forbidden": [(0, 1)],
-    "conflicts": [(0, 4), (2, 3)],
-    "bundle_conflicts": [(5, 6)],
-}
-
-
-@pytest.mark.parametrize("welfare", ["min", "nash", jf.OWA([0.2, 0.5, 0.3]), jf.PowerMean(-1)])
-def test_incremental_scores_add_up_to_the_true_value(welfare):
-    instance, rng = make(3, 8, **LIMITED), np.random.default_rng(0)
-    measure = resolve_welfare(welfare, 3)
-    is_listed = isinstance(welfare, jf.PowerMean)
-    landscape = (
-        state_landscape(instance, measure, rng)
-        if is_listed
-        else curve_landscape(instance, measure, 300, None)
-    )
-    terrain = Terrain(landscape, Proposer.build(instance, np.ones(3), rng))
-    start = np.tile(np.int32([0, 1, 2, -1, -1, -1, -1, -1]), (2, 1))
-    chains = Chain(
-        start, np.uint32([[1, 2], [3, 4]]), np.float32([[0.3, 0.003]] * 2), np.int32([20_000] * 2)
-    )
-    result = placement().run_lanes(anneal, terrain, chains)
-    assert oracle.is_feasible(instance, [*result.last, *result.best]).all()
-    scale = instance.weights.max() if is_listed else 1
-    np.testing.assert_allclose(
-        scale * np.exp(result.best_score), oracle.ucp(instance, result.best, welfare), rtol=1e-3
-    )
-    assert oracle.ucp(instance, result.best, welfare).max() == pytest.approx(
-        oracle.optimum(instance, welfare)
-    )
+from tests.examples import LIMITED, context, even, instances, make
 
 
 @settings(max_examples=10)

@@ -13,7 +13,7 @@ from jaxfair.arrays import AnyArray, Index, Row, Vector
 from jaxfair.constraints import Rules
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.instance import Instance
-from jaxfair.runtime.native import at, put, repeat
+from jaxfair.runtime.native import at, put, repeat, when
 from jaxfair.search.packing import usable_gains
 
 _SWAPS = 0.7
@@ -41,14 +41,20 @@ class Stream:
         return (self.uniform() * count).astype(jnp.int32)
 
 
+class Trade(NamedTuple):
+    """One agent's side of a move."""
+
+    agent: Index
+    lost: Index
+    gained: Index
+
+
 class Move(NamedTuple):
     """Two objects change hands, so that two agents each lose one and gain one at most."""
 
     items: tuple[Index, Index]
     receivers: tuple[Index, Index]
-    agents: tuple[Index, Index]
-    losses: tuple[Index, Index]
-    gains: tuple[Index, Index]
+    trades: tuple[Trade, Trade]
     allowed: Bool[AnyArray, ""]
 
 
@@ -63,29 +69,36 @@ class Bundles(NamedTuple):
         owners = jnp.append(jnp.where(allocation < 0, n_agents, allocation), n_agents)
         members = jnp.zeros((n_agents + 1, len(owners) + 1), jnp.int32)
         empty = cls(owners, members, jnp.zeros_like(owners), jnp.zeros(n_agents + 1, jnp.int32))
-        return repeat(len(owners), lambda item, lists: lists._give(item, at(owners, item)), empty)
+
+        def enter(item: Index, lists: Bundles) -> Bundles:
+            agent = at(owners, item)
+            return lists._placed(item, agent, at(lists.sizes, agent))
+
+        return repeat(len(owners), enter, empty)
 
     def after(self, move: Move) -> "Bundles":
-        items, receivers = jnp.stack(move.items), jnp.stack(move.receivers)
+        first, second = zip(move.items, move.receivers, strict=True)
+        return self._handed_over(*first)._handed_over(*second)
 
-        def hand_over(index: Index, lists: Bundles) -> Bundles:
-            return lists._take(at(items, index))._give(at(items, index), at(receivers, index))
+    def _handed_over(self, item: Index, taker: Index) -> "Bundles":
+        giver, slot = at(self.owners, item), at(self.slots, item)
+        left, load = at(self.sizes, giver) - 1, at(self.sizes, taker)
+        last = at(self.members, giver, left)
 
-        return repeat(1 + (items[1] < len(self.owners) - 1), hand_over, self)
+        # All is read before the loop that writes, or XLA would copy the lists.
+        def write(lists: Bundles) -> Bundles:
+            lists = lists._placed(last, giver, slot)._placed(item, taker, load)
+            return lists._replace(sizes=put(lists.sizes, left, giver))
 
-    def _give(self, item: Index, agent: Index) -> "Bundles":
-        size = at(self.sizes, agent)
-        members, slots = put(self.members, item, agent, size), put(self.slots, size, item)
+        return when(item < len(self.owners) - 1, write, self)
+
+    def _placed(self, item: Index, agent: Index, slot: Index) -> "Bundles":
         return Bundles(
-            put(self.owners, agent, item), members, slots, put(self.sizes, size + 1, agent)
+            owners=put(self.owners, agent, item),
+            members=put(self.members, item, agent, slot),
+            slots=put(self.slots, slot, item),
+            sizes=put(self.sizes, slot + 1, agent),
         )
-
-    def _take(self, item: Index) -> "Bundles":
-        agent, slot = at(self.owners, item), at(self.slots, item)
-        size = at(self.sizes, agent) - 1
-        last = at(self.members, agent, size)
-        members, slots = put(self.members, last, agent, slot), put(self.slots, slot, last)
-        return Bundles(self.owners, members, slots, put(self.sizes, size, agent))
 
 
 @pytree
@@ -134,14 +147,8 @@ class Proposer:
             swaps |= at(bundles.sizes, taker) >= at(self.rules.capacities, taker)
         other = self._partner(bundles, giver, taker, stream)
         other = jnp.where(swaps & (at(bundles.sizes, taker) > 0), other, nothing)
-        move = Move(
-            (item, other),
-            (taker, giver),
-            (giver, taker),
-            (item, other),
-            (other, item),
-            giver != taker,
-        )
+        trades = Trade(giver, item, other), Trade(taker, other, item)
+        move = Move((item, other), (taker, giver), trades, giver != taker)
         return self._constrained(move, bundles, stream, pool, nothing) if self.rules else move
 
     def _partner(self, bundles: Bundles, giver: Index, taker: Index, stream: Stream) -> Index:
@@ -161,7 +168,7 @@ class Proposer:
     ) -> Move:
         """Lets the second object leave the allocation, perhaps as a rival of the first."""
         assert self.rules
-        rules, (item, other), (giver, taker) = self.rules, move.items, move.agents
+        rules, (item, other), (taker, giver) = self.rules, move.items, move.receivers
         rival = at(rules.rivals, item, stream.below((at(rules.clashes, item) > 0).sum()))
         holder = at(bundles.owners, rival)
         reachable = (holder == taker) | ((giver == pool) & (holder < pool))
@@ -172,11 +179,16 @@ class Proposer:
         drops = stream.uniform() < 0.02
         taker, other = jnp.where(drops, pool, taker), jnp.where(drops, nothing, other)
         elsewhere &= ~drops
-        agents = jnp.where(elsewhere, holder, giver), taker
-        losses = jnp.where(elsewhere, other, item), jnp.where(elsewhere, nothing, other)
-        gains = jnp.where(receiver == pool, nothing, other), item
+        trades = (
+            Trade(
+                agent=jnp.where(elsewhere, holder, giver),
+                lost=jnp.where(elsewhere, other, item),
+                gained=jnp.where(receiver == pool, nothing, other),
+            ),
+            Trade(taker, jnp.where(elsewhere, nothing, other), item),
+        )
 
-        def admits(agent: Index, gained: Index, lost: Index) -> Array:
+        def admits(agent: Index, lost: Index, gained: Index) -> Array:
             rivals = at(rules.rivals, gained)
             owners = jnp.where(rivals == other, receiver, bundles.owners[rivals])
             owners = jnp.where(rivals == item, taker, owners)
@@ -184,12 +196,5 @@ class Proposer:
             fits = rules.admits(agent, gained, load, jnp.where(owners == pool, -1, owners))
             return fits | (agent == pool) | (gained == nothing)
 
-        first, second = map(admits, agents, gains, losses)
-        return Move(
-            (item, other),
-            (taker, receiver),
-            agents,
-            losses,
-            gains,
-            first & second & (giver != taker),
-        )
+        allowed = admits(*trades[0]) & admits(*trades[1]) & (giver != taker)
+        return Move((item, other), (taker, receiver), trades, allowed)
