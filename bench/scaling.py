@@ -55,35 +55,37 @@ def batch():
             )
 
 
+def _workload(shape, count, steps):
+    instance, label = jf.random_instance(0, *shape), "{} × {}".format(*shape)
+    rows = even(instance, count)
+    works = {
+        "`ucp`": lambda: jf.ucp(instance, rows),
+        "Greedy constructions": lambda: greedy_batch(instance, count, 0),
+        "Whole greedy": lambda: jf.solve(instance, "greedy", max_steps=steps).value,
+    }
+    return {f"{name}, {label}": timed(work)[0] for name, work in works.items()}
+
+
 def _workloads():
-    times = {}
-    for shape in ((5, 12), (10, 100)):
-        instance, label = jf.random_instance(0, *shape), "{} × {}".format(*shape)
-        rows, runs = (
-            even(instance, 8 * BATCH if shape[1] < 50 else BATCH),
-            2**20 if shape[1] < 50 else BATCH,
-        )
-        times[f"`ucp`, {label}"] = timed(lambda i=instance, rows=rows: jf.ucp(i, rows), 2)[0]
-        times[f"Greedy constructions, {label}"] = timed(
-            lambda i=instance, runs=runs: greedy_batch(i, runs, 0), 2
-        )[0]
-        times[f"Whole greedy, {label}"] = timed(
-            lambda i=instance, steps=2000 // shape[1]: jf.solve(i, "greedy", max_steps=steps).value,
-            2,
-        )[0]
-    return times
+    return _workload((5, 12), 16 * BATCH, 30) | _workload((10, 100), BATCH, 6)
 
 
 def cores():
     header("Work", "One core (ms)", "Two cores", "Target", "Two cores as two CPU devices")
     allowed = sorted(os.sched_getaffinity(0))
-    one, two, split = (
-        in_fresh_process(
+
+    def measure(count, devices):
+        return in_fresh_process(
             _workloads,
             prefix=["taskset", "-c", ",".join(map(str, allowed[:count]))],
-            env=os.environ | {"JAX_NUM_CPU_DEVICES": devices, "JAX_PLATFORMS": "cpu"},
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
         )
-        for count, devices in ((1, "1"), (2, "1"), (2, "2"))
+
+    # In turns, so that a slow spell of the machine hits every set-up alike.
+    rounds = [[measure(*setup) for setup in ((1, 1), (2, 1), (2, 2))] for _ in range(3)]
+    one, two, split = (
+        {name: np.median([times[name] for times in runs]) for name in runs[0]}
+        for runs in zip(*rounds, strict=True)
     )
     for name, seconds in one.items():
         gain = seconds / two[name]

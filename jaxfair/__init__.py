@@ -8,7 +8,8 @@ from importlib.metadata import version as _version
 from jaxfair.errors import HostLostError, InputError, TooLargeError, UnsupportedError
 from jaxfair.eval.brackets import ucp_bounds
 from jaxfair.eval.distribution import Distribution
-from jaxfair.eval.evaluators import uca, ucm, ucp
+from jaxfair.eval.evaluators import uca, ucp
+from jaxfair.eval.mixed import ucm
 from jaxfair.eval.prepared import prepare
 from jaxfair.eval.risk import distributions
 from jaxfair.eval.sampling import monte_carlo

@@ -18,7 +18,6 @@ _LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs")
 _STATIC = ("agents", "objects", "_constraints")
 
 
-@jax.tree_util.register_pytree_node_class
 class Instance:
     """An immutable division problem, and a pytree whose leaves are its numbers, in float64.
 
@@ -152,12 +151,12 @@ class Instance:
         vars(copy).update({name: getattr(self, name) for name in _LEAVES + _STATIC} | changes)
         return copy
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         leaves, static = (tuple(vars(self)[name] for name in group) for group in (_LEAVES, _STATIC))
         return leaves, static
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Instance":
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Instance":
         instance = object.__new__(cls)
         vars(instance).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
         return instance
@@ -171,6 +170,9 @@ class Instance:
     def __repr__(self) -> str:
         scenarios = "" if self.quality is None else f", {len(self.quality)} scenarios"
         return f"Instance({self.n_agents} agents, {self.n_objects} objects{scenarios})"
+
+
+jax.tree_util.register_pytree_node(Instance, Instance._flatten, Instance._unflatten)
 
 
 def host_instance(instance: Any) -> Instance:

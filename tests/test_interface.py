@@ -54,7 +54,9 @@ def describe():
     ):
         fields = function.__annotations__["return"]._fields
         yield f"jaxfair.{function.__name__} returns {', '.join(fields)}"
-    for name, command in typer.main.get_command(app).commands.items():
+    program = typer.main.get_command(app)
+    yield from (f"$ jaxfair {parameter.opts[0]}" for parameter in program.params)
+    for name, command in program.commands.items():
         yield from (f"$ jaxfair {name} {parameter.opts[0]}" for parameter in command.params)
 
 
@@ -66,6 +68,4 @@ def test_the_reference_names_all_of_it():
     docs = "".join(path.read_text("utf-8") for path in (PINNED.parents[1] / "docs").glob("*.md"))
     words = {line.rpartition(".")[2] for line in describe() if not set(line) & set("( ")}
     flags = {line.split()[-1] for line in describe() if " --" in line}
-    assert [
-        name for name in words | flags if name not in docs and not name.startswith("tree_")
-    ] == []
+    assert [name for name in words | flags if name not in docs] == []

@@ -13,6 +13,7 @@ from jaxfair.errors import InputError
 from jaxfair.runtime.hosts import Cluster
 from jaxfair.text import quoted
 
+FILE_HELP = "CSV, TSV, xlsx, ods or JSON; - for standard input."
 Probability = Annotated[
     float | None, Option(metavar="P", help="Every object's chance, for a file that has none.")
 ]

@@ -12,15 +12,15 @@ from jaxtyping import Array, Float
 from jaxfair.arrays import Allocation, Allocations, default_float
 from jaxfair.checks import real_number
 from jaxfair.errors import InputError, TooLargeError
+from jaxfair.eval.bundles import totals
+from jaxfair.eval.call import Call
 from jaxfair.eval.engine import Engine
-from jaxfair.eval.evaluators import Call
 from jaxfair.eval.precise import (
     exact_value,
     power_of_two_below,
     relative_bracket,
     rounded_instance,
     rounding_error,
-    totals,
 )
 from jaxfair.eval.prepared import host_arguments
 from jaxfair.eval.traced import call_host

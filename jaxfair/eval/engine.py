@@ -1,5 +1,6 @@
 """Runs the planned kernels on a batch that is not traced."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxfair.arrays import Allocations, Vector, default_float
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.blocks import map_blocks, trust
+from jaxfair.eval.bundles import bundle_sizes
 from jaxfair.eval.cache import cached
 from jaxfair.eval.grid import as_typed
 from jaxfair.eval.kernels.base import DECLINED, Kernel
@@ -21,6 +23,14 @@ from jaxfair.welfare import Welfare
 _WORTH_A_TABLE = 2048  # Allocations seen of one instance.
 _MOST_ENUMERATED = 18  # Objects in a bundle, past which all the states cost less than NumPy.
 WAY_OUT = "Use ucp_bounds for a certain bracket, or monte_carlo for an estimate."
+
+
+@dataclasses.dataclass
+class _Plan:
+    steps: list[Step]
+    table: Step | None
+    nbytes: int  # For the cache to count: the steps hold on to a few copies of the numbers.
+    seen: int = 0  # Allocations.
 
 
 class Engine:
@@ -60,9 +70,11 @@ class Engine:
     def steps(self, count: int) -> list[Step]:
         """The kernels for the next `count` allocations, in the order to try them."""
         key = ("plan", self.welfare, self.where.is_cpu, self.double)
-        steps, table, seen, _ = cached(self.instance, key, self._plan)
-        seen[0] += count
-        return [table, *steps] if table and self.tables and seen[0] >= _WORTH_A_TABLE else steps
+        plan = cached(self.instance, key, self._plan)
+        plan.seen += count
+        if plan.table and self.tables and plan.seen >= _WORTH_A_TABLE:
+            return [plan.table, *plan.steps]
+        return plan.steps
 
     def compiled(self, rows: Allocations) -> Vector:
         """Exact values, or `DECLINED` where no kernel fits."""
@@ -85,14 +97,9 @@ class Engine:
         left = np.flatnonzero(values < 0)
         if not len(left):
             return values
-        values, declined, instance = (
-            values.astype(np.float64),
-            np.asarray(rows[left]),
-            self._as_typed(),
-        )
-        largest = np.array(
-            [np.bincount(row.astype(int) + 1)[1:].max(initial=0) for row in declined]
-        )
+        values, declined = values.astype(np.float64), np.asarray(rows[left])
+        instance = self._as_typed()
+        largest = np.array([bundle_sizes(row, instance.n_agents).max() for row in declined])
         by_states = (largest > _MOST_ENUMERATED) & (instance.n_objects <= MOST_STATE_OBJECTS)
         if by_states.any():
             values[left[by_states]] = self.run(
@@ -109,9 +116,8 @@ class Engine:
         weights = self.instance.weights
         return self.instance._replace(weights=weights if self.double else as_typed(weights))
 
-    def _plan(self) -> tuple[list[Step], Step | None, list[int], list[Any]]:
+    def _plan(self) -> _Plan:
         instance = self._as_typed()
         planner = Planner(instance, self.welfare, self.where.is_cpu, self.double)
-        # The steps hold on to a few copies of the numbers: the cache must count them.
-        held = [*jax.tree.leaves(instance), instance.weights, instance.weights]
-        return planner.steps(), planner.lookup_step(), [0], held
+        numbers = [*jax.tree.leaves(instance), instance.weights, instance.weights]
+        return _Plan(planner.steps(), planner.lookup_step(), sum(n.nbytes for n in numbers))

@@ -53,7 +53,8 @@ def has_no_timing_effect(instance: Instance, welfare: Welfare) -> bool:
     return isinstance(welfare, Sum) or instance.n_agents == 1 or is_riskless(instance)
 
 
-def _long_sums(instance: Instance) -> bool:
+def has_long_sums(instance: Instance) -> bool:
+    """Whether a float32 sum over the objects could be off by a relative 1e-5."""
     return instance.n_objects > 400
 
 
@@ -66,7 +67,7 @@ def _welfare_cost(welfare: Welfare, n_agents: int) -> float:
 def expected_step(instance: Instance, welfare: Welfare) -> Step:
     cost = 10 + 0.1 * instance.weights.size
     return Step(
-        "expected", cost, lambda: Expected(instance._expected, welfare), _long_sums(instance)
+        "expected", cost, lambda: Expected(instance._expected, welfare), has_long_sums(instance)
     )
 
 
@@ -84,7 +85,7 @@ def bitmask_step(instance: Instance, welfare: Welfare, random: Any = None) -> St
         + 2 ** len(random) * _welfare_cost(welfare, instance.n_agents)
     )
     build = functools.partial(Bitmasks.build, instance._scaled, instance.probs, random, welfare)
-    return Step(("states", *np.asarray(random).tolist()), cost, build, _long_sums(instance))
+    return Step(("states", *np.asarray(random).tolist()), cost, build, has_long_sums(instance))
 
 
 def rows_cost(instance: Instance, welfare: Welfare, count: int) -> float:
@@ -97,7 +98,7 @@ def scenario_step(instance: Instance, welfare: Welfare) -> Step:
     build = functools.partial(
         Rows.build, instance._scaled, instance.quality, instance.scenario_probs, welfare
     )
-    double = _long_sums(instance) or count > 2**16
+    double = has_long_sums(instance) or count > 2**16
     return Step("scenarios", rows_cost(instance, welfare, count), build, double)
 
 

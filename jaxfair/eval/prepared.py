@@ -94,12 +94,9 @@ def _score(evaluator: Evaluator, rows: Array) -> Array:
     states = Bitmasks.build(instance._scaled, probs, random, welfare)
     if not is_native or instance.n_objects < _LEAST_OBJECTS_FOR_OUTCOMES:
         return mapped(states, rows)
-    most = jnp.int32(
-        min(MOST_VECTORS, 2 ** (instance.n_objects // 2 - 3))
-    )  # Where states cost less.
-    return mapped(
-        OutcomesOrStates(Outcomes(instance._scaled, probs, 1 - probs, most), states), rows
-    )
+    most = min(MOST_VECTORS, 2 ** (instance.n_objects // 2 - 3))  # Beyond, states cost less.
+    outcomes = Outcomes(instance._scaled, probs, 1 - probs, jnp.int32(most))
+    return mapped(OutcomesOrStates(outcomes, states), rows)
 
 
 def host_arguments(instance: Instance) -> tuple[Callable[[Any, Any], Instance], dict[str, Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.allocations import one_allocation
+from jaxfair.eval.bundles import bundles, held
 from jaxfair.eval.distribution import (
     MOST_OUTCOMES,
     Distribution,
@@ -14,7 +15,6 @@ from jaxfair.eval.distribution import (
     minimum_distribution,
     tabulate,
 )
-from jaxfair.eval.precise import bundles, held
 from jaxfair.instance import Instance, host_instance
 
 

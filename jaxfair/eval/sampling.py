@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import is_traced
 from jaxfair.checks import whole_number
+from jaxfair.eval.call import Call
 from jaxfair.eval.engine import Engine
-from jaxfair.eval.evaluators import Call
 from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.plan import rows_cost
+from jaxfair.eval.plan import has_long_sums, rows_cost
 from jaxfair.eval.traced import map_traced
 from jaxfair.generate import as_key
 from jaxfair.instance import Instance
@@ -55,7 +55,7 @@ def sampled_values(engine: Engine, rows: Any, key: Array, samples: int) -> Float
     instance, size = engine.instance, _slab_size(engine.instance, samples)
     cost = rows_cost(instance, engine.welfare, size)
     moments = np.zeros((2, len(rows)))
-    with jax.enable_x64(engine.double or instance.n_objects > 400):
+    with jax.enable_x64(engine.double or has_long_sums(instance)):
         for done in range(0, samples, size):
             count = min(size, samples - done)
             kernel = _draw(_numbers(instance), key, done, count, size, engine.welfare)

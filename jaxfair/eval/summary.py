@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.precise import Appraiser, Value, ex_ante_value, totals
+from jaxfair.eval.appraiser import Appraiser
+from jaxfair.eval.bundles import totals
+from jaxfair.eval.precise import Value, ex_ante_value
 from jaxfair.eval.risk import chances_of_nothing, entitlements
 from jaxfair.instance import Instance
 from jaxfair.text import counted, number, percent, printable
@@ -112,11 +114,8 @@ class Summary:
 
     def warnings(self) -> list[str]:
         """What must reach even a user who asked only for the numbers."""
-        inexact = (
-            []
-            if self.ucp.kind == "exact"
-            else [f"No exact kernel fits this instance: ucp is {self.ucp_text}."]
-        )
+        notice = f"No exact kernel fits this instance: ucp is {self.ucp_text}."
+        inexact = [] if self.ucp.kind == "exact" else [notice]
         return inexact + [f"Broken constraint: {sentence}" for sentence in self.broken]
 
     def text(self, width: int = 88) -> str:
@@ -150,16 +149,8 @@ class Summary:
 
         rows = [row("th", "Agent", "Objects", "Expected utility", "Scaled", "Chance of nothing")]
         for agent, objects, expected, scaled, nothing in self.shares:
-            rows.append(
-                row(
-                    "td",
-                    agent,
-                    ", ".join(objects),
-                    number(expected),
-                    number(scaled),
-                    percent(nothing),
-                )
-            )
+            figures = number(expected), number(scaled), percent(nothing)
+            rows.append(row("td", agent, ", ".join(objects), *figures))
         lines = [f"{label}: {figure}" for label, figure in self.figures()] + self.sentences()
         if self.unallocated:
             lines.insert(0, f"Not allocated: {printable(', '.join(self.unallocated))}")

@@ -47,9 +47,8 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _by_platform(kernel: Kernel, rows: Int[Array, "b l"]) -> Array:
     def on_cpu(kernel: Kernel, rows: Array) -> Array:
         padded = jnp.pad(rows, ((0, -len(rows) % TILE), (0, 0)))
-        return native(loop_over_rows)(kernel, padded, jnp.full(1, len(rows), jnp.int32))[
-            : len(rows)
-        ]
+        count = jnp.full(1, len(rows), jnp.int32)
+        return native(loop_over_rows)(kernel, padded, count)[: len(rows)]
 
     return lax.platform_dependent(kernel, rows, cpu=on_cpu, default=map_traced)
 

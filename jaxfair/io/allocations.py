@@ -11,7 +11,8 @@ from jaxfair.eval.allocations import Batch, one_allocation
 from jaxfair.instance import Instance
 from jaxfair.io.documents import ALLOCATION_FORMAT, check_format
 from jaxfair.io.loading import errors_named_after, log
-from jaxfair.io.sources import Cells, Options, read_source
+from jaxfair.io.options import Cells, Options
+from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table, as_name
 from jaxfair.io.tidying import drop_index
 from jaxfair.io.vocabulary import role_of
@@ -29,9 +30,7 @@ def load_allocations(source: Any, instance: Instance, encoding: str | None = Non
         content = read_source(source, options)
         if isinstance(content, Cells):
             return _from_table(content, instance, options)
-        if ("allocation" in content and "allocation" not in instance.agents) or (
-            "format" in content and "format" not in instance.agents
-        ):
+        if any(key in content and key not in instance.agents for key in ("allocation", "format")):
             check_format(content, ALLOCATION_FORMAT)
             content = content.get("allocation", {})
         return one_allocation(instance, _by_agent(content))
@@ -104,9 +103,8 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
             ):
                 if item in seen:
                     raise InputError(
-                        f"{table.place(row, column)}: the object "
-                        f"{quoted(instance.objects[item])} is "
-                        f"given twice, also in row {seen[item]}. Give it once."
+                        f"{table.place(row, column)}: the object {quoted(instance.objects[item])} "
+                        f"is given twice, also in row {seen[item]}. Give it once."
                     )
                 allocation[item], seen[item] = agent, table.row_numbers[row]
     if missing := [name for item, name in enumerate(instance.objects) if item not in seen]:

@@ -34,10 +34,8 @@ class BatchValues:
     def of(
         cls, instance: Instance, allocations: np.ndarray, welfare: Welfare, devices: Any
     ) -> "BatchValues":
-        rows, settings = (
-            allocations.reshape(-1, instance.n_objects),
-            {"welfare": welfare, "devices": devices},
-        )
+        rows = allocations.reshape(-1, instance.n_objects)
+        settings = {"welfare": welfare, "devices": devices}
         with jax.enable_x64(True):
             kind, columns = _ex_post(instance, rows, settings)
             columns["uca"] = np.asarray(uca(instance, rows, **settings))
@@ -62,11 +60,12 @@ class BatchValues:
         return head | values | {"broken_constraints": self.broken}
 
     def csv(self) -> str:
+        stamp = f"{VALUES_FORMAT}/{VERSION}"
         rows = (
-            (index, *values, " ".join(self.broken.get(index, ())) or None)
+            (index, *values, " ".join(self.broken.get(index, ())) or None, stamp)
             for index, values in enumerate(zip(*self.columns.values(), strict=True))
         )
-        return csv_text([("allocation", *self.columns, "broken_constraints"), *rows])
+        return csv_text([("allocation", *self.columns, "broken_constraints", "format"), *rows])
 
 
 def _ex_post(instance: Instance, rows: np.ndarray, settings: Any) -> tuple[str, dict[str, Vector]]:

@@ -73,14 +73,10 @@ def read_document(document: dict[str, Any]) -> Fields:
 
 
 def _refuse_seats(capacities: Any) -> None:
-    named = (
-        capacities.items()
-        if isinstance(capacities, dict)
-        else enumerate(capacities)
-        if is_sequence(capacities)
-        else [("every object", capacities)]
-    )
-    for name, seats in named:
+    if not isinstance(capacities, dict):
+        is_listed = is_sequence(capacities)
+        capacities = dict(enumerate(capacities)) if is_listed else {"every object": capacities}
+    for name, seats in capacities.items():
         if seats != 1:
             raise InputError(
                 f"'item_capacities' gives {quoted(name)} {quoted(seats)} seats, but an object goes "
@@ -107,8 +103,7 @@ def _completed(fields: Fields) -> Fields:
             raise InputError(f"{quoted(key)} is {quoted(fields[key])}. Give a list of names.")
     if not is_sequence(weights):
         raise InputError(f"The weights are {quoted(weights)}. Give a row of them for each agent.")
-    rows = list(weights.values()) if isinstance(weights, dict) else weights
-    names = dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row)
+    rows, names = _rows_and_names(weights)
     named = next(
         (fields[key] for key in ("objects", "probs", "quality") if is_sequence(fields.get(key))), ()
     )
@@ -126,13 +121,17 @@ def _completed(fields: Fields) -> Fields:
     return {"probs": None} | fields
 
 
+def _rows_and_names(weights: Any) -> tuple[Any, list[Any]]:
+    """The agents' rows, and the objects that they name."""
+    rows = list(weights.values()) if isinstance(weights, dict) else weights
+    return rows, list(dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row))
+
+
 def object_names(fields: Fields) -> list[str] | int:
     """The objects' names if the fields have them, else their number."""
     if "objects" in fields:
         return [str(name) for name in fields["objects"]]
-    weights = fields["weights"]
-    rows = list(weights.values()) if isinstance(weights, dict) else weights
-    names = list(dict.fromkeys(name for row in rows if isinstance(row, dict) for name in row))
+    rows, names = _rows_and_names(fields["weights"])
     count = max((len(row) for row in rows if is_sequence(row)), default=0)
     return names or count
 

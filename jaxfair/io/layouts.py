@@ -173,18 +173,11 @@ def _conflicts(table: Table, column: int, objects: list[str]) -> list[tuple[str,
 
 
 def _requests(table: Table) -> Fields:
-    if (
-        table.find("object", "name") is None
-        or table.find("agent") is None
-        or table.find("weight") is None
-    ):
+    if None in (table.find("object", "name"), table.find("agent"), table.find("weight")):
         raise InputError("One row per request needs the columns 'agent', 'object' and 'weight'.")
     drop_extras(table, table.roles.index("agent"), table.find("object", "name"))
-    who, what, weight = (
-        table.roles.index("agent"),
-        table.find("object", "name"),
-        table.roles.index("weight"),
-    )
+    who, weight = table.roles.index("agent"), table.roles.index("weight")
+    what = table.find("object", "name")
     assert what is not None
     chance, extras = table.find("probability"), {k: table.find(k) for k in (*_PER_AGENT, *_PAIRS)}
     for spare in set(range(len(table.header))) - {who, what, weight, chance, *extras.values()}:
@@ -244,8 +237,7 @@ def _one_each(
     for row in np.flatnonzero(known & (given != values[owners]))[:1]:
         raise InputError(
             f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is {given[row]:g}, "
-            "but "
-            f"an earlier row has {values[owners[row]]:g}. Make them equal."
+            f"but an earlier row has {values[owners[row]]:g}. Make them equal."
         )
     if noun == "capacity":
         return np.nan_to_num(values, nan=np.inf)

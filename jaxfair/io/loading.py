@@ -12,8 +12,9 @@ from jaxfair.errors import InputError
 from jaxfair.instance import Instance
 from jaxfair.io.documents import object_names, read_document
 from jaxfair.io.layouts import LAYOUTS, Fields, is_header, read_table
+from jaxfair.io.options import Cells, Options
 from jaxfair.io.scenarios import read_scenarios
-from jaxfair.io.sources import Cells, Options, read_source
+from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table
 from jaxfair.io.tidying import warn_of_lookalikes
 from jaxfair.text import counted, printable

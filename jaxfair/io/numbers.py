@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.io.sources import Options
+from jaxfair.io.options import Options
 from jaxfair.text import quoted
 
 _GAPS = " \u00a0\u202f\u2009'’"

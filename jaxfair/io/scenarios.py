@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxfair.errors import InputError
-from jaxfair.io.sources import Cells, Options, read_source
+from jaxfair.io.options import Cells, Options
+from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table, as_name
 from jaxfair.io.vocabulary import role_of
 from jaxfair.text import listing, quoted

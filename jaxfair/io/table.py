@@ -11,7 +11,7 @@ from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
 from jaxfair.io import limits
 from jaxfair.io.numbers import decimal_mark, is_number, parse_number
-from jaxfair.io.sources import Cells, Options
+from jaxfair.io.options import Cells, Options
 from jaxfair.io.vocabulary import role_of, says_percent
 from jaxfair.text import quoted
 
@@ -42,14 +42,8 @@ def as_name(cell: Any) -> str:
 
 
 def _clean(row: list[Any]) -> list[Any]:
-    return [
-        cell.strip().strip("\u200b\ufeff")
-        if isinstance(cell, str)
-        else ""
-        if cell is None
-        else cell
-        for cell in row
-    ]
+    cells = ("" if cell is None else cell for cell in row)
+    return [cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell for cell in cells]
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -224,8 +218,7 @@ class Table:
             elif largest > 0 and self.delimiter:
                 raise InputError(
                     f"The header {quoted(self.header[column])} says percent, but no number "
-                    "under it is "
-                    "above 1. Take the % out of the header, or put it in each cell."
+                    "under it is above 1. Take the % out of the header, or put it in each cell."
                 )
             elif largest > 0:  # A workbook holds a cell shown as 35% as 0.35.
                 self.options.note(

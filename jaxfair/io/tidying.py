@@ -9,7 +9,7 @@ import numpy as np
 from jaxfair.arrays import Matrix
 from jaxfair.errors import InputError
 from jaxfair.io.numbers import is_number, parse_number
-from jaxfair.io.sources import Note
+from jaxfair.io.options import Note
 from jaxfair.io.table import Table, as_name
 from jaxfair.io.vocabulary import role_of
 from jaxfair.text import quoted
@@ -81,8 +81,8 @@ def _refuse_unless_totals(table: Table, column: int, labels: tuple[int, ...]) ->
     if rest and not _adds_up([_rough(table.columns[column][row]) for row in rows], rest):
         raise InputError(
             f"{table.place(0, column)}: {quoted(table.header[column])} is named like totals, "
-            "but is "
-            "not the sum or mean of the agents' weights. Remove it, or rename it if it is an agent."
+            "but is not the sum or mean of the agents' weights. Remove it, or rename it if it is "
+            "an agent."
         )
 
 
@@ -173,8 +173,7 @@ def warn_of_unlabelled_totals(
             ):
                 note(
                     f"The weights of the {kind} {quoted(names[end])} are the sum of all the "
-                    "others'. "
-                    "If it holds totals, remove it or name it 'Total'."
+                    "others'. If it holds totals, remove it or name it 'Total'."
                 )
 
 

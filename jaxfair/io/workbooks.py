@@ -4,12 +4,12 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from typing import IO, Any
 from xml.parsers import expat
 
 from jaxfair.errors import InputError
 from jaxfair.io import limits
+from jaxfair.io.options import Note
 from jaxfair.text import listing, quoted
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -22,7 +22,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
-def workbook_rows(data: bytes, sheet: str | None, note: Callable[[str], None]) -> list[list[Any]]:
+def workbook_rows(data: bytes, sheet: str | None, note: Note) -> list[list[Any]]:
     import python_calamine as calamine
 
     if data.startswith(_OLD_EXCEL):

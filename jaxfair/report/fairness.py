@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
+from jaxfair.eval.bundles import held
 from jaxfair.eval.distribution import bundle_distribution
-from jaxfair.eval.precise import held
 from jaxfair.eval.risk import entitlements
 from jaxfair.instance import Instance
 from jaxfair.report.outlook import sampled

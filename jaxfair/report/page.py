@@ -135,8 +135,8 @@ def _inline(figure: Figure, prefix: str) -> Markup:
     """Matplotlib has escaped the names. Ids get a prefix, since two figures share the page."""
     svg = figure_bytes(figure, "svg").decode()
     svg = re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :], count=2)
-    return Markup(
-        re.sub(
-            r"<[^>]+>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\1{prefix}-", tag[0]), svg
-        )
-    )
+
+    def prefixed(tag: re.Match[str]) -> str:
+        return re.sub(r'( id="|href="#|url\(#)', rf"\1{prefix}-", tag[0])
+
+    return Markup(re.sub(r"<[^>]+>", prefixed, svg))

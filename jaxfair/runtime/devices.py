@@ -106,9 +106,8 @@ class Placement:
         A lane's result does not depend on where it runs.
         """
         count, program = len(jax.tree.leaves(lanes)[0]), self.program(kernel)
-        size = len(self.devices) * -(
-            -count // (len(self.devices) if _state.is_sharing else self.workers)
-        )
+        free_workers = len(self.devices) if _state.is_sharing else self.workers
+        size = len(self.devices) * -(-count // free_workers)
 
         def run(start: int) -> Any:
             picks = np.minimum(np.arange(start, start + size), count - 1)

@@ -32,8 +32,8 @@ class Cluster:
     def __init__(
         self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
     ) -> None:
-        self.processes = whole_number("processes", processes)
-        self.process_id = whole_number("process_id", process_id, 0, processes - 1)
+        self._processes = whole_number("processes", processes)
+        self._process_id = whole_number("process_id", process_id, 0, processes - 1)
         host, _, port = str(coordinator).rpartition(":")
         if not host or not port.isdecimal() or not 0 < int(port) < 65536:
             raise InputError(f"The coordinator is {quoted(coordinator)}. Give it as host:port.")
@@ -81,10 +81,10 @@ class Cluster:
         np.savez(packed, **message)
         try:
             send(self._relay.stdin, packed.getvalue())
-            replies = [receive(self._relay.stdout) for _ in range(self.processes)]
+            replies = [receive(self._relay.stdout) for _ in range(self._processes)]
         except (OSError, EOFError, ValueError):
             raise HostLostError(
-                f"Process {self.process_id} lost contact with another of the {self.processes} "
+                f"Process {self._process_id} lost contact with another of the {self._processes} "
                 "processes. See that process's log, then start all of them again."
             ) from None
         return [dict(np.load(io.BytesIO(reply), allow_pickle=False)) for reply in replies]
@@ -100,10 +100,10 @@ class Cluster:
 
     def _share_rows(self, score: Callable[[Any], np.ndarray], rows: Any) -> np.ndarray:
         """`score` on this process's slice of the rows, joined with the others' slices."""
-        ends = np.linspace(0, len(rows), self.processes + 1).astype(int)
+        ends = np.linspace(0, len(rows), self._processes + 1).astype(int)
         message: Message
         try:
-            message = {"values": score(rows[ends[self.process_id] : ends[self.process_id + 1]])}
+            message = {"values": score(rows[ends[self._process_id] : ends[self._process_id + 1]])}
         except InputError as error:
             message = {"error": str(error)}
         replies = self._exchange(message)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
-from jaxfair.eval.precise import Appraiser, Value
+from jaxfair.eval.appraiser import Appraiser
+from jaxfair.eval.precise import Value
 from jaxfair.instance import Instance
 from jaxfair.runtime.devices import Placement
 from jaxfair.welfare import Welfare

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.eval.engine import Engine
-from jaxfair.eval.evaluators import mixed_set, mixed_values
 from jaxfair.eval.kernels.curves import CURVE_WELFARES
+from jaxfair.eval.mixed import mixed_set, mixed_values
 from jaxfair.eval.plan import expected_step
 from jaxfair.eval.precise import power_of_two_below, rounded_instance
 from jaxfair.eval.sampling import sampled_values
@@ -19,7 +19,7 @@ from jaxfair.search.context import Context, Steps
 from jaxfair.search.settings import Greedy
 
 _LANES = 4
-_LANE_NANOSECONDS = 2e7
+_LANE_NANOSECONDS = 4e7  # Much shorter calls leave a core idle while threads change places.
 _STAND_IN_CELLS = 2048
 
 
@@ -78,8 +78,10 @@ class Judge:
             values[left] = sampled_values(self.engine, rows[left], self.key, 2048)[:, 0]
         return values
 
-    def offer_best(self, rows: Allocations, values: Vector) -> None:
-        self.context.stats["exact_evaluations"] += len(rows)
+    def offer_best(self, parts: list[tuple[Allocations, Vector]]) -> None:
+        """Of batches with their exact values."""
+        self.context.stats["exact_evaluations"] += sum(len(rows) for rows, _ in parts)
+        rows, values = max(parts, key=lambda part: part[1].max(initial=-1))
         if values.max(initial=-1) > self.context.value.lower * (1 - 1e-6):
             self.context.offer(rows[values.argmax()])
 
@@ -96,15 +98,13 @@ class Judge:
 def lane_runs(instance: Instance, scoring_nanoseconds: float = 0.0) -> int:
     """The runs of one lane: a power of 4 that keeps a step short."""
     cost = instance.n_objects * (5 + 0.02 * instance.weights.size) + scoring_nanoseconds
-    return 4 ** int(np.clip(np.log2(_LANE_NANOSECONDS / cost) // 2, 0, 7))
+    return 4 ** int(np.clip(np.log2(_LANE_NANOSECONDS / cost) // 2, 0, 8))
 
 
 def greedy_batch(instance: Instance, count: int, seed: int, devices: Any = None) -> Allocations:
     """Allocations as the default greedy constructs them, for studies and benchmarks."""
-    where, runs = (
-        placement(devices),
-        min(lane_runs(instance), 1 << (count // _LANES).bit_length() >> 1),
-    )
+    where = placement(devices)
+    runs = min(lane_runs(instance), 1 << (count // _LANES).bit_length() >> 1)
     plan = where.replicate(Construction.build(instance, Greedy()._phi_range, False, runs))
     seeds = np.random.default_rng(seed).integers(
         2**32, size=(-(-count // plan.runs), 2), dtype=np.uint32
@@ -134,17 +134,16 @@ def greedy(context: Context, settings: Greedy, share: float = 1.0) -> Steps:
         return rows, judge.score(rows, settings)
 
     while gauge() < 1:
-        parts = where.each(
-            survivors, np.array_split(context.seeds(lanes), min(lanes, where.streams))
-        )
-        rows, scores = map(np.concatenate, zip(*parts, strict=True))
+        seeds = np.array_split(context.seeds(lanes), min(lanes, where.streams))
+        parts = where.each(survivors, seeds)
         context.stats["constructions"] += lanes * plan.runs
-        if settings.scorer != "exact":
-            rows = stock.add(rows, scores)
-            scores = judge.exact(rows)
-        judge.offer_best(rows, scores)
+        if settings.scorer == "exact":
+            judge.offer_best(parts)
+        else:
+            due = stock.add(*map(np.concatenate, zip(*parts, strict=True)))
+            judge.offer_best([(due, judge.exact(due))])
         try:
             yield
         except GeneratorExit:  # The budget is spent, or Ctrl-C came.
             break
-    judge.offer_best(stock.rows, judge.exact(stock.rows))
+    judge.offer_best([(stock.rows, judge.exact(stock.rows))])

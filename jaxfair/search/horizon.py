@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import special
 
+from jaxfair.eval.bundles import bundles, means_and_spreads, totals
 from jaxfair.eval.distribution import bundle_distribution, minimum_distribution
-from jaxfair.eval.precise import bundles, means_and_spreads, power_of_two_below, totals
+from jaxfair.eval.precise import power_of_two_below
 from jaxfair.search.context import Context
 from jaxfair.welfare import Min
 
@@ -19,9 +20,8 @@ def horizon(context: Context) -> float:
     means, spreads = means_and_spreads(instance, allocation)
     sums = totals(weights, allocation)
     if not isinstance(context.welfare, Min):
-        return (
-            float(1.25 * np.minimum(means + 4 * spreads + weights.max(axis=1), sums).max()) or top
-        )
+        highest = np.minimum(means + 4 * spreads + weights.max(axis=1), sums).max()
+        return float(1.25 * highest) or top
     if not sums.all():
         return float(weights.max(axis=0).sum() / len(weights)) or top
     step = power_of_two_below(sums.min() / 128)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import AnyArray, Scalar
-from jaxfair.eval.precise import totals
+from jaxfair.eval.bundles import totals
 from jaxfair.search.context import Context, Steps
 from jaxfair.search.packing import usable_gains
 from jaxfair.search.start import complete, keep_feasible

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
-from jaxfair.eval.evaluators import RULES
+from jaxfair.eval.mixed import RULES
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from jaxfair.checks import one_of, real_number, whole_number
 from jaxfair.constraints import Constraints
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.precise import Appraiser
+from jaxfair.eval.appraiser import Appraiser
 from jaxfair.instance import Instance, host_instance
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import Cluster
@@ -20,7 +20,7 @@ from jaxfair.search.bound import add_linear_bound, quick_bound
 from jaxfair.search.context import Budget, Context, Progress
 from jaxfair.search.holdout import split_scenarios
 from jaxfair.search.packing import usable_gains
-from jaxfair.search.riskless import without_risk
+from jaxfair.search.proofs.riskless import without_risk
 from jaxfair.search.solution import Solution
 from jaxfair.search.start import complete, hand_out_rest, keep_feasible, serve
 from jaxfair.search.strategies import refuse_if_unsuited, resolve_method, strategy
@@ -74,7 +74,7 @@ def solve(
         welfare,
         placement(None if cluster else devices),
         np.random.default_rng(
-            [whole_number("seed", seed, 0), cluster.process_id if cluster else 0]
+            [whole_number("seed", seed, 0), cluster._process_id if cluster else 0]
         ),
         budget,
         real_number("memory_limit", memory_limit),
@@ -123,7 +123,7 @@ def begin(context: Context, start: Allocation | None) -> list[str]:
     instance, welfare = context.instance, context.welfare
     service = serve(instance, context.budget.allowance(0.5, least=0.5))
     if service.hopeless and needs_everyone(welfare, instance.n_agents):
-        context.offer(_console(context, service.allocation))
+        context.offer(_best_for_the_most(context, service.allocation))
         context.tighten(0.0)
         left_out = [name for a, name in enumerate(instance.agents) if a not in service.allocation]
         rest = f" As many as possible are served, which leaves out {listing(left_out)}."
@@ -138,7 +138,7 @@ def begin(context: Context, start: Allocation | None) -> list[str]:
     return []
 
 
-def _console(context: Context, matching: Allocation) -> Allocation:
+def _best_for_the_most(context: Context, matching: Allocation) -> Allocation:
     """When the optimum is 0: a fair division among the most agents that can be served."""
     instance, served = context.instance, np.unique(matching[matching >= 0])
     useful = usable_gains(instance).any(axis=0).sum()

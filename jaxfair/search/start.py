@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 from jaxfair.arrays import Allocation, Matrix
 from jaxfair.constraints import Constraints
-from jaxfair.eval.precise import totals
+from jaxfair.eval.bundles import bundle_sizes, totals
 from jaxfair.instance import Instance
 from jaxfair.search.packing import best_allocation, usable_gains
 from jaxfair.text import counted, listing
@@ -140,7 +140,7 @@ def complete(instance: Instance, allocation: Allocation) -> Allocation:
     allocation = allocation.copy()
     appeal = usable_gains(instance) * (allocation < 0)
     wealth = totals(instance._expected, allocation)
-    loads = np.bincount(allocation + 1, minlength=instance.n_agents + 1)[1:]
+    loads = bundle_sizes(allocation, instance.n_agents)
     everyone, is_limited = np.arange(instance.n_agents)[:, None], bool(instance._constraints)
     if is_limited:
         appeal *= _admitted(instance, allocation, loads, everyone, np.arange(instance.n_objects))

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfair.arrays import Allocations, Vector
-from jaxfair.eval.evaluators import RULES, ucm, ucp
+from jaxfair.eval.evaluators import ucp
+from jaxfair.eval.mixed import RULES, ucm
 from jaxfair.eval.sampling import monte_carlo
 from jaxfair.instance import Instance
 from jaxfair.search.greedy import greedy_batch

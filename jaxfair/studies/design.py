@@ -40,11 +40,8 @@ class Case(NamedTuple):
 
     @property
     def seed(self) -> int:
-        return int(
-            np.random.SeedSequence([self.settings.seed, *self.size, self.number]).generate_state(1)[
-                0
-            ]
-        )
+        entropy = [self.settings.seed, *self.size, self.number]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
     def instance(self) -> Instance:
         return self.settings.own or random_instance(self.seed, *self.size)

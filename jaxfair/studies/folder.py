@@ -11,8 +11,9 @@ from typing import Any
 import jax
 
 from jaxfair.errors import InputError
+from jaxfair.io.destinations import write_atomically
 from jaxfair.io.documents import VERSION, check_format, instance_document
-from jaxfair.io.writing import csv_text, json_text, write_atomically
+from jaxfair.io.writing import csv_text, json_text
 from jaxfair.runtime.devices import core_count
 from jaxfair.studies.design import Row, Settings
 from jaxfair.text import listing, quoted

@@ -20,12 +20,8 @@ def races(case: Case, variants: dict[str, Greedy]) -> Iterator[Run]:
     @functools.cache
     def reference() -> float:
         """Of a fixed amount of work, so that a resumed study divides by the same number."""
-        return case.solve(
-            case.instance(),
-            "auto",
-            max_steps=_REFERENCE_STEPS,
-            time_limit=None,
-        ).value
+        budget = {"max_steps": _REFERENCE_STEPS, "time_limit": None}
+        return case.solve(case.instance(), "auto", **budget).value
 
     for name, settings in variants.items():
         greedy = dataclasses.replace(settings, runs=_RUNS_PER_STEP)

@@ -1,6 +1,5 @@
 """Runs a study, saving as it goes."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -10,7 +9,7 @@ from typing import Any
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
 from jaxfair.instance import Instance, host_instance
-from jaxfair.io.writing import write_atomically
+from jaxfair.io.destinations import write_atomically
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
 from jaxfair.studies.design import COLUMNS, Row, Run, Settings, Size
@@ -105,15 +104,12 @@ def _settings(
     if not sizes or not all(is_sequence(size) and len(size) == 2 for size in sizes):
         raise InputError(f"sizes is {sizes!r}. Give pairs of (agents, objects).")
     checked = [(whole_number("agents", n), whole_number("objects", m, n, 10**5)) for n, m in sizes]
-    return dataclasses.replace(
-        base,
+    instances = base.instances if instances is None else instances
+    time_limit = base.time_limit if time_limit is None else time_limit
+    return Settings(
         sizes=tuple(dict.fromkeys(checked)),
-        instances=base.instances
-        if instances is None
-        else whole_number("instances", instances, 1, 10**5),
-        time_limit=base.time_limit
-        if time_limit is None
-        else real_number("time_limit", time_limit, 1e-3),
+        instances=whole_number("instances", instances, 1, 10**5),
+        time_limit=real_number("time_limit", time_limit, 1e-3),
         max_steps=None if max_steps is None else whole_number("max_steps", max_steps),
         seed=whole_number("seed", seed, 0),
         own=own,

@@ -64,6 +64,20 @@ def test_a_batch_is_evaluated_in_float64_or_bracketed(cli):
     assert "bracket" in errors
 
 
+@pytest.mark.parametrize("suffix", ["csv", "json"])
+def test_what_is_written_keeps_the_fields_of_format_version_1(cli, suffix):
+    def fields(path):
+        text = Path(path).read_text()
+        return set(json.loads(text) if suffix == "json" else text.splitlines()[0].split(","))
+
+    formats = CLEAN.parents[1] / "formats"
+    np.save("rows.npy", [[-1, 1, 0], [0, 1, 1]])
+    cli("solve", formats / "instance-1.json", "--output", f"allocation.{suffix}")
+    cli("evaluate", formats / "instance-1.json", "rows.npy", "--output", f"values.{suffix}")
+    for kind in ("allocation", "values"):
+        assert fields(f"{kind}.{suffix}") >= fields(formats / f"{kind}-1.{suffix}") > {"format"}
+
+
 def test_evaluate_names_each_broken_constraint(cli):
     options = {
         "capacities": [1, 3],

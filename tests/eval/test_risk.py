@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 
 import jaxfair as jf
-from jaxfair.eval.precise import Appraiser, exact_value, relative_bracket
+from jaxfair.eval.appraiser import Appraiser
+from jaxfair.eval.precise import exact_value, relative_bracket
 from jaxfair.eval.risk import chances_of_nothing
 from jaxfair.welfare import Min, resolve_welfare
 from tests import oracle

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxfair as jf
 from jaxfair.search.bound import add_linear_bound, add_risk_bound
-from jaxfair.search.bundle_bound import BundleBound
+from jaxfair.search.proofs.bundle_bound import BundleBound
 from jaxfair.search.risk_cuts import chance_good_and_poorest
 from tests import oracle
 from tests.examples import WELFARES_OF_THREE, context, instances, make

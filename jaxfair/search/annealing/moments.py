@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import Allocation, AnyArray, Index, Vector
+from jaxfair.eval.bundles import means_and_spreads
 from jaxfair.eval.kernels.base import pytree
-from jaxfair.eval.precise import means_and_spreads
 from jaxfair.instance import Instance
 from jaxfair.runtime.native import at, larger, smaller, when
 from jaxfair.search.annealing.proposals import Bundles, Move

@@ -126,10 +126,9 @@ class Proposer:
         edges = np.cumsum(odds, axis=1) / odds.sum(axis=1, keepdims=True)
         rows = np.arange(n_objects)[:, None]
         ranks = np.searchsorted((edges + rows).ravel(), levels + rows) - rows * n_agents
+        suitors = np.take_along_axis(ranking, ranks.clip(0, n_agents - 1), axis=1)
         return cls(
-            suitors=np.take_along_axis(ranking, ranks.clip(0, n_agents - 1), axis=1).astype(
-                np.int32
-            ),
+            suitors=suitors.astype(np.int32),
             appeal=np.pad(appeal / (appeal.max() or 1), (0, 1)).astype(np.float32),
             rules=instance._rules if instance._constraints else None,
             tries=int(np.clip(n_objects / n_agents // 4, 1, 8)),

@@ -11,7 +11,10 @@ from jaxfair.eval.grid import find_grid
 from jaxfair.instance import Instance
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
-from jaxfair.search.bundle_tables import (
+from jaxfair.search.context import TIE, Context, Work
+from jaxfair.search.horizon import horizon
+from jaxfair.search.packing import usable_gains
+from jaxfair.search.proofs.bundle_tables import (
     BLOCK,
     LOW_BITS,
     MOST_SPAN,
@@ -19,10 +22,7 @@ from jaxfair.search.bundle_tables import (
     best_splits,
     bundle_table,
 )
-from jaxfair.search.context import TIE, Context, Work
-from jaxfair.search.horizon import horizon
-from jaxfair.search.packing import usable_gains
-from jaxfair.search.symmetry import twin_agents, twin_objects
+from jaxfair.search.proofs.symmetry import twin_agents, twin_objects
 from jaxfair.welfare import Min, Welfare
 
 CELLS = 16
@@ -41,10 +41,8 @@ def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> 
     if not isinstance(welfare, Min) or instance.quality is not None or bits > _MOST_OBJECTS:
         return np.inf
     # Two tables, the worth and the status of each bundle for each agent, and the open nodes.
-    if (
-        2**bits * (n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64) + 2**25
-        > memory_limit
-    ):
+    per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
+    if 2**bits * per_mask + 2**25 > memory_limit:
         return np.inf
     layers = max(0, n_agents - (1 if instance._constraints else 2))
     return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits

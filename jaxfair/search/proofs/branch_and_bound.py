@@ -14,16 +14,16 @@ import numpy as np
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.errors import TooLargeError, UnsupportedError
 from jaxfair.eval.engine import Engine
-from jaxfair.eval.evaluators import mixed_set, mixed_values
 from jaxfair.eval.kernels.walk import Walk
+from jaxfair.eval.mixed import mixed_set, mixed_values
 from jaxfair.eval.plan import MOST_STATE_OBJECTS, Step, bitmask_step
 from jaxfair.instance import Instance
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search.context import TIE, Context, Work
 from jaxfair.search.packing import usable_gains
+from jaxfair.search.proofs.symmetry import twin_agents, twin_objects
+from jaxfair.search.proofs.tree import MOST_LEAVES, Tree, advance, root
 from jaxfair.search.settings import BranchAndBound
-from jaxfair.search.symmetry import twin_agents, twin_objects
-from jaxfair.search.tree import MOST_LEAVES, Tree, advance, root
 from jaxfair.welfare import Min, Welfare
 
 Score = Callable[[Allocations], Vector]

@@ -13,9 +13,9 @@ from jaxfair.arrays import Allocations
 from jaxfair.eval.engine import Engine
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
-from jaxfair.search.bundle_bound import BundleBound
-from jaxfair.search.bundle_tables import Level, child_capacity, children, log_norms
 from jaxfair.search.context import TIE, Context, Work
+from jaxfair.search.proofs.bundle_bound import BundleBound
+from jaxfair.search.proofs.bundle_tables import Level, child_capacity, children, log_norms
 
 _MOST_NODES = 4096
 _log_norms = jax.jit(log_norms)
@@ -122,9 +122,8 @@ class _Search:
         for bit in np.flatnonzero(self.shuts_out):
             remaining &= ~(self.shuts_out[bit] * ((bundles >> bit) & 1)).astype(np.int32)
         self.context.stats["nodes"] += int(size)
-        bounds = np.where(
-            ratios > 1e34, np.inf, best * ratios.astype(float)
-        )  # Clipped in the kernel.
+        is_clipped = ratios > 1e34  # By the kernel.
+        bounds = np.where(is_clipped, np.inf, best * ratios.astype(float))
         return Nodes(np.column_stack([nodes.bundles[parents], bundles]), remaining, bounds)
 
     def _evaluate(self, leaves: Nodes) -> None:
@@ -141,7 +140,6 @@ class _Search:
     def _allocations(self, bundles: np.ndarray) -> Allocations:
         holds = (bundles[:, :, None] >> np.arange(len(self.tables.items))) & 1
         allocations = np.full((len(bundles), self.context.instance.n_objects), -1)
-        allocations[:, self.tables.items] = (holds * (self.tables.agents[:, None] + 1)).sum(
-            axis=1
-        ) - 1
+        owners = (holds * (self.tables.agents[:, None] + 1)).sum(axis=1) - 1
+        allocations[:, self.tables.items] = owners
         return allocations

@@ -1,0 +1,68 @@
+"""`jaxfair evaluate`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+import jaxfair as jf
+from jaxfair.cli import options as opt
+from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, write_report
+from jaxfair.errors import InputError
+from jaxfair.eval.summary import Summary
+from jaxfair.io import writing
+from jaxfair.io.allocations import load_allocations
+from jaxfair.io.batches import BatchValues
+from jaxfair.io.destinations import write_atomically
+from jaxfair.welfare import parse_welfare, resolve_welfare
+
+
+def evaluate(
+    file: Annotated[str, Argument(metavar="FILE", help=opt.FILE_HELP)],
+    allocation: Annotated[
+        str, Argument(metavar="ALLOCATION", help="A table, JSON, or a .npy batch.")
+    ],
+    welfare: opt.Welfare = "min",
+    as_json: opt.Json = False,
+    output: opt.Output = None,
+    report: opt.Report = None,
+    probability: opt.Probability = None,
+    scenarios: opt.Scenarios = None,
+    layout: opt.Layout = None,
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
+    devices: opt.Devices = None,
+    coordinator: opt.Coordinator = None,
+    processes: opt.Processes = None,
+    process_id: opt.ProcessId = None,
+) -> None:
+    """Show the values and risks of an allocation, or the values of a batch."""
+    check_outputs(output, report, file, allocation, scenarios)
+    instance = jf.load(
+        file,
+        probability=probability,
+        scenarios=scenarios,
+        layout=layout,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
+    allocations = load_allocations(allocation, instance, encoding)
+    if allocations.ndim > 1 and report:
+        raise InputError("--report is for one allocation, and this is a batch. Leave it out.")
+    with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
+        batch = (
+            BatchValues.of(instance, allocations, measure, where) if allocations.ndim > 1 else None
+        )
+    if process_id:
+        return
+    if batch:
+        print(writing.json_text(batch.document()) if as_json else batch.csv(), end="")
+        if output:
+            text = writing.json_text(batch.document()) if writing.is_json(output) else batch.csv()
+            write_atomically(output, text)
+        return
+    deliver(Summary.of(instance, allocations.astype(int), measure), None, as_json, output)
+    if report:
+        write_report(report, instance, allocations, welfare=measure, time_limit=COMPARISON_SECONDS)

@@ -1,0 +1,52 @@
+"""What the commands read and write besides the instance."""
+
+import importlib.resources
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import jaxfair as jf
+from jaxfair.errors import InputError
+from jaxfair.eval.summary import Summary
+from jaxfair.io import writing
+from jaxfair.io.destinations import check_destination, write_atomically
+
+COMPARISON_SECONDS = 5.0
+
+
+def open_example() -> io.StringIO:
+    path = importlib.resources.files("jaxfair") / "examples" / "satellite.csv"
+    return io.StringIO(path.read_text("utf-8"))
+
+
+def check_outputs(output: Path | None, report: Path | None, *inputs: str | None) -> None:
+    if inputs.count("-") > 1:
+        raise InputError("Only one input can come from standard input. Put the other in a file.")
+    paths = ["/dev/stdin" if path == "-" else path for path in inputs]
+    if output:
+        check_destination(output, writing.DATA_SUFFIXES, paths)
+    if report:
+        check_destination(report, (".html", ".htm"), [*paths, output])
+
+
+def deliver(
+    summary: Summary, solution: jf.Solution | None, as_json: bool, output: Path | None
+) -> None:
+    try:
+        if output:
+            writing.save_allocation(output, summary, solution)
+    finally:  # A full disk must not cost the result of the search.
+        if as_json:
+            print(writing.json_text(writing.allocation_document(summary, solution)), end="")
+            for line in (*summary.warnings(), *(solution.notes if solution else ())):
+                print(line, file=sys.stderr)
+        else:
+            print(summary.text())
+
+
+def write_report(path: Path, *subject: Any, **settings: Any) -> None:
+    from jaxfair.report import html_report
+
+    sys.stdout.flush()
+    write_atomically(path, html_report(*subject, **settings))

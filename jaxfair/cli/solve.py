@@ -1,0 +1,94 @@
+"""`jaxfair solve`."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import jaxfair as jf
+from jaxfair.checks import one_of, real_number, whole_number
+from jaxfair.cli import options as opt
+from jaxfair.cli.console import progress_bar
+from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, open_example, write_report
+from jaxfair.errors import HostLostError, InputError
+from jaxfair.io.allocations import load_allocations
+from jaxfair.search.strategies import METHODS
+from jaxfair.text import number
+from jaxfair.welfare import parse_welfare
+
+
+def solve(
+    file: Annotated[str | None, Argument(metavar="FILE", help=opt.FILE_HELP)] = None,
+    example: Annotated[
+        bool, Option("--example", help="Solve the built-in satellite example.")
+    ] = False,
+    time_limit: Annotated[float | None, Option(metavar="S", help="Seconds. By default 10.")] = None,
+    max_steps: opt.MaxSteps = None,
+    seed: opt.Seed = 0,
+    method: Annotated[
+        str, Option(metavar="M", help="auto, greedy, local, exact or branch-and-bound.")
+    ] = "auto",
+    objective: Annotated[str, Option(metavar="O", help="ex-post or ex-ante.")] = "ex-post",
+    welfare: opt.Welfare = "min",
+    start: Annotated[
+        str | None, Option(metavar="FILE", help="An allocation to improve on.")
+    ] = None,
+    holdout: Annotated[
+        float | None, Option(metavar="SHARE", help="Keep the last scenarios for a check.")
+    ] = None,
+    memory_limit: Annotated[float, Option(metavar="BYTES", help="For a proof's tables.")] = 4e9,
+    as_json: opt.Json = False,
+    output: opt.Output = None,
+    report: opt.Report = None,
+    probability: opt.Probability = None,
+    scenarios: opt.Scenarios = None,
+    layout: opt.Layout = None,
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
+    devices: opt.Devices = None,
+    coordinator: opt.Coordinator = None,
+    processes: opt.Processes = None,
+    process_id: opt.ProcessId = None,
+) -> None:
+    """Find the allocation that is best for whoever ends up worst off."""
+    if example == (file is not None):
+        raise InputError("Give either a file to solve, or --example.")
+    check_outputs(output, report, file, scenarios, start)
+    goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
+    chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
+    settings: dict[str, Any] = {
+        "objective": goal.replace("-", "_"),
+        "welfare": parse_welfare(welfare),
+        "time_limit": time_limit and real_number("--time-limit", time_limit),
+        "max_steps": max_steps and whole_number("--max-steps", max_steps),
+        "seed": whole_number("--seed", seed, 0),
+        "holdout": holdout,
+        "memory_limit": memory_limit,
+    }
+    source = open_example() if example else file
+    instance = jf.load(
+        source,
+        probability=probability,
+        scenarios=scenarios,
+        layout=layout,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    settings["start"] = start and load_allocations(start, instance, encoding)
+    with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
+        try:
+            with progress_bar(not process_id) as bar:
+                show = (lambda share, best: bar(share, f"best {number(best)}")) if bar else None
+                solution = jf.solve(
+                    instance, chosen.replace("-", "_"), devices=where, progress=show, **settings
+                )
+        except HostLostError as error:
+            if isinstance(error.solution, jf.Solution):  # Whichever process is left must speak.
+                deliver(error.solution._summary(), error.solution, as_json, output)
+            raise
+    if not process_id:
+        deliver(solution._summary(), solution, as_json, output)
+        if report:
+            seconds = min(COMPARISON_SECONDS, time_limit or COMPARISON_SECONDS)
+            write_report(report, solution, time_limit=seconds, seed=seed)
