@@ -139,11 +139,12 @@ def _with_giants(instance):
 
 
 def step():
+    base = None
     header("Size", "Rows", "Hot (ns)", "Cold (ns)", "Hot, against 10 × 100", "Full `ucp` (ns)")
     shapes = (10, 100), (10, 1000), (10, 10_000), (100, 1000), (100, 10_000)
     cases = [(size(one), one) for one in (jf.random_instance(0, *shape) for shape in shapes)]
-    base = None
-    for label, instance in [*cases, ("10 × 1,000, a few giants", _with_giants(cases[1][1]))]:
+    cases += [(f"{label}, a few giants", _with_giants(one)) for label, one in cases[1:]]
+    for label, instance in cases:
         kind, hot, cold = _step_seconds(instance)
         base, rows = base or hot, even(instance, 64)
         full = timed(lambda instance=instance, rows=rows: jf.ucp(instance, rows), 0.2)[0] / 64

@@ -51,7 +51,7 @@ def lowered(monkeypatch):
         portable = jax.jit(lambda shared, divided: kernel(shared, divided, cpu=False))
 
         def run(shared, divided):
-            parts = kernel, type(shared), *map(type, shared[:2] if kernel is anneal else ())
+            parts = kernel, type(shared), *map(type, shared if kernel is anneal else ())
             name = " ".join(part.__name__ for part in parts)
             if name not in texts:
                 texts[name] = jax.export.export(
@@ -117,7 +117,10 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
             make(3, 8, capacities=[2] * 3), jf.Local(chains=1), welfare=welfare, max_steps=1
         )
         assert solution.value > 0
-    assert jf.solve(make(2, 80), jf.Local(chains=1), max_steps=1).value > 0
+    large = make(2, 80)
+    lopsided = jf.Instance(large.weights * ([100] + [1] * 79), large.probs, capacities=[50] * 2)
+    for instance in (large, lopsided):
+        assert jf.solve(instance, jf.Local(chains=1), max_steps=1).value > 0
     kernels = {
         "construct",
         "anneal",
@@ -128,7 +131,7 @@ def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
         "run_block",
     }
     assert {name.split()[0] for name in lowered} == kernels
-    assert sum(name.startswith("anneal") for name in lowered) == 6
+    assert sum(name.startswith("anneal") for name in lowered) == 7
 
 
 def test_traced_evaluation_and_the_relaxation_lower_for_cuda():

@@ -6,6 +6,7 @@ import jaxfair as jf
 from jaxfair.search.annealing import moments
 from jaxfair.search.annealing.chain import Chain, anneal
 from jaxfair.search.annealing.curves import CurveRows
+from jaxfair.search.annealing.focus import Focus
 from jaxfair.search.annealing.landscapes import curve_landscape
 from jaxfair.search.annealing.proposals import Bundles, Trade
 from jaxfair.search.annealing.states import StateRows
@@ -43,7 +44,7 @@ def test_curves_from_cumulants_follow_the_exact_ones(family):
     allocation = even(instance, 1)[0]
     edges = moments.cell_edges(instance, allocation, Min())
     rows = jax.device_put(moments.MomentRows.build(instance, edges))
-    drawn = rows.open(Bundles.of(np.int32(allocation), 3), np.float32).bank
+    drawn = rows.open(Bundles.of(np.int32(allocation), 3)).bank
     middles = (edges[1:] + edges[:-1]) / 2
     masses = oracle.masses_of_integers(instance.weights, instance.probs, allocation)
     for curve, exact in zip(drawn, masses, strict=False):
@@ -65,6 +66,33 @@ def test_scores_of_large_bundles_add_up_to_the_true_value(options):
     assert min(values) > 1.003 * state.value.lower
 
 
+PAIRS = np.random.default_rng(0).permutation(160).reshape(-1, 2).tolist()
+CROWDED = {
+    "capacities": [30, 40, 40, 50],
+    "forbidden": [(item % 4, item) for item in range(160)],
+    "conflicts": PAIRS[:20],
+    "bundle_conflicts": [(item, (item + gap) % 160) for item in range(160) for gap in (7, 31)],
+}
+
+
+@pytest.mark.parametrize("options", [{}, CROWDED])
+def test_resting_objects_count_in_scores_and_constraints(options):
+    rng = np.random.default_rng(1)
+    weights = rng.integers(1, 4, (4, 160)) * np.where(np.arange(160) % 20, 1, 30)
+    instance = jf.Instance(weights, rng.random(160), **options)
+    state = context(instance)
+    rows = CurveRows.build(instance, 600, None)  # Exact, and long enough to cut no tail.
+    landscape = curve_landscape(Min(), np.arange(rows.cells + 1.0), 4)
+    focus = Focus.draw(160, 32, rng)
+    terrain = Survey(state).terrain()._replace(rows=rows, landscape=landscape, focus=focus)
+    result = two_chains(state, terrain, state.allocation, [1e-2, 1e-4])
+    values = [oracle.ucp_of_integers(weights, instance.probs, row) for row in result.best]
+    np.testing.assert_allclose(np.exp(result.best_score), values, rtol=1e-4)
+    assert oracle.is_feasible(instance, [*result.last, *result.best]).all()
+    assert ((result.last != state.allocation).sum(axis=1) > focus.awake).all()
+    assert min(values) > (0.999 if options else 1.01) * state.value.lower
+
+
 def test_cumulants_are_not_used_where_they_mislead():
     plain = make(4, 200)
     giant = plain.weights * np.where(np.arange(200), 1, 100)
@@ -82,7 +110,7 @@ def test_an_object_leaves_no_trace_in_the_states():
     quality = np.random.default_rng(0).random((64, 3))
     instance = jf.Instance.from_scenarios([[0.1, 1e3, 0.7]], quality)
     rows = jax.device_put(StateRows.build(instance, Min(), None, False)[0])
-    ledger = rows.open(Bundles.of(np.int32([0, 0, 0]), 1), np.float32)
+    ledger = rows.open(Bundles.of(np.int32([0, 0, 0]), 1))
     np.testing.assert_allclose(1e3 * ledger.bank[0], quality @ instance.weights[0], rtol=1e-5)
     for item in range(3):
         ledger = rows.commit(ledger, Trade(0, item, 3), 0)

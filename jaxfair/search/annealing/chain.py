@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxfair.arrays import AnyArray, Index, Row, Scalar
-from jaxfair.runtime.native import over_lanes, repeat, when
+from jaxfair.runtime.native import at, over_lanes, put, repeat, when
+from jaxfair.search.annealing.curves import CurveRows
+from jaxfair.search.annealing.focus import Focus
 from jaxfair.search.annealing.landscapes import Change, Landscape
 from jaxfair.search.annealing.proposals import Bundles, Proposer, Stream, Trade
 from jaxfair.search.annealing.rows import Ledger, Rows
@@ -16,6 +18,7 @@ class Terrain(NamedTuple):
     rows: Rows
     landscape: Landscape
     proposer: Proposer
+    focus: Focus | None = None
 
 
 class Chain(NamedTuple):
@@ -32,11 +35,42 @@ class Result(NamedTuple):
 
 
 def anneal(terrain: Terrain, chains: Chain, *, cpu: bool) -> Result:
-    return over_lanes(_chain, terrain, chains, cpu)
+    return over_lanes(_focused_chain if terrain.focus else _chain, terrain, chains, cpu)
+
+
+def _focused_chain(terrain: Terrain, chain: Chain) -> Result:
+    """A run of short chains, each over a few of the objects."""
+    rows, landscape, proposer, focus = terrain
+    assert focus and isinstance(rows, CurveRows)
+    spells = -(-chain.steps // focus.steps)
+    hot, cold = chain.temperatures
+
+    def spell(number: Index, so_far: Result) -> Result:
+        stream = Stream(chain.seed, number)
+        view = focus.view(rows, proposer, so_far.last, stream.below(len(so_far.last)))
+        part = Chain(
+            so_far.last[view.items],
+            jnp.stack([stream.bits(), stream.bits()]),
+            hot * (cold / hot) ** (jnp.stack([number, number + 1]) / spells),
+            chain.steps // spells,
+        )
+        found = _chain(Terrain(view.rows, landscape, view.proposer), part)
+
+        def widened(owners: Row) -> Row:
+            def enter(seat: Index, whole: Row) -> Row:
+                return put(whole, at(owners, seat), at(view.items, seat))
+
+            return repeat(len(owners), enter, so_far.last)
+
+        best = jnp.where(found.best_score > so_far.best_score, widened(found.best), so_far.best)
+        return Result(widened(found.last), best, jnp.maximum(found.best_score, so_far.best_score))
+
+    start = Result(chain.allocation, chain.allocation, jnp.full_like(hot, -jnp.inf))
+    return repeat(spells, spell, start)
 
 
 def _chain(terrain: Terrain, chain: Chain) -> Result:
-    rows, landscape, proposer = terrain
+    rows, landscape, proposer, _ = terrain
     n_agents, dtype = len(proposer.appeal) - 1, chain.temperatures.dtype
 
     def step(number: Array, state: Any) -> Any:
@@ -72,7 +106,7 @@ def _chain(terrain: Terrain, chain: Chain) -> Result:
     hot, cold = chain.temperatures
     cooling = jnp.log(cold / hot) / chain.steps
     bundles = Bundles.of(chain.allocation, n_agents)
-    ledger = rows.open(bundles, dtype)
+    ledger = rows.open(bundles)
     first, zero = rows.of_agents(ledger, n_agents), jnp.zeros((), dtype)
     first_score = landscape.score(first)
     start = (bundles, ledger, landscape.summary(first), zero, zero, bundles.owners)

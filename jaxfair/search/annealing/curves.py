@@ -1,16 +1,17 @@
-"""Rows that are survival curves on a grid, for small bundles.
+"""Rows that are survival curves on a grid.
 
 An object cannot be taken out of a curve without losing digits. So for each object the bank also
 keeps its owner's curve without it, rebuilt when it is next needed after the bundle changed.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index
+from jaxfair.arrays import AnyArray, Index, Row
 from jaxfair.eval.grid import find_grid
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.instance import Instance
@@ -35,6 +36,7 @@ class CurveRows(Rows):
     far: Float[AnyArray, "n+1 l+1"] | None  # and of one cell more.
     padding: int = static()  # Ones before each curve: its values below 0.
     cells: int = static()
+    base: Float[AnyArray, "n+1 padded"] | None = None  # Of objects that are not in the tables.
 
     @classmethod
     def build(cls, instance: Instance, horizon: float, like: "CurveRows | None") -> "CurveRows":
@@ -60,13 +62,33 @@ class CurveRows(Rows):
     def _spares(self) -> tuple[int, int]:
         return len(self.shifts) - 1, self.shifts.shape[1] - 1
 
-    def open(self, bundles: Bundles, dtype: Any) -> Ledger:
+    def _empty(self, count: int) -> Float[Array, "count padded"]:
+        curve = jnp.arange(self.padding + self.cells) < self.padding
+        return jnp.tile(curve.astype(self.near.dtype), (count, 1))
+
+    def on_top_of(self, allocation: Row, items: Int[Array, " m+1"]) -> "CurveRows":
+        """Rows for these items alone, given that the agents also hold `allocation`."""
         pool, nothing = self._spares
-        empty = (jnp.arange(self.padding + self.cells) < self.padding).astype(dtype)
+
+        def add(item: Index, base: Array) -> Array:
+            agent = at(owners, item)
+            return put(base, self._with_object(base, agent, agent, item), agent, self.padding)
+
+        owners = jnp.where(allocation < 0, pool, allocation)
+        return dataclasses.replace(
+            self,
+            shifts=self.shifts[:, items],
+            near=self.near[:, items],
+            far=None if self.far is None else self.far[:, items],
+            base=repeat(nothing, add, self._empty(pool + 1)),
+        )
+
+    def open(self, bundles: Bundles) -> Ledger:
+        pool, nothing = self._spares
         bank = repeat(
             pool,
             lambda agent, bank: self._rebuild(bank, bundles, agent, nothing, agent),
-            jnp.tile(empty, (pool + nothing + 2, 1)),
+            self._empty(pool + nothing + 2),
         )
         return Ledger(bank, _Ages(*(jnp.zeros(n + 1, jnp.int32) for n in (nothing, pool))))
 
@@ -128,5 +150,8 @@ class CurveRows(Rows):
             item = jnp.where(item == without, self._spares[1], item)
             return put(bank, self._with_object(bank, target, agent, item), target, self.padding)
 
-        cleared = put(bank, jnp.zeros(self.cells, bank.dtype), target, self.padding)
-        return repeat(at(bundles.sizes, agent), add, cleared)
+        if self.base is None:
+            start = jnp.zeros(self.cells, bank.dtype)
+        else:
+            start = window(self.base, self.cells, agent, self.padding)
+        return repeat(at(bundles.sizes, agent), add, put(bank, start, target, self.padding))

@@ -32,10 +32,13 @@ class Stream:
             bits = (bits ^ (bits >> shift)) * np.uint32(factor)
         return bits ^ (bits >> 16)
 
+    def bits(self) -> UInt32[Array, ""]:
+        self._state += np.uint32(0x9E3779B9)
+        return self._mix(self._state)
+
     def uniform(self) -> Array:
         """Strictly between 0 and 1."""
-        self._state += np.uint32(0x9E3779B9)
-        return ((self._mix(self._state) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+        return ((self.bits() >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
     def below(self, count: Any) -> Index:
         return (self.uniform() * count).astype(jnp.int32)

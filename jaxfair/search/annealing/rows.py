@@ -25,7 +25,7 @@ class Ledger(NamedTuple):
 class Rows:
     """A pytree of an instance's numbers that turns bundles into rows."""
 
-    def open(self, bundles: Bundles, dtype: Any) -> Ledger:
+    def open(self, bundles: Bundles) -> Ledger:
         raise NotImplementedError
 
     def attempt(
@@ -56,7 +56,7 @@ class SummedRows(Rows):
     def row(self, agent: Index, sums: Num[Array, " k"]) -> Cells:
         raise NotImplementedError
 
-    def open(self, bundles: Bundles, dtype: Any) -> Ledger:
+    def open(self, bundles: Bundles) -> Ledger:
         def add(item: Index, sums: Array) -> Array:
             agent = at(bundles.owners, item)
             return put(sums, at(sums, agent) + self.terms(agent, item), agent)

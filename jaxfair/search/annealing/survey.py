@@ -6,6 +6,7 @@ from jaxfair.eval.kernels.curves import CURVE_WELFARES
 from jaxfair.search.annealing import moments, states
 from jaxfair.search.annealing.chain import Terrain
 from jaxfair.search.annealing.curves import CurveRows
+from jaxfair.search.annealing.focus import AWAKE, Focus, awake_count
 from jaxfair.search.annealing.landscapes import curve_landscape, state_landscape
 from jaxfair.search.annealing.proposals import Proposer
 from jaxfair.search.context import Context
@@ -24,6 +25,7 @@ class Survey:
             instance, context.allocation, welfare
         )
         self._curves: CurveRows | None = None
+        self._awake = awake_count(instance, context.allocation)
         self.double = bool(instance.probs[instance.probs > 0].min() < 1e-6) or (
             not self._has_curves and states.needs_double(instance)
         )
@@ -49,6 +51,9 @@ class Survey:
             edges = moments.cell_edges(instance, context.allocation, welfare)
         rows = self._curves or moments.MomentRows.build(instance, edges)
         landscape = curve_landscape(welfare, edges / edges[1], instance.n_agents)
+        if self._curves and self._awake:
+            focus = Focus.draw(instance.n_objects, self._awake, context.rng)
+            return Terrain(rows, landscape, self._proposer, focus)
         return Terrain(rows, landscape, self._proposer)
 
     @property
@@ -56,7 +61,8 @@ class Survey:
         """A rough cost of one step of a chain, which depends on no clock."""
         instance, welfare = self._context.instance, self._context.welfare
         if self._curves:
-            cells, passes = self._curves.cells, 4 + instance.n_objects / instance.n_agents / 4
+            bundle = 2 * AWAKE if self._awake else instance.n_objects / instance.n_agents
+            cells, passes = self._curves.cells, 4 + bundle / 4
         else:
             cells, passes = (moments.CELLS, 60) if self._is_smooth else (states.SAMPLES, 8)
         if not (self._has_curves and isinstance(welfare, Min | Nash)):
