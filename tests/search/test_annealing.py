@@ -89,7 +89,7 @@ def test_resting_objects_count_in_scores_and_constraints(options):
     values = [oracle.ucp_of_integers(weights, instance.probs, row) for row in result.best]
     np.testing.assert_allclose(np.exp(result.best_score), values, rtol=1e-4)
     assert oracle.is_feasible(instance, [*result.last, *result.best]).all()
-    assert ((result.last != state.allocation).sum(axis=1) > focus.awake).all()
+    assert ((result.last != state.allocation).sum(axis=1) > 20).all()
     assert min(values) > (0.999 if options else 1.01) * state.value.lower
 
 
