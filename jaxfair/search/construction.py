@@ -23,7 +23,7 @@ from jaxfair.search.packing import usable_gains
 
 _WIDTH = 128  # Runs side by side in vectors.
 _MOST_OBJECTS_SIDE_BY_SIDE = 1024  # Beyond, 128 runs take too long for one step.
-_MOST_SELECTED = 16  # Agents. Up to here a chain of selects beats a gather.
+_MOST_SELECTED = 16  # Agents. Up to here a tree of selects beats a gather.
 _CLOSED = np.iinfo(np.int32).min
 
 
@@ -112,12 +112,12 @@ def _take_turns(plan: Construction, choose: Callable[..., tuple[Array, Array]]) 
         gain = jnp.where(item < 0, jnp.inf, plan.gains.ravel()[agent * n_objects + item])
         is_chooser = _iota(n_agents) == agent
         loads = loads + is_chooser if plan.rules else loads
-        owners = jnp.where(_iota(n_objects) == item, agent, owners)
+        owners = jnp.where(_iota(n_objects) == item, agent.astype(owners.dtype), owners)
         return owners, wealth + jnp.where(is_chooser, gain, 0), loads
 
     loads = jnp.zeros((n_agents, plan.width), jnp.int32)
-    start = jnp.full((n_objects, plan.width), -1, jnp.int32), loads.astype(jnp.float32), loads
-    return repeat(plan.turns, take_turn, start)[0].T.astype(owner_dtype(n_agents))
+    nobody = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
+    return repeat(plan.turns, take_turn, (nobody, loads.astype(jnp.float32), loads))[0].T
 
 
 def _side_by_side(plan: Construction, phi: Array, pool: Array, group: Array) -> Array:
@@ -178,12 +178,14 @@ def _iota(count: int) -> Array:
 
 
 def _per_run(values: Float[Array, " n"], agent: Int[Array, " runs"]) -> Float[Array, " runs"]:
+    """`values[agent]`, as a tree of selects with one comparison for each bit of the agent."""
     if len(values) > _MOST_SELECTED:
         return values[agent]
-    result = jnp.full(agent.shape, values[0])
-    for other in range(1, len(values)):
-        result = jnp.where(agent == other, values[other], result)
-    return result
+    if len(values) == 1:
+        return jnp.full(agent.shape, values[0])
+    half = 1 << (len(values) - 1).bit_length() - 1
+    upper, lower = _per_run(values[half:], agent), _per_run(values[:half], agent)
+    return jnp.where(agent & half, upper, lower)
 
 
 def _best_of(count: int, candidate: Callable[[Array], tuple[Array, Array]]) -> Int[Array, " runs"]:
