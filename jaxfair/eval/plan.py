@@ -23,6 +23,7 @@ MOST_STATE_OBJECTS = 28
 MOST_CURVE_CELLS = 2**25  # For all agents together.
 _MOST_SINGLE_CELLS = 2**16
 _HOST_NANOSECONDS = 3e5
+_MOST_CACHED_FLOATS = 2**17  # Every allocation reads all scenarios, so a smaller table is faster.
 
 
 class Step(NamedTuple):
@@ -93,11 +94,15 @@ def rows_cost(instance: Instance, welfare: Welfare, count: int) -> float:
 
 
 def scenario_step(instance: Instance, welfare: Welfare) -> Step:
-    assert instance.quality is not None
-    count = len(instance.quality)
-    build = functools.partial(
-        Rows.build, instance._scaled, instance.quality, instance.scenario_probs, welfare
-    )
+    quality = instance.quality
+    assert quality is not None
+    count = len(quality)
+
+    def build() -> Rows:
+        as_bytes = quality.size > _MOST_CACHED_FLOATS and np.isin(quality, (0, 1)).all()
+        table = quality.astype(np.uint8) if as_bytes else quality
+        return Rows.build(instance._scaled, table, instance.scenario_probs, welfare)
+
     double = has_long_sums(instance) or count > 2**16
     return Step("scenarios", rows_cost(instance, welfare, count), build, double)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import Kernel, group_by_owner, owned, pytree, static
@@ -22,7 +22,7 @@ class Rows(Kernel):
 
     shape = (2,)
     weights: Float[AnyArray, "n l"]
-    quality: Float[AnyArray, "chunks l chunk"]
+    quality: Real[AnyArray, "chunks l chunk"]
     chances: Float[AnyArray, "chunks chunk"]
     mass: Scalar
     welfare: Welfare = static()
