@@ -174,10 +174,9 @@ def test_a_large_table_of_scenarios_is_narrowed_only_without_loss(corner):
     rng = np.random.default_rng(0)
     weights, quality = rng.random((3, 50)) * 1000, 1.0 * (rng.random((3000, 50)) < 0.5)
     quality[:, -1] *= corner
-    rows = rng.integers(3, size=(200, 50))
-    expected = [(weights * (row == np.c_[:3]) @ quality.T).min(axis=0).mean() for row in rows]
-    found = jf.ucp(jf.Instance.from_scenarios(weights, quality), rows)
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    instance = jf.Instance.from_scenarios(weights, quality)
+    rows = batch(instance, 200, lowest=0)
+    np.testing.assert_allclose(jf.ucp(instance, rows), oracle.ucp(instance, rows), rtol=1e-5)
 
 
 def test_monte_carlo_over_several_slabs_of_scenarios():
