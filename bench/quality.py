@@ -161,6 +161,16 @@ def _greedy_first(state, share, improve=strategies._improve):
     yield from improve(state, share)
 
 
+def _hurried_cases():
+    """Steps are dear here, so `auto` starts from the relaxation."""
+    large = jf.random_instance(5, 50, 3000)
+    days = np.random.default_rng(5).random((1000, large.n_objects)) < large.probs
+    return (
+        ("1,000 scenarios,", jf.Instance.from_scenarios(large.weights, days), "min"),
+        ("OWA,", large, jf.OWA(np.arange(50, 0, -1) / 1275)),
+    )
+
+
 def ablation():
     """Each cell is the value as a share of the whole `auto`'s."""
     changes = {
@@ -170,14 +180,11 @@ def ablation():
         "With the greedy first": ("_improve", _greedy_first),
     }
     header("Instance", "`auto`", *changes)
-    large = jf.random_instance(5, 50, 3000)
-    days = np.random.default_rng(5).random((1000, large.n_objects)) < large.probs
     cases = (
         ("uniform", jf.random_instance(5, 5, 14), "min"),
         ("cloudy", jf.random_instance(5, 10, 80, family="cloudy"), "min"),
         ("sparse", jf.random_instance(5, 50, 3000, family="sparse"), "min"),
-        ("1,000 scenarios,", jf.Instance.from_scenarios(large.weights, days), "min"),
-        ("OWA,", large, jf.OWA(np.arange(50, 0, -1) / 1275)),
+        *_hurried_cases(),
     )
     for label, instance, welfare in cases:
         solve = functools.partial(jf.solve, instance, welfare=welfare, time_limit=SECONDS)
@@ -190,10 +197,26 @@ def ablation():
         row(f"{label} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)
 
 
+def relaxation():
+    """One pair of runs cannot tell so small a gain from noise, so each seed gives a pair."""
+    header("Instance", "Pairs won by the relaxation", "Least gain", "Greatest gain")
+    for label, instance, welfare in _hurried_cases():
+        solve = functools.partial(jf.solve, instance, welfare=welfare, time_limit=SECONDS)
+        solve(time_limit=4)  # Compiles.
+        gains = []
+        for seed in range(5):
+            whole = solve(seed=seed).value
+            with mock.patch.object(strategies, "relax", _nothing):
+                gains.append(whole / solve(seed=seed).value - 1)
+        won = f"{sum(gain > 0 for gain in gains)} of {len(gains)}"
+        row(f"{label} {size(instance)}", won, f"{min(gains):.2%}", f"{max(gains):.2%}")
+
+
 TABLES = {
     "best-known": best_known,
     "peers": against_peers,
     "scale": scale,
     "step": step,
     "ablation": ablation,
+    "relaxation": relaxation,
 }
