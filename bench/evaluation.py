@@ -22,11 +22,11 @@ from bench.common import (
     size,
     timed,
 )
-from jaxfair.eval.engine import Engine
-from jaxfair.eval.plan import Planner
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.planner import Planner
+from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import placement
-from jaxfair.search.greedy import greedy_batch
-from jaxfair.welfare import Min
+from jaxfair.search.greedy.algorithm import greedy_batch
 from tests import oracle
 
 

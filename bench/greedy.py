@@ -6,8 +6,8 @@ import jaxfair as jf
 from bench import baselines
 from bench.common import against, header, once, ratio, references, row, shared, size, timed
 from jaxfair.runtime.devices import placement
-from jaxfair.search.construction import Construction, construct
-from jaxfair.search.greedy import lane_runs
+from jaxfair.search.greedy.algorithm import lane_runs
+from jaxfair.search.greedy.construction import Construction, construct
 
 
 def _constructions(instance):

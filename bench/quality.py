@@ -24,11 +24,11 @@ from bench.common import (
     value_of,
 )
 from jaxfair.search import strategies
-from jaxfair.search.annealing.chain import Chain, anneal
-from jaxfair.search.annealing.survey import Survey
-from jaxfair.search.bound import add_linear_bound
-from jaxfair.search.greedy import greedy
-from jaxfair.search.local import _temperatures
+from jaxfair.search.bounds.linear import add_linear_bound
+from jaxfair.search.greedy.algorithm import greedy
+from jaxfair.search.local.chain import Chain, anneal
+from jaxfair.search.local.schedule import _temperatures
+from jaxfair.search.local.survey import Survey
 from tests.examples import context
 
 SECONDS = 10

@@ -17,7 +17,7 @@ from bench.common import (
     row,
     timed,
 )
-from jaxfair.search.greedy import greedy_batch
+from jaxfair.search.greedy.algorithm import greedy_batch
 
 
 def _batch_cost(n_agents, n_objects, count, method):

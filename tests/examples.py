@@ -7,10 +7,10 @@ import numpy as np
 from hypothesis import strategies as st
 
 import jaxfair as jf
+from jaxfair.model.welfare import resolve_welfare
 from jaxfair.runtime.devices import placement
 from jaxfair.search.context import Budget, Context
 from jaxfair.search.solve import begin
-from jaxfair.welfare import resolve_welfare
 
 PAPER = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
 WELFARES_OF_THREE = [

@@ -8,12 +8,12 @@ import jaxfair as jf
 from jaxfair.cli import options as opt
 from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, write_report
 from jaxfair.errors import InputError
-from jaxfair.eval.summary import Summary
 from jaxfair.io import writing
 from jaxfair.io.allocations import load_allocations
 from jaxfair.io.batches import BatchValues
 from jaxfair.io.destinations import write_atomically
-from jaxfair.welfare import parse_welfare, resolve_welfare
+from jaxfair.model.welfare import parse_welfare, resolve_welfare
+from jaxfair.report.summary import Summary
 
 
 def evaluate(

@@ -8,9 +8,9 @@ from typing import Any
 
 import jaxfair as jf
 from jaxfair.errors import InputError
-from jaxfair.eval.summary import Summary
 from jaxfair.io import writing
 from jaxfair.io.destinations import check_destination, write_atomically
+from jaxfair.report.summary import Summary
 
 COMPARISON_SECONDS = 5.0
 

@@ -11,9 +11,9 @@ from jaxfair.cli.console import progress_bar
 from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, open_example, write_report
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.io.allocations import load_allocations
+from jaxfair.model.welfare import parse_welfare
 from jaxfair.search.strategies import METHODS
 from jaxfair.text import number
-from jaxfair.welfare import parse_welfare
 
 
 def solve(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from jaxfair.arrays import Allocation, default_float, is_traced
 from jaxfair.checks import Names, is_sequence
 from jaxfair.errors import InputError
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
 from jaxfair.text import quoted
 
 

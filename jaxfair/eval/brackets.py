@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jaxfair.arrays import Allocation, Allocations, default_float
 from jaxfair.checks import real_number
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.bundles import totals
-from jaxfair.eval.call import Call
-from jaxfair.eval.engine import Engine
-from jaxfair.eval.precise import (
+from jaxfair.eval.arguments import Call
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.traced import call_host
+from jaxfair.eval.float64.bundles import totals
+from jaxfair.eval.float64.exact import (
     exact_value,
     power_of_two_below,
     relative_bracket,
@@ -23,9 +24,8 @@ from jaxfair.eval.precise import (
     rounding_error,
 )
 from jaxfair.eval.prepared import host_arguments
-from jaxfair.eval.traced import call_host
-from jaxfair.instance import Instance
-from jaxfair.welfare import PowerMean, Welfare
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import PowerMean, Welfare
 
 _REFINEMENTS = 6
 _QUICK_OUTCOMES = 2**12

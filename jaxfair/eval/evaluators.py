@@ -5,13 +5,13 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxfair.checks import one_of
-from jaxfair.eval.call import Call
-from jaxfair.eval.engine import Engine
+from jaxfair.eval.arguments import Call
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.traced import map_traced
 from jaxfair.eval.kernels.expected import Expected
-from jaxfair.eval.plan import bitmask_step, expected_step
+from jaxfair.eval.planner import bitmask_step, expected_step
 from jaxfair.eval.prepared import METHODS, prepare
-from jaxfair.eval.traced import map_traced
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
 
 
 def uca(

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 from jaxfair.arrays import is_traced, namespace
 from jaxfair.checks import Names, is_sequence, one_of, whole_number
 from jaxfair.errors import InputError
-from jaxfair.eval.cache import cached
-from jaxfair.eval.call import Call
-from jaxfair.eval.engine import Engine
+from jaxfair.eval.arguments import Call
+from jaxfair.eval.batches.cache import cached
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.traced import map_traced
 from jaxfair.eval.kernels.bitmasks import Bitmasks
-from jaxfair.eval.plan import bitmask_step
+from jaxfair.eval.planner import bitmask_step
 from jaxfair.eval.prepared import prepare
-from jaxfair.eval.traced import map_traced
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
 
 RULES = ("variance", "probable")
 _MOST_MIXED_STATE_OBJECTS = 16

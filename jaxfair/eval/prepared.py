@@ -14,19 +14,19 @@ from jaxfair.arrays import default_float, is_traced
 from jaxfair.checks import one_of
 from jaxfair.errors import InputError, TooLargeError, UnsupportedError
 from jaxfair.eval.allocations import Batch
-from jaxfair.eval.engine import WAY_OUT
-from jaxfair.eval.grid import as_typed, find_grid
+from jaxfair.eval.batches.plain import WAY_OUT
+from jaxfair.eval.batches.traced import guarded, map_natively, map_traced, multilinear_on_host
+from jaxfair.eval.float64.exact import exact_value
 from jaxfair.eval.kernels.base import pytree, static
 from jaxfair.eval.kernels.bitmasks import Bitmasks
 from jaxfair.eval.kernels.curves import CURVE_WELFARES, Curves
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.outcomes import MOST_VECTORS, Outcomes, OutcomesOrStates
 from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.plan import bitmask_step, reach_bound
-from jaxfair.eval.precise import exact_value
-from jaxfair.eval.traced import guarded, map_natively, map_traced, multilinear_on_host
-from jaxfair.instance import Instance, host_instance
-from jaxfair.welfare import Min, Sum, Welfare, resolve_welfare
+from jaxfair.eval.planner import bitmask_step, reach_bound
+from jaxfair.model.grid import as_typed, find_grid
+from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.welfare import Min, Sum, Welfare, resolve_welfare
 
 METHODS = ("auto", "states")
 _LEAST_OBJECTS_FOR_OUTCOMES = 14

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import is_traced
 from jaxfair.checks import whole_number
-from jaxfair.eval.call import Call
-from jaxfair.eval.engine import Engine
+from jaxfair.eval.arguments import Call
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.traced import map_traced
 from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.plan import has_long_sums, rows_cost
-from jaxfair.eval.traced import map_traced
-from jaxfair.generate import as_key
-from jaxfair.instance import Instance
-from jaxfair.welfare import Welfare
+from jaxfair.eval.planner import has_long_sums, rows_cost
+from jaxfair.model.instance import Instance
+from jaxfair.model.random import as_key
+from jaxfair.model.welfare import Welfare
 
 _SLAB_ENTRIES = 2**22
 _SLAB_DRAWS = 2**14

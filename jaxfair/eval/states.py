@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.bundles import held
+from jaxfair.eval.float64.bundles import held
 from jaxfair.eval.kernels.bitmasks import bit_table, state_chances
-from jaxfair.instance import Instance, host_instance
+from jaxfair.model.instance import Instance, host_instance
 
 MOST_OBJECTS = 20
 

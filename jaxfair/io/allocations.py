@@ -8,7 +8,6 @@ import numpy as np
 from jaxfair.checks import Names
 from jaxfair.errors import InputError
 from jaxfair.eval.allocations import Batch, one_allocation
-from jaxfair.instance import Instance
 from jaxfair.io.documents import ALLOCATION_FORMAT, check_format
 from jaxfair.io.loading import errors_named_after, log
 from jaxfair.io.options import Cells, Options
@@ -16,6 +15,7 @@ from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table, as_name
 from jaxfair.io.tidying import drop_index
 from jaxfair.io.vocabulary import role_of
+from jaxfair.model.instance import Instance
 from jaxfair.text import counted, listing, quoted
 
 _NO_ONE = {"", "-", "none", "nobody", "unallocated", "aucun", "personne"}

@@ -11,12 +11,12 @@ from jaxfair.errors import TooLargeError
 from jaxfair.eval.brackets import ucp_bounds
 from jaxfair.eval.evaluators import uca, ucp
 from jaxfair.eval.sampling import monte_carlo
-from jaxfair.instance import Instance
 from jaxfair.io.documents import VERSION
 from jaxfair.io.loading import log
 from jaxfair.io.writing import csv_text
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import PowerMean, Welfare, welfare_text
 from jaxfair.text import counted
-from jaxfair.welfare import PowerMean, Welfare, welfare_text
 
 VALUES_FORMAT = "jaxfair-values"
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxfair.checks import is_sequence
 from jaxfair.errors import InputError
-from jaxfair.instance import Instance
 from jaxfair.io import limits
 from jaxfair.io.layouts import Fields
+from jaxfair.model.instance import Instance
 from jaxfair.text import listing, quoted
 
 INSTANCE_FORMAT = "jaxfair-instance"

@@ -9,7 +9,6 @@ from typing import Any
 
 from jaxfair.checks import is_sequence, one_of, real_number
 from jaxfair.errors import InputError
-from jaxfair.instance import Instance
 from jaxfair.io.documents import object_names, read_document
 from jaxfair.io.layouts import LAYOUTS, Fields, is_header, read_table
 from jaxfair.io.options import Cells, Options
@@ -17,6 +16,7 @@ from jaxfair.io.scenarios import read_scenarios
 from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table
 from jaxfair.io.tidying import warn_of_lookalikes
+from jaxfair.model.instance import Instance
 from jaxfair.text import counted, printable
 
 log = logging.getLogger("jaxfair")

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.eval.summary import Summary
-from jaxfair.instance import Instance, host_instance
 from jaxfair.io.destinations import check_destination, write_atomically
 from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
 from jaxfair.io.loading import load
 from jaxfair.io.table import guard
 from jaxfair.io.vocabulary import role_of
+from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.welfare import welfare_text
+from jaxfair.report.summary import Summary
 from jaxfair.search.solution import Solution
-from jaxfair.welfare import welfare_text
 
 DATA_SUFFIXES = (".csv", ".json")
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.bundles import held
-from jaxfair.eval.distribution import bundle_distribution
-from jaxfair.eval.risk import entitlements
-from jaxfair.instance import Instance
+from jaxfair.eval.distributions import entitlements
+from jaxfair.eval.float64.bundles import held
+from jaxfair.eval.float64.distribution import bundle_distribution
+from jaxfair.model.instance import Instance
 from jaxfair.report.outlook import sampled
 
 _SLACK = 1 - 1e-9  # A tie that rounding broke still counts as met.

@@ -7,8 +7,8 @@ import numpy as np
 from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.risk import Distributions, exact_distributions
-from jaxfair.instance import Instance, host_instance
+from jaxfair.eval.distributions import Distributions, exact_distributions
+from jaxfair.model.instance import Instance, host_instance
 from jaxfair.search.solution import Solution
 
 _MOST_OUTCOMES = 2**16

@@ -10,18 +10,18 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from jaxfair.eval.distribution import Distribution
-from jaxfair.eval.risk import entitlements
-from jaxfair.eval.summary import Summary, welfare_name
-from jaxfair.instance import Instance
+from jaxfair.eval.distributions import entitlements
+from jaxfair.eval.float64.distribution import Distribution
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import resolve_welfare
 from jaxfair.report.fairness import fairness
 from jaxfair.report.outlook import outlook, subject_of
 from jaxfair.report.plots import figure_bytes, plot_outcomes, plot_worst_off
+from jaxfair.report.summary import Summary, welfare_name
 from jaxfair.search.context import OPTIMALITY_GAP
 from jaxfair.search.solution import Solution, verdict
 from jaxfair.search.solve import solve
 from jaxfair.text import number, percent, printable
-from jaxfair.welfare import resolve_welfare
 
 _BARS = 30
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
 from jaxfair.report.outlook import outlook, subject_of
 from jaxfair.search.solution import Solution
 from jaxfair.text import printable

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
-from jaxfair.eval.appraiser import Appraiser
-from jaxfair.eval.precise import Value
-from jaxfair.instance import Instance
+from jaxfair.eval.float64.appraisal import Appraiser
+from jaxfair.eval.float64.exact import Value
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.devices import Placement
-from jaxfair.welfare import Welfare
 
 Steps = Generator[None, None, None]
 Work = Generator[float, None, None]  # Yields an estimate of the seconds that each piece took.

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxfair.checks import real_number
 from jaxfair.errors import InputError
-from jaxfair.instance import Instance, host_instance
+from jaxfair.model.instance import Instance, host_instance
 
 
 def split_scenarios(instance: Instance, holdout: Any) -> tuple[Instance, Instance | None]:

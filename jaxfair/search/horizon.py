@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from jaxfair.eval.bundles import bundles, means_and_spreads, totals
-from jaxfair.eval.distribution import bundle_distribution, minimum_distribution
-from jaxfair.eval.precise import power_of_two_below
+from jaxfair.eval.float64.bundles import bundles, means_and_spreads, totals
+from jaxfair.eval.float64.distribution import bundle_distribution, minimum_distribution
+from jaxfair.eval.float64.exact import power_of_two_below
+from jaxfair.model.welfare import Min
 from jaxfair.search.context import Context
-from jaxfair.welfare import Min
 
 _NEGLIGIBLE = 1e-4
 

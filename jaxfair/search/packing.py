@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxfair.arrays import Allocation, Matrix, Vector
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
 
 # SciPy passes HiGHS the options that it does not know itself, and warns that it does so.
 _PASSED_ON = r"Unrecognized options detected: .*mip_feasibility_tolerance"

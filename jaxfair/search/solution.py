@@ -5,12 +5,12 @@ import reprlib
 from collections.abc import Mapping
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.precise import Value
-from jaxfair.eval.summary import Summary, bundle_names
-from jaxfair.instance import Instance
+from jaxfair.eval.float64.exact import Value
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import Welfare
+from jaxfair.report.summary import Summary, bundle_names
 from jaxfair.search.context import Progress
 from jaxfair.text import number, percent
-from jaxfair.welfare import Welfare
 
 
 def verdict(value: float, bound: float, optimal: bool, objective: str) -> str:

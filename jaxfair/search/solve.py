@@ -8,24 +8,24 @@ import numpy as np
 
 from jaxfair.arrays import Allocation, is_traced
 from jaxfair.checks import one_of, real_number, whole_number
-from jaxfair.constraints import Constraints
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.appraiser import Appraiser
-from jaxfair.instance import Instance, host_instance
+from jaxfair.eval.float64.appraisal import Appraiser
+from jaxfair.model.constraints import Constraints
+from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.welfare import needs_everyone, resolve_welfare
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import Cluster
 from jaxfair.search import loop
-from jaxfair.search.bound import add_linear_bound, quick_bound
+from jaxfair.search.bounds.linear import add_linear_bound, quick_bound
 from jaxfair.search.context import Budget, Context, Progress
+from jaxfair.search.exact.riskless import without_risk
 from jaxfair.search.holdout import split_scenarios
 from jaxfair.search.packing import usable_gains
-from jaxfair.search.proofs.riskless import without_risk
 from jaxfair.search.solution import Solution
 from jaxfair.search.start import complete, hand_out_rest, keep_feasible, serve
 from jaxfair.search.strategies import refuse_if_unsuited, resolve_method, strategy
 from jaxfair.text import listing
-from jaxfair.welfare import needs_everyone, resolve_welfare
 
 _DEFAULT_SECONDS = 10.0
 _CONSOLATION_SECONDS = 2.0

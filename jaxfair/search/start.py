@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxfair.arrays import Allocation, Matrix
-from jaxfair.constraints import Constraints
-from jaxfair.eval.bundles import bundle_sizes, totals
-from jaxfair.instance import Instance
+from jaxfair.eval.float64.bundles import bundle_sizes, totals
+from jaxfair.model.constraints import Constraints
+from jaxfair.model.instance import Instance
 from jaxfair.search.packing import best_allocation, usable_gains
 from jaxfair.text import counted, listing
 

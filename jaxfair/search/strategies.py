@@ -4,20 +4,20 @@ import math
 from typing import Any
 
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.engine import Engine
+from jaxfair.eval.batches.plain import Engine
 from jaxfair.runtime.devices import one_cpu
-from jaxfair.search.annealing.survey import Survey
-from jaxfair.search.bound import add_linear_bound, add_risk_bound
+from jaxfair.search.bounds.linear import add_linear_bound, add_risk_bound
 from jaxfair.search.context import STEP_SECONDS, Context, Steps
-from jaxfair.search.greedy import greedy
-from jaxfair.search.local import local
+from jaxfair.search.exact.branch_and_bound import by_objects, classic, refuse_unless_classic
+from jaxfair.search.exact.bundle_bound import table_seconds
+from jaxfair.search.exact.bundle_search import by_bundles
+from jaxfair.search.exact.riskless import integer_program, is_linear
+from jaxfair.search.exact.symmetry import twin_agents
+from jaxfair.search.greedy.algorithm import greedy
+from jaxfair.search.local.relaxation import relax
+from jaxfair.search.local.schedule import local
+from jaxfair.search.local.survey import Survey
 from jaxfair.search.packing import usable_gains
-from jaxfair.search.proofs.branch_and_bound import by_objects, classic, refuse_unless_classic
-from jaxfair.search.proofs.bundle_bound import table_seconds
-from jaxfair.search.proofs.bundle_search import by_bundles
-from jaxfair.search.proofs.riskless import integer_program, is_linear
-from jaxfair.search.proofs.symmetry import twin_agents
-from jaxfair.search.relaxation import relax
 from jaxfair.search.settings import BranchAndBound, Greedy, Local
 from jaxfair.text import listing, quoted
 

@@ -12,8 +12,8 @@ from jaxfair.arrays import Allocations, Vector
 from jaxfair.eval.evaluators import ucp
 from jaxfair.eval.mixed import RULES, ucm
 from jaxfair.eval.sampling import monte_carlo
-from jaxfair.instance import Instance
-from jaxfair.search.greedy import greedy_batch
+from jaxfair.model.instance import Instance
+from jaxfair.search.greedy.algorithm import greedy_batch
 from jaxfair.search.settings import Greedy
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart, size_of

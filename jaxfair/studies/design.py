@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.generate import random_instance
-from jaxfair.instance import Instance
+from jaxfair.model.instance import Instance
+from jaxfair.model.random import random_instance
 from jaxfair.search.solution import Solution
 from jaxfair.search.solve import solve
 

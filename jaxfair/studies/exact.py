@@ -6,11 +6,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxfair.search.proofs.branch_and_bound import refuse_unless_classic
+from jaxfair.model.welfare import Min
+from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart
-from jaxfair.welfare import Min
 
 _VARIANTS: dict[str, Any] = {f"({c})": BranchAndBound(configuration=c) for c in "abcd"} | {
     "exact": "exact"

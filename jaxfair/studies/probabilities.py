@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.search.proofs.branch_and_bound import refuse_unless_classic
+from jaxfair.model.welfare import Min
+from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart, size_of
-from jaxfair.welfare import Min
 
 _CHANCES = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.99)
 

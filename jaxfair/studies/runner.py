@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
-from jaxfair.instance import Instance, host_instance
 from jaxfair.io.destinations import write_atomically
+from jaxfair.model.instance import Instance, host_instance
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
 from jaxfair.studies.design import COLUMNS, Row, Run, Settings, Size

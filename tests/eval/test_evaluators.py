@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 
 import jaxfair as jf
-from jaxfair.eval import cache
-from jaxfair.eval.grid import find_grid
+from jaxfair.eval.batches import cache
+from jaxfair.model.grid import find_grid
 from tests import oracle
 from tests.examples import PAPER, WELFARES_OF_THREE, batch, even, instances, make
 

@@ -7,11 +7,11 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval import prepared
-from jaxfair.eval.engine import Engine
+from jaxfair.eval.batches.plain import Engine
+from jaxfair.model.welfare import Min
 from jaxfair.runtime import devices
-from jaxfair.search import local, relaxation
-from jaxfair.search.annealing.chain import anneal
-from jaxfair.welfare import Min
+from jaxfair.search.local import relaxation, schedule
+from jaxfair.search.local.chain import anneal
 from tests import oracle
 from tests.examples import batch, context, even, make, python
 
@@ -106,7 +106,7 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
 
 
 def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
-    monkeypatch.setattr(local, "STEP_SECONDS", 1e-4)
+    monkeypatch.setattr(schedule, "STEP_SECONDS", 1e-4)
     instance = make(3, 8, seed=4)
     for method in (jf.Greedy(runs=2048), "exact", "branch_and_bound"):
         assert jf.solve(

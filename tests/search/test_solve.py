@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.search.relaxation import relax
+from jaxfair.search.local.relaxation import relax
 from tests import oracle
 from tests.examples import LIMITED, context, even, instances, make
 

@@ -1,1 +1,1 @@
-"""Pure functions from one allocation to its value. `jaxfair.eval.blocks` maps them over batches."""
+"""Pure functions from allocations to their values. `eval.batches` maps them over batches."""

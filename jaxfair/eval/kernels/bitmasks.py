@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
+from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, column, fold, repeat
-from jaxfair.welfare import Welfare
 
 _LOW_BITS = 7
 _MIDDLE_BITS = 8

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Tile, bundle_sums, pytree, static
+from jaxfair.model.welfare import OWA, Min, Nash, Welfare
 from jaxfair.runtime.native import at, fold, put, repeat, window
-from jaxfair.welfare import OWA, Min, Nash, Welfare
 
 CHUNK = 128
 CURVE_WELFARES = (Min, Nash, OWA)

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import AnyArray, Row, Scalar
 from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
-from jaxfair.welfare import Welfare
+from jaxfair.model.welfare import Welfare
 
 
 @pytree

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Real
 
 from jaxfair.arrays import AnyArray, Row, Scalar, namespace
 from jaxfair.eval.kernels.base import Kernel, group_by_owner, owned, pytree, static
+from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, pairwise_sum, put, repeat
-from jaxfair.welfare import Welfare
 
 _CHUNK = 512
 _GROUP = 4

@@ -1,0 +1,1 @@
+"""One allocation in NumPy: its exact value, a bracket, and its distributions."""

@@ -1,0 +1,149 @@
+"""Exact distributions of utilities, in float64 NumPy and so outside XLA."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from jaxfair.arrays import Vector
+from jaxfair.errors import InputError, TooLargeError
+from jaxfair.model.grid import find_grid
+
+MOST_OUTCOMES = 2**22
+LARGE_BUNDLE = 256
+_DIRECT_OBJECTS = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distribution:
+    """A random utility: its possible `values`, ascending, and their `probs`."""
+
+    values: Vector
+    probs: Vector
+
+    @property
+    def mean(self) -> float:
+        return float((self.values * self.probs).sum())
+
+    @property
+    def chance_of_nothing(self) -> float:
+        return float(self.probs[0]) if self.values[0] == 0 else 0.0
+
+    def survival(self, threshold: Any) -> Any:
+        """The chance of more than `threshold`."""
+        tails = np.append(np.cumsum(self.probs[::-1])[::-1], 0.0)
+        return np.minimum(tails[np.searchsorted(self.values, threshold, side="right")], 1.0)
+
+    def quantile(self, level: Any) -> Any:
+        """The least value that is not exceeded with a chance of at least `level`."""
+        levels = np.asarray(level, float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"The level of a quantile is {level}. Give a number from 0 to 1.")
+        places = np.searchsorted(np.cumsum(self.probs), levels * (1 - 1e-12))
+        return self.values[np.where(levels == 1, -1, np.minimum(places, len(self.values) - 1))]
+
+
+def tabulate(values: Vector, probs: Vector) -> Distribution:
+    """The distribution of outcomes that may repeat, be impossible or be out of order."""
+    values, probs = values[probs > 0], probs[probs > 0]
+    order = np.argsort(values, kind="stable")  # Near linear on two sorted runs.
+    values = values[order]
+    starts = np.flatnonzero(np.diff(values, prepend=-1.0))
+    return Distribution(values[starts], np.add.reduceat(probs[order], starts))
+
+
+def bundle_distribution(
+    weights: Vector,
+    probs: Vector,
+    *,
+    cap: float = np.inf,
+    most: int = MOST_OUTCOMES,
+    tails: bool = True,
+) -> Distribution:
+    """The utility of a bundle, with everything above `cap` counted as `cap`.
+
+    Without `tails`, a very large bundle may lose chances that are below float64's rounding.
+    """
+    certain = min(float(weights[probs == 1].sum()), cap)
+    random = (weights > 0) & (probs > 0) & (probs < 1)
+    order = np.argsort(weights[random])
+    weights, probs, room = weights[random][order], probs[random][order], cap - certain
+    grid = find_grid(weights) if len(weights) > 6 else None
+    cells = min(weights.sum(), room) / grid.unit if grid else np.inf
+    by_halves = grid and not tails and _suits_fft(grid.steps, probs, 4 * most)
+    if grid and (by_halves or cells <= min(most, 2.0 ** min(len(weights) + 2, 60))):
+        last = int(np.ceil(cells * (1 - 1e-13)))
+        chances = (_by_halves if by_halves else _on_grid)(grid.steps, probs, last)
+        values = np.minimum(np.arange(len(chances)) * grid.unit, room)
+        return Distribution(certain + values[chances > 0], chances[chances > 0])
+    result = _enumerated(weights, probs, lambda values: np.minimum(values, room), most)
+    return Distribution(certain + result.values, result.probs)
+
+
+def _suits_fft(steps: Vector, probs: Vector, most: float) -> bool:
+    """Whether a bundle is large, and its rare outcomes too small for the FFT's noise to count."""
+    return bool(len(steps) > LARGE_BUNDLE and steps.sum() <= min(most, 20 * (steps * probs).sum()))
+
+
+def rounded_distribution(
+    weights: Vector, probs: Vector, bits: int, upward: bool, most: int
+) -> Distribution:
+    """A bundle's utility with each partial sum rounded one way to `bits` significant bits."""
+
+    def rounded(values: Vector) -> Vector:
+        mantissas, exponents = np.frexp(values)
+        return np.ldexp(
+            (np.ceil if upward else np.floor)(np.ldexp(mantissas, bits)), exponents - bits
+        )
+
+    order = np.argsort(weights)
+    return _enumerated(weights[order], probs[order], rounded, most)
+
+
+def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
+    """The least of independent utilities."""
+    result = parts[0]
+    for part in parts[1:]:
+        # A tie counts once. Nothing is subtracted, so small chances keep their digits.
+        mine = result.probs * part.survival(np.nextafter(result.values, -1))
+        theirs = part.probs * result.survival(part.values)
+        result = tabulate(np.append(result.values, part.values), np.append(mine, theirs))
+    return result
+
+
+def _enumerated(weights: Vector, probs: Vector, adjust: Any, most: int) -> Distribution:
+    result, work = Distribution(np.zeros(1), np.ones(1)), 0
+    for weight, chance in zip(weights, probs, strict=True):
+        values = np.append(result.values, adjust(result.values + weight))
+        result = tabulate(values, np.append(result.probs * (1 - chance), result.probs * chance))
+        work += len(result.values)
+        if len(result.values) > most or work > 8 * most:
+            raise TooLargeError(f"A bundle of {len(weights):,} objects has too many outcomes.")
+    return result
+
+
+def _on_grid(steps: Vector, probs: Vector, last: int) -> Vector:
+    """The chance of each number of steps, where `last` stands for that many or more."""
+    chances, top = np.zeros(last + 1), 0
+    chances[0] = 1
+    for step, chance in zip(np.minimum(steps, last).astype(int), probs, strict=True):
+        moved = chances[: top + 1] * chance
+        chances[: top + 1] *= 1 - chance
+        inside = min(top + 1, last - step)
+        chances[step : step + inside] += moved[:inside]
+        chances[last] += moved[inside:].sum()
+        top = min(top + step, last)
+    return chances
+
+
+def _by_halves(steps: Vector, probs: Vector, last: int) -> Vector:
+    """`_on_grid` by FFT, whose cost grows with the bundle and not with its square."""
+    if len(steps) <= _DIRECT_OBJECTS:
+        return _on_grid(steps, probs, last)
+    halves = [_by_halves(steps[i::2], probs[i::2], int(steps[i::2].sum())) for i in range(2)]
+    size = fft.next_fast_len(sum(map(len, halves)), real=True)
+    chances = fft.irfft(fft.rfft(halves[0], size) * fft.rfft(halves[1], size), size)
+    chances[chances < 1e-15 * chances.max()] = 0
+    return np.append(chances[:last], chances[last:].sum())

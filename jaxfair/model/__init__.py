@@ -1,0 +1,1 @@
+"""What the user states, and the `Problem` that the rest computes on."""

@@ -1,1 +1,0 @@
-"""The kernel of the local search. Each agent has a row, from which a step is scored in place."""

@@ -1,0 +1,170 @@
+"""Upper bounds at any size, from prices on the agents' utilities.
+
+A cut is a table `c[a, o]` such that no allocation is worth more than the sum of its entries. Any
+average of cuts is a cut, and so is worth at most the sum of its columns' maxima. HiGHS only
+proposes the average: the bound is recomputed here, and holds whatever the solver's tolerances.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxfair.arrays import Matrix, Vector
+from jaxfair.eval.planner import is_riskless
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import Min, Welfare, needs_everyone
+from jaxfair.search.bounds.risk_cuts import risk_cuts
+from jaxfair.search.context import Context
+from jaxfair.search.packing import by_agent, inequalities, maximin_rows, usable_gains
+
+Seconds = Callable[[], float]
+_SAFETY = 1 + 1e-11  # Covers the rounding of the sums.
+_MOST_COLUMNS_AT_ONCE = 4000
+_MOST_COLUMNS_FOR_RISK = 6000
+_MOST_OBJECTS_FOR_RISK = 300
+
+
+class Mixture(NamedTuple):
+    bound: float
+    weights: Vector  # Of the cuts.
+
+
+def quick_bound(instance: Instance, welfare: Welfare) -> float:
+    """Bounds that need no solver."""
+    gains, n_agents = usable_gains(instance), instance.n_agents
+    bounds = [
+        float(welfare._ceiling(gains.sum(axis=1))),
+        _priced(gains, welfare, np.ones(n_agents)),
+    ]
+    if isinstance(welfare, Min) and instance.quality is None and instance.probs.max() < 1:
+        # Everyone needs a good object. That is likeliest when the hazard is shared evenly.
+        hazard = -np.log1p(-instance.probs).sum() / n_agents
+        most = instance._scaled.max(axis=0).sum() / n_agents
+        bounds.append(max((-np.expm1(-hazard)) ** n_agents * most, np.finfo(float).tiny * most))
+    return min(bounds) * _SAFETY
+
+
+def add_linear_bound(context: Context, seconds_left: Seconds) -> None:
+    """The linear relaxation of the ex-ante problem. It also sets the context's prices."""
+    instance, welfare = context.instance, context.welfare
+    gains = usable_gains(instance)
+    prices = np.ones(instance.n_agents)
+    if not isinstance(welfare, Min) or gains.size > _MOST_COLUMNS_AT_ONCE:
+        prices = _smoothed_prices(gains, welfare, seconds_left)
+        context.tighten(_priced(gains, welfare, prices) * _SAFETY)
+    if isinstance(welfare, Min) or instance._constraints:
+        cuts = by_agent(gains)
+        if not isinstance(welfare, Min):
+            cuts = sparse.csr_array(prices[None] / welfare._least_cost(prices)) @ cuts
+        if mixture := _best_mixture(instance, cuts, prices[:, None] * gains, seconds_left):
+            context.tighten(mixture.bound)
+            prices = mixture.weights if isinstance(welfare, Min) else prices
+    context.prices = np.maximum(prices / prices.max(), 1e-30)
+
+
+def add_risk_bound(context: Context, seconds_left: Seconds) -> None:
+    """Tightens the bound with cuts that price each agent most in the states where it is poorest."""
+    instance = context.instance
+    suits = isinstance(context.welfare, Min) and not is_riskless(instance)
+    small = (
+        instance.weights.size <= _MOST_COLUMNS_FOR_RISK
+        and instance.n_objects <= _MOST_OBJECTS_FOR_RISK
+    )
+    if not (suits and small) or context.prices is None:
+        return
+    gains, reserve = usable_gains(instance), min(seconds_left() / 3, 0.3)
+    cuts = risk_cuts(instance, context.prices, context.rng, lambda: seconds_left() > reserve)
+    if len(cuts):
+        average = cuts[len(cuts) // 3 :].mean(axis=0)
+        context.tighten(float(average.max(axis=0).sum()) * (1 + 1e-9))
+        # Dense rows are slow to solve, so larger instances get fewer: averages of neighbours.
+        groups = np.array_split(cuts, min(len(cuts), max(6, 12_000 // gains.size)))
+        dense = sparse.csr_array([group.mean(axis=0).ravel() for group in groups])
+        rows = sparse.vstack([by_agent(gains), dense])
+        if mixture := _best_mixture(instance, rows.tocsr(), average, seconds_left):
+            context.tighten(mixture.bound * (1 + 1e-9))
+
+
+def _priced(gains: Matrix, welfare: Welfare, prices: Vector) -> float:
+    return float((prices[:, None] * gains).max(axis=0).sum()) / welfare._least_cost(prices)
+
+
+def _smoothed_prices(gains: Matrix, welfare: Welfare, seconds_left: Seconds) -> Vector:
+    """Minimises `_priced`, with each column's maximum softened less and less."""
+    n_agents, sums = len(gains), gains.sum(axis=1)
+    best = np.ones(n_agents)
+    if not sums.any() or not welfare._concave:
+        return best
+    wanted = gains[:, gains.any(axis=0)]
+    with np.errstate(divide="ignore"):
+        log_gains = np.log(wanted / wanted.max()).astype(np.float32)
+
+    def log_cost(logs: Vector) -> float:
+        return float(np.log(welfare._least_cost(np.exp(logs))))
+
+    def objective(logs: Vector, sharpness: float) -> tuple[float, Vector]:
+        bids = log_gains + logs[:, None].astype(np.float32)
+        top = bids.max(axis=0)
+        shares = np.exp(np.maximum(sharpness * (bids - top), -60))
+        spread = shares.sum(axis=0)
+        worth = np.exp(top.astype(float) + np.log(spread) / sharpness)
+        slope = np.einsum("al,l->a", shares, (worth / spread / worth.sum()).astype(np.float32))
+        return np.log(worth.sum()) - log_cost(logs), slope - optimize.approx_fprime(logs, log_cost)
+
+    def stop_in_time(_: Any) -> None:
+        if seconds_left() == 0:
+            raise StopIteration
+
+    even = needs_everyone(welfare, n_agents) and sums.all()
+    logs = np.log(sums.min() / sums).clip(-80) if even else np.zeros(n_agents)
+    for sharpness in (30, 300, 3000):
+        settings = {"bounds": [(-80, 80)] * n_agents, "callback": stop_in_time}
+        logs = optimize.minimize(
+            objective, logs, (sharpness,), "L-BFGS-B", True, options={"maxfun": 15}, **settings
+        ).x
+        best = min(best, np.exp(logs), key=lambda prices: _priced(gains, welfare, prices))
+        if seconds_left() == 0:
+            break
+    return best
+
+
+def _best_mixture(
+    instance: Instance, cuts: Any, guess: Matrix, seconds_left: Seconds
+) -> Mixture | None:
+    """The linear program over the cuts: on the columns that look best, then those it wants."""
+    if seconds_left() == 0:
+        return None
+    rows, limits = inequalities(instance)
+    n_cuts, n_objects = cuts.shape[0], instance.n_objects
+    chosen = usable_gains(instance) > 0
+    if not chosen.any():
+        return None
+    if chosen.size * (1 + n_cuts // instance.n_agents) > 2 * _MOST_COLUMNS_AT_ONCE:
+        regret = 1 - guess / np.maximum(guess.max(axis=0), 1e-300)
+        chosen &= regret <= np.quantile(regret, min(1.0, 1.2 / instance.n_agents))
+    scale = cuts.sum(axis=1).min() / instance.n_agents or cuts.max()
+    cuts, best = (cuts / scale).tocsc(), None
+    while seconds_left() > 0:
+        columns = np.flatnonzero(chosen)
+        result = optimize.linprog(
+            np.append(np.zeros(len(columns)), -1),
+            maximin_rows(cuts, rows, columns).minimum(1e12).maximum(-1e12),
+            np.append(np.zeros(n_cuts), limits),
+            options={"time_limit": seconds_left()},
+        )
+        duals = np.maximum(-result.ineqlin.marginals, 0) if result.success else np.zeros(n_cuts)
+        if not duals[:n_cuts].any():
+            break
+        weights, tolls = np.split(duals / duals[:n_cuts].sum(), [n_cuts])
+        tolls[:n_objects] = 0  # The columns' maxima are the best tolls on objects.
+        net = (weights @ cuts - tolls @ rows).reshape(chosen.shape)
+        bound = tolls @ limits + net.max(axis=0).clip(0).sum()
+        if best is None or bound * scale < best.bound:
+            best = Mixture(bound * scale * _SAFETY, weights)
+        wanted = (net == net.max(axis=0)) & (net > np.where(chosen, net, 0).max(axis=0).clip(0))
+        if not wanted.any() or bound <= -result.fun * (1 + 1e-9):
+            break
+        chosen |= wanted
+    return best

@@ -1,0 +1,142 @@
+"""Builds the tables that bound every way to share a set of objects among the remaining agents."""
+
+import dataclasses
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from jaxfair.arrays import Vector
+from jaxfair.model.grid import find_grid
+from jaxfair.model.instance import Instance
+from jaxfair.model.welfare import Min, Welfare
+from jaxfair.runtime.devices import one_cpu
+from jaxfair.runtime.native import aligned_zeros
+from jaxfair.search.context import TIE, Context, Work
+from jaxfair.search.exact.bundle_tables import (
+    BLOCK,
+    LOW_BITS,
+    MOST_SPAN,
+    Weights,
+    best_splits,
+    bundle_table,
+)
+from jaxfair.search.exact.symmetry import twin_agents, twin_objects
+from jaxfair.search.horizon import horizon
+from jaxfair.search.packing import usable_gains
+
+CELLS = 16
+_REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
+_MOST_OBJECTS = 26
+_HIGHS_PER_CALL = 128
+_PAIRS_PER_CALL = 2**15
+_SECONDS_PER_SPLIT = 1.2e-9
+_SECONDS_PER_BUNDLE = 3e-7
+
+
+def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> float:
+    """A rough time for the tables on one core: infinite if they do not apply or do not fit."""
+    n_agents = instance.n_agents
+    bits = max(int(usable_gains(instance).any(axis=0).sum()), LOW_BITS + 1)
+    if not isinstance(welfare, Min) or instance.quality is not None or bits > _MOST_OBJECTS:
+        return np.inf
+    # Two tables, the worth and the status of each bundle for each agent, and the open nodes.
+    per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
+    if 2**bits * per_mask + 2**25 > memory_limit:
+        return np.inf
+    layers = max(0, n_agents - (1 if instance._constraints else 2))
+    return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
+
+
+@dataclasses.dataclass
+class BundleBound:
+    """Agents are in `agents`' order, and bit `i` of a mask is object `items[i]`."""
+
+    context: Context
+
+    def __post_init__(self) -> None:
+        instance = self.context.instance
+        gains, objects = usable_gains(instance), twin_objects(instance)
+        self.agents, self.same_agent = twin_agents(instance)
+        wanted = gains.sum(axis=0)[objects.order] > 0
+        self.items = objects.order[wanted]
+        twins = objects.same_as_before[wanted][1:]
+        self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
+        self.bits = max(len(self.items), LOW_BITS + 1)
+        self.worth = [self._worth(agent, gains[agent]) for agent in self.agents]
+        self.own: list[Any] = []
+        self.rest: list[Any] = []
+
+    def alive(self, level: int) -> np.ndarray:
+        """A bundle must be feasible, and worth more on expectation than the best value so far."""
+        return self.worth[level] > self.context.value.lower * (1 + TIE)
+
+    def build(self) -> Work:
+        """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
+        instance, where = self.context.instance, one_cpu()
+        self.unit, steps, span = _fine_grid(
+            instance._scaled[:, self.items], _REACH * horizon(self.context)
+        )
+        probs = self._padded(instance.probs[self.items])
+
+        def table(level: int) -> Any:
+            own_steps = self._padded(steps[self.agents[level]])
+            weights = Weights(own_steps, probs, span, self.alive(level), CELLS, instance.n_agents)
+            return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
+
+        for first in range(0, instance.n_agents, 2):
+            self.own += where.each(table, range(instance.n_agents)[first : first + 2])
+            yield _SECONDS_PER_BUNDLE * 2**self.bits
+        # Without constraints the last agent takes all that is left.
+        self.rest = [self.own[-1]]
+        if instance._constraints:
+            self.rest = [where.replicate(np.zeros(self.own[0].shape, np.float32))]
+        for own in self.own[1 : None if instance._constraints else -1][::-1]:
+            self.rest.insert(0, (yield from _combine(own, self.rest[0])))
+
+    def _padded(self, values: Vector) -> Vector:
+        return np.pad(values, (0, self.bits - len(values))).astype(np.float32)
+
+    def _worth(self, agent: int, gains: Vector) -> Vector:
+        instance, worth = self.context.instance, np.zeros(2**self.bits)
+        bit_of = np.full(instance.n_objects, self.bits)
+        bit_of[self.items] = np.arange(len(self.items))
+        for bit, item in enumerate(self.items):
+            grown = worth[: 2**bit] + gains[item]
+            if instance._constraints:
+                rules, masks = instance._rules, np.arange(2**bit, dtype=np.int32)
+                holds = (masks[:, None] >> bit_of[rules.rivals[item]].astype(np.int32)) & 1
+                owners = np.where(holds, np.int8(agent), np.int8(-1))
+                grown[~rules.admits(agent, item, np.bitwise_count(masks), owners)] = -np.inf
+            worth[2**bit : 2 ** (bit + 1)] = grown
+        return worth
+
+
+def _fine_grid(weights: np.ndarray, reach: float) -> tuple[float, np.ndarray, np.int32]:
+    """The step, the weights rounded up to whole steps, and the steps in a cell."""
+    grid, most = find_grid(weights), (CELLS - 1) * MOST_SPAN
+    if grid and reach / grid.unit <= most:
+        unit, steps = grid
+    else:
+        unit = reach / most
+        steps = np.ceil(weights / unit)
+    span = np.int32(np.clip(np.ceil(reach / unit / (CELLS - 1)), 1, MOST_SPAN))
+    return unit, np.minimum(steps, 1e30), span
+
+
+def _combine(own: Any, rest: Any) -> Generator[float, None, Any]:
+    where = one_cpu()
+    result = aligned_zeros((len(own) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
+    highs = np.arange(len(result), dtype=np.int32)
+    calls = np.cumsum(2.0 ** np.bitwise_count(highs)) // _PAIRS_PER_CALL + highs // _HIGHS_PER_CALL
+    parts = np.split(highs, np.flatnonzero(np.diff(calls)) + 1)
+
+    def fill(part: np.ndarray) -> None:
+        request = np.resize(part, min(_HIGHS_PER_CALL, len(highs))), np.int32(len(part))
+        result[part] = np.asarray(where.program(best_splits)((own, rest), request))[: len(part)]
+
+    for first in range(0, len(parts), 4):
+        where.each(fill, parts[first : first + 4])
+        splits = 3.0**LOW_BITS * 2.0 ** np.bitwise_count(np.concatenate(parts[first : first + 4]))
+        yield _SECONDS_PER_SPLIT * splits.sum() / 2
+    return where.replicate(result.reshape(-1, CELLS))

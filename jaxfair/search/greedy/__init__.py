@@ -1,0 +1,1 @@
+"""The paper's stochastic greedy, and the sampler that builds its allocations."""

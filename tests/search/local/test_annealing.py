@@ -1,0 +1,127 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxfair as jf
+from jaxfair.model.welfare import Min
+from jaxfair.search.local import moments
+from jaxfair.search.local.chain import Chain, anneal
+from jaxfair.search.local.curves import CurveRows
+from jaxfair.search.local.focus import Focus
+from jaxfair.search.local.landscapes import curve_landscape
+from jaxfair.search.local.proposals import Bundles, Trade
+from jaxfair.search.local.states import StateRows
+from jaxfair.search.local.survey import Survey
+from tests import oracle
+from tests.examples import LIMITED, context, even, make
+
+
+def two_chains(state, terrain, start, temperatures):
+    seeds, steps = np.uint32([[1, 2], [3, 4]]), np.int32([20_000] * 2)
+    chains = Chain(np.int32([start] * 2), seeds, np.float32([temperatures] * 2), steps)
+    return state.where.run_lanes(anneal, terrain, chains)
+
+
+@pytest.mark.parametrize("welfare", ["min", "nash", jf.OWA([0.2, 0.5, 0.3]), jf.PowerMean(-1)])
+def test_incremental_scores_add_up_to_the_true_value(welfare):
+    instance = make(3, 8, **LIMITED)
+    state = context(instance, welfare)
+    terrain, scale = Survey(state).terrain(), instance.weights.max()
+    if isinstance(terrain.rows, CurveRows):  # Long enough to cut no tail.
+        rows, scale = CurveRows.build(instance, 300, None), 1
+        landscape = curve_landscape(state.welfare, np.arange(rows.cells + 1.0), 3)
+        terrain = terrain._replace(rows=rows, landscape=landscape)
+    result = two_chains(state, terrain, [0, 1, 2, -1, -1, -1, -1, -1], [0.3, 0.003])
+    values = oracle.ucp(instance, result.best, welfare)
+    assert oracle.is_feasible(instance, [*result.last, *result.best]).all()
+    np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=1e-3)
+    assert values.max() == pytest.approx(oracle.optimum(instance, welfare))
+
+
+@pytest.mark.parametrize("family", ["uniform", "cloudy"])
+def test_curves_from_cumulants_follow_the_exact_ones(family):
+    instance = jf.random_instance(0, 3, 150, family=family)
+    allocation = even(instance, 1)[0]
+    edges = moments.cell_edges(instance, allocation, Min())
+    rows = jax.device_put(moments.MomentRows.build(instance, edges))
+    drawn = rows.open(Bundles.of(np.int32(allocation), 3)).bank
+    middles = (edges[1:] + edges[:-1]) / 2
+    masses = oracle.masses_of_integers(instance.weights, instance.probs, allocation)
+    for curve, exact in zip(drawn, masses, strict=False):
+        tail = np.interp(middles, np.arange(len(exact)) + 0.5, 1 - np.cumsum(exact))
+        np.testing.assert_allclose(curve, tail, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"capacities": [45] * 4, "conflicts": [(0, 1), (2, 3)]}])
+def test_scores_of_large_bundles_add_up_to_the_true_value(options):
+    instance = make(4, 200, **options)
+    state = context(instance)
+    terrain = Survey(state).terrain()
+    assert isinstance(terrain.rows, moments.MomentRows)
+    result = two_chains(state, terrain, state.allocation, [1e-3, 1e-5])
+    values = [oracle.ucp_of_integers(instance.weights, instance.probs, row) for row in result.best]
+    scale = moments.cell_edges(instance, state.allocation, Min())[1]
+    np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=3e-4)
+    assert oracle.is_feasible(instance, result.best).all()
+    assert min(values) > 1.003 * state.value.lower
+
+
+PAIRS = np.random.default_rng(0).permutation(160).reshape(-1, 2).tolist()
+CROWDED = {
+    "capacities": [30, 40, 40, 50],
+    "forbidden": [(item % 4, item) for item in range(160)],
+    "conflicts": PAIRS[:20],
+    "bundle_conflicts": [(item, (item + gap) % 160) for item in range(160) for gap in (7, 31)],
+}
+
+
+@pytest.mark.parametrize("options", [{}, CROWDED])
+def test_resting_objects_count_in_scores_and_constraints(options):
+    rng = np.random.default_rng(1)
+    weights = rng.integers(1, 4, (4, 160)) * np.where(np.arange(160) % 20, 1, 30)
+    instance = jf.Instance(weights, rng.random(160), **options)
+    state = context(instance)
+    rows = CurveRows.build(instance, 600, None)  # Exact, and long enough to cut no tail.
+    landscape = curve_landscape(Min(), np.arange(rows.cells + 1.0), 4)
+    focus = Focus.draw(160, 32, rng)
+    terrain = Survey(state).terrain()._replace(rows=rows, landscape=landscape, focus=focus)
+    result = two_chains(state, terrain, state.allocation, [1e-2, 1e-4])
+    values = [oracle.ucp_of_integers(weights, instance.probs, row) for row in result.best]
+    np.testing.assert_allclose(np.exp(result.best_score), values, rtol=1e-4)
+    assert oracle.is_feasible(instance, [*result.last, *result.best]).all()
+    assert ((result.last != state.allocation).sum(axis=1) > 20).all()
+    assert min(values) > (0.999 if options else 1.01) * state.value.lower
+
+
+def test_cumulants_are_not_used_where_they_mislead():
+    plain = make(4, 200)
+    giant = plain.weights * np.where(np.arange(200), 1, 100)
+    for instance, welfare in (
+        (make(4, 20), "min"),
+        (jf.Instance(giant, plain.probs), "min"),
+        (jf.Instance(plain.weights, np.full(200, 0.999)), "min"),
+        (jf.Instance(plain.weights * [[1], [1], [1], [50]], plain.probs), "nash"),
+        (plain, jf.OWA([0, 0, 0, 1])),
+    ):
+        assert isinstance(Survey(context(instance, welfare)).terrain().rows, CurveRows)
+
+
+def test_an_object_leaves_no_trace_in_the_states():
+    quality = np.random.default_rng(0).random((64, 3))
+    instance = jf.Instance.from_scenarios([[0.1, 1e3, 0.7]], quality)
+    rows = jax.device_put(StateRows.build(instance, Min(), None, False)[0])
+    ledger = rows.open(Bundles.of(np.int32([0, 0, 0]), 1))
+    np.testing.assert_allclose(1e3 * ledger.bank[0], quality @ instance.weights[0], rtol=1e-5)
+    for item in range(3):
+        ledger = rows.commit(ledger, Trade(0, item, 3), 0)
+    assert not ledger.bank.any()
+
+
+def test_scenarios_keep_small_weights_beside_a_huge_one():
+    weights = make(2, 7, seed=3).weights.copy()
+    weights[:, 0] = 1e12
+    quality = np.random.default_rng(0).random((20, 7))
+    instance = jf.Instance.from_scenarios(weights, quality)
+    welfare = jf.PowerMean(-9)
+    found = jf.solve(instance, "local", welfare=welfare, max_steps=3)
+    assert found.value == pytest.approx(oracle.optimum(instance, welfare))
