@@ -1,37 +1,33 @@
-"""Starts the command line. It is outside the package so that it also guards importing JAX."""
+"""Starts the command line. It is outside the package so that it also guards importing it."""
 
 import os
 import sys
-
-
-def _keep_stdout_for_results() -> None:
-    """HiGHS prints stray lines from C, which would corrupt --json. They are dropped."""
-    results = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    sys.stdout = results
+import threading
 
 
 def main() -> None:
     # XLA logs a false alarm about CPU features for each kernel that it loads from the cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
-        _keep_stdout_for_results()
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         from jaxfair.cli import run
 
         status = run(sys.argv[1:])
         sys.stdout.flush()
-    except ImportError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        status = 1
     except KeyboardInterrupt:
         status = 130
     except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes at exit.
         status = 141
-    except OSError as error:
+    except (ImportError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 1
-    sys.stderr.flush()
-    os._exit(status)  # HiGHS may still be running, and cannot be stopped.
+    if any(thread.name == "jaxfair-search" for thread in threading.enumerate()):
+        sys.stderr.flush()
+        os._exit(
+            status
+        )  # XLA is still compiling for a search that has ended, and cannot be stopped.
+    sys.exit(status)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,11 @@ from pathlib import Path
 import jax
 
 import jaxfair as jf
-from bench import common, evaluation, features, files, greedy, proofs, quality, scaling
+from bench import common, evaluation, features, files, greedy, proofs, quality, scaling, tuned
 
 TABLES = {
     name: table
-    for module in (evaluation, scaling, greedy, proofs, quality, features, files)
+    for module in (tuned, evaluation, scaling, greedy, proofs, quality, features, files)
     for name, table in module.TABLES.items()
 }
 
@@ -43,7 +43,10 @@ def main():
         f"jaxfair {jf.__version__}, jax {jax.__version__}, on {devices}; {os.cpu_count()} "
         f"{platform.machine()} cores"
     )
-    TABLES[arguments.tables[0]]()
+    try:
+        TABLES[arguments.tables[0]]()
+    except common.MissingDataError as error:
+        print(f"\nThe rest is skipped: {error}")
 
 
 main()

@@ -1,4 +1,4 @@
-"""What the speed targets are measured against: Numba on every core, and vectorised NumPy."""
+"""Baselines beside tuned C: Numba on every core, and vectorised NumPy."""
 
 import numba
 import numpy as np
@@ -60,39 +60,6 @@ def algorithm_1(weights, probs, allocations):
                         depth += 1
                 ends[depth - 1] = True
             values[row] = _walk(own, chances, ends, stack)
-    return values
-
-
-@numba.njit(parallel=True, fastmath=True)
-def curve_recurrence(steps, probs, allocations):
-    """Survival curves in float32, cut at the poorest agent's total, as ours are."""
-    n_agents, n_objects = steps.shape
-    pad, most = steps.max(), steps.sum(axis=1).max()
-    values = np.zeros(len(allocations))
-    for part in numba.prange(64):
-        curves = np.ones((n_agents, 2, pad + most), np.float32)
-        product = np.empty(most, np.float32)
-        sums, side = np.empty(n_agents, np.int64), np.zeros(n_agents, np.int64)
-        for row in range(part, len(allocations), 64):
-            sums[:] = 0
-            for item in range(n_objects):
-                sums[allocations[row, item]] += steps[allocations[row, item], item]
-            cells = sums.min()
-            for agent in range(n_agents):
-                curves[agent, side[agent], pad : pad + cells] = 0
-            for item in range(n_objects):
-                agent, chance = allocations[row, item], np.float32(probs[item])
-                old, new = curves[agent, side[agent], pad:], curves[agent, 1 - side[agent], pad:]
-                shifted = curves[agent, side[agent], pad - steps[agent, item] :]
-                for cell in range(cells):
-                    new[cell] = old[cell] + chance * (shifted[cell] - old[cell])
-                side[agent] = 1 - side[agent]
-            product[:cells] = 1
-            for agent in range(n_agents):
-                curve = curves[agent, side[agent], pad:]
-                for cell in range(cells):
-                    product[cell] *= curve[cell]
-            values[row] = product[:cells].sum()
     return values
 
 

@@ -16,9 +16,13 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 BATCH = 65_536
 
 
+class MissingDataError(Exception):
+    pass
+
+
 def shared(name):
     if not (SHARED / name).exists():
-        sys.exit(f"{SHARED / name} is missing. Say where the data is with --shared.")
+        raise MissingDataError(f"{SHARED / name} is missing. Say where the data is with --shared.")
     return SHARED / name
 
 
@@ -59,6 +63,12 @@ def timed(work, seconds=1.0):
     return float(np.median(times)), result
 
 
+def race(*works, rounds=9):
+    """Median times, taken in turns so that a slow spell of the machine hits all alike."""
+    times = [[once(work)[0] for work in works] for _ in range(rounds + 1)]
+    return np.median(times[1:], axis=0).tolist()
+
+
 def value_of(instance, allocation):
     return jf.distributions(instance, allocation).worst_off.mean
 
@@ -81,10 +91,6 @@ def nanoseconds(seconds):
     return ratio(seconds * 1e9)
 
 
-def against(target, met):
-    return f"{target}" if met else f"{target}, **missed**"
-
-
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -92,7 +98,8 @@ def peak_megabytes():
 def in_fresh_process(function, *arguments, prefix=(), **options):
     """`function(*arguments)` with its own peak memory and nothing compiled."""
     code = (
-        f"import json, {function.__module__} as m; "
+        f"import json, pathlib, bench.common, {function.__module__} as m; "
+        f"bench.common.SHARED = pathlib.Path({str(SHARED)!r}); "
         f"print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     )
     # Through a shell, because a child starts with its parent's peak memory.

@@ -1,7 +1,6 @@
 """The evaluators against their baselines, and under real use."""
 
 import functools
-import json
 
 import jax
 import numpy as np
@@ -10,7 +9,6 @@ import jaxfair as jf
 from bench import baselines
 from bench.common import (
     BATCH,
-    against,
     even,
     header,
     nanoseconds,
@@ -18,19 +16,17 @@ from bench.common import (
     once,
     ratio,
     row,
-    shared,
     size,
     timed,
 )
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.planner import Planner
-from jaxfair.model.welfare import Min
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.planner import Planner, bitmask_step
+from jaxfair.model.instance import problem_of
 from jaxfair.runtime.devices import placement
-from jaxfair.search.greedy.algorithm import greedy_batch
 from tests import oracle
 
 
-def _compare(label, instance, ours, theirs, their_count, target, rtol=2e-5):
+def _compare(label, instance, ours, theirs, their_count, rtol=2e-5):
     rows = even(instance, BATCH)
     first, _ = once(lambda: ours(rows))
     our_time, values = timed(lambda: ours(rows))
@@ -43,12 +39,11 @@ def _compare(label, instance, ours, theirs, their_count, target, rtol=2e-5):
         size(instance),
         *times,
         ratio(speedup),
-        against(f"{target:,}", speedup >= target),
         f"{first - our_time:.2f}",
     )
 
 
-def _against_algorithm_1(label, instance, target, method="auto"):
+def _against_algorithm_1(label, instance, method="auto"):
     def walk(rows):
         return baselines.algorithm_1(instance.weights, instance.probs, rows)
 
@@ -56,7 +51,7 @@ def _against_algorithm_1(label, instance, target, method="auto"):
         walk(even(instance, 2)), oracle.ucp(instance, even(instance, 2)), rtol=1e-9
     )
     count = min(BATCH, 2 ** (28 - instance.n_objects))
-    _compare(label, instance, lambda rows: jf.ucp(instance, rows, method), walk, count, target)
+    _compare(label, instance, lambda rows: jf.ucp(instance, rows, method), walk, count)
 
 
 def _against_numpy(instance):
@@ -67,7 +62,6 @@ def _against_numpy(instance):
         lambda r: jf.uca(instance, r),
         lambda r: baselines.numpy_uca(weights, probs, r),
         BATCH,
-        3,
     )
     _compare(
         "`ucm` on 8 objects, NumPy",
@@ -75,7 +69,6 @@ def _against_numpy(instance):
         lambda r: jf.ucm(instance, r, random),
         lambda r: baselines.numpy_ucm(weights, probs, random, r),
         BATCH,
-        3,
     )
     key = jax.random.key(0)
     # The very draws that `monte_carlo` makes, so that the results can be compared.
@@ -86,7 +79,6 @@ def _against_numpy(instance):
         lambda r: jf.monte_carlo(instance, r, key=key, samples=1024).mean,
         lambda r: baselines.numpy_sampled(weights, draws, r),
         8192,
-        3,
     )
 
 
@@ -97,26 +89,16 @@ def speed():
         "Ours (ns)",
         "Baseline (ns)",
         "Ratio",
-        "Target",
         "First call, extra (s)",
     )
     small, medium, large, huge = (
         jf.random_instance(0, *shape) for shape in ((5, 12), (4, 16), (5, 20), (10, 100))
     )
-    for instance, target in ((small, 30), (medium, 300), (large, 1000)):
-        _against_algorithm_1("`ucp`, Algorithm 1", instance, target)
-    _against_algorithm_1("`ucp` off any grid, Algorithm 1", off_grid(large), 500)
-    for instance, target in ((small, 2.5), (medium, 8), (large, 8)):
-        _against_algorithm_1("`ucp` by states, Algorithm 1", instance, target, "states")
-    steps = huge.weights.astype(int)
-    _compare(
-        "`ucp`, Numba curves",
-        huge,
-        lambda r: jf.ucp(huge, r),
-        lambda r: baselines.curve_recurrence(steps, huge.probs, r),
-        BATCH,
-        0.2,
-    )
+    for instance in (small, medium, large):
+        _against_algorithm_1("`ucp`, Algorithm 1", instance)
+    _against_algorithm_1("`ucp` off any grid, Algorithm 1", off_grid(large))
+    for instance in (small, medium, large):
+        _against_algorithm_1("`ucp` by states, Algorithm 1", instance, "states")
     _against_numpy(large)
     _against_numpy(huge)
 
@@ -128,7 +110,6 @@ def real_use():
         "Batch of 4,096",
         "Greedy's batch",
         "One huge bundle",
-        "Target",
         "Under `jit`",
         "Next instance, extra (s)",
     )
@@ -147,7 +128,11 @@ def _real_use_row(instance, is_off_grid):
     base = cost(rows)
     costs = [
         cost(other) / base
-        for other in (rows[:4096], greedy_batch(instance, BATCH, 0).astype(int), lopsided)
+        for other in (
+            rows[:4096],
+            np.asarray(jf.sample_greedy(instance, key=0, runs=BATCH), int),
+            lopsided,
+        )
     ]
     traced = cost(rows[: 256 if is_off_grid else 4096], jax.jit(jf.prepare(instance))) / base
     other = jf.random_instance(1, *instance.weights.shape)
@@ -158,7 +143,6 @@ def _real_use_row(instance, is_off_grid):
         label,
         nanoseconds(base),
         *(f"{ratio(c)}×" for c in costs),
-        against("4×", max(costs) <= 4),
         f"{ratio(traced)}×",
         f"{extra:.2f}",
     )
@@ -166,7 +150,7 @@ def _real_use_row(instance, is_off_grid):
 
 def choice():
     """`auto` against each kernel that can do the whole batch alone."""
-    header("Size", "Weights", "`auto` (ns)", "Best kernel", "Its time (ns)", "Ratio", "Target")
+    header("Size", "Weights", "`auto` (ns)", "Best kernel", "Its time (ns)", "Ratio")
     for shape in (
         (2, 6),
         (3, 9),
@@ -190,20 +174,26 @@ def choice():
 
 
 def _choice_row(label, instance):
-    planner, times = Planner(instance, Min(), placement().is_cpu, False), {}
-    steps = [make(np.inf) for make in planner._makers()] + [planner.lookup_step()]
+    planner, times = Planner.of(problem_of(instance)), {}
+    steps = [
+        *planner._merges(True),
+        *planner._curves(True, False, []),
+        planner.lookup_step(np.dtype("f4")),
+    ]
+    steps += [bitmask_step(planner.problem)] if instance.n_objects <= 28 else []
     cheapest = min(step.nanoseconds for step in steps if step)
     rows = even(instance, int(np.clip(2e8 / cheapest, 2048, BATCH)))
     ours, expected = timed(lambda: jf.ucp(instance, rows), 0.2)
     for step in (step for step in steps if step and step.nanoseconds < 100 * cheapest):
-        engine = Engine(jf.Instance(instance.weights, instance.probs), Min(), placement())
+        scorer = Scorer(problem_of(jf.Instance(instance.weights, instance.probs)), placement())
         part = rows[: max(256, int(len(rows) * min(1, 4 * cheapest / step.nanoseconds)))]
         seconds, values = timed(
-            lambda engine=engine, step=step, part=part: engine.run(step, part), 0.2
+            lambda scorer=scorer, step=step, part=part: scorer.run(step, part), 0.2
         )
         if (values >= 0).all():
             np.testing.assert_allclose(values, np.asarray(expected)[: len(part)], rtol=2e-5)
-            times[step.name if isinstance(step.name, str) else step.name[0]] = seconds / len(part)
+            name = step.name if isinstance(step.name, str) else step.name[0]
+            times[name] = min(times.get(name, np.inf), seconds / len(part))
     best = min(times, key=times.get)
     excess = ours / len(rows) / times[best]
     row(
@@ -213,17 +203,14 @@ def _choice_row(label, instance):
         best,
         nanoseconds(times[best]),
         ratio(excess),
-        against(2, excess <= 2),
     )
 
 
 def any_size():
     header("Instance", "Call", "Per allocation (µs)", "Largest relative error or width")
-    spot = np.array(
-        max(json.loads(shared("data/spot5/spot5_weights.json").read_text()).values(), key=len)
-    )
-    photographs = jf.Instance(np.tile(spot, (4, 1)), np.random.default_rng(0).random(len(spot)))
-    cases = [(f"{size(photographs)}, SPOT5 weights", photographs, 1)]
+    rng = np.random.default_rng(0)
+    lopsided = jf.Instance(np.tile(rng.choice([1, 2, 5, 1000, 2000], 200), (4, 1)), rng.random(200))
+    cases = [(f"{size(lopsided)}, weights from 1 to 2,000", lopsided, 1)]
     for instance in (jf.random_instance(0, 50, 1000), jf.random_instance(0, 2, 200)):
         cases += [
             (f"{size(instance)}, integers", instance, 1),

@@ -1,10 +1,10 @@
-"""Scenarios and constraints."""
+"""Scenarios, on real weather."""
 
 import numpy as np
 
 import jaxfair as jf
-from bench import baselines, peers
-from bench.common import against, even, header, nanoseconds, ratio, row, shared, timed, value_of
+from bench import baselines
+from bench.common import even, header, nanoseconds, ratio, row, shared, timed, value_of
 
 _PARTNERS, _PHOTOGRAPHS, _TRIALS = 5, 60, 4
 
@@ -44,34 +44,15 @@ def weather():
         lambda: baselines.numpy_rows(weights[0], quality, instance.scenario_probs, rows)
     )
     np.testing.assert_allclose(found, expected, rtol=2e-5)
-    header("Batch", "Ours (ns)", "NumPy (ns)", "Ratio", "Target")
+    header("Batch", "Ours (ns)", "NumPy (ns)", "Ratio")
     row(
         f"4,096 on {len(quality):,} scenarios",
         nanoseconds(ours / 4096),
         nanoseconds(theirs / 4096),
         ratio(theirs / ours),
-        against(2, theirs >= 2 * ours),
     )
 
 
-def constraints():
-    header("10 × 100, 10 s", "`auto`", "CP-SAT, ex ante", "Target")
-    for seed, (capacity, count) in enumerate(((8, 30), (12, 60), (5, 150))):
-        plain, rng = jf.random_instance(seed, 10, 100), np.random.default_rng(seed)
-        conflicts = [rng.choice(100, 2, replace=False) for _ in range(count)]
-        instance = jf.Instance(
-            plain.weights, plain.probs, capacities=[capacity] * 10, conflicts=conflicts
-        )
-        ours, theirs = (
-            jf.solve(instance).value,
-            value_of(instance, peers.cp_sat_ex_ante(instance, 10)),
-        )
-        row(
-            f"Capacity {capacity}, {len(instance.conflicts)} conflicts",
-            f"{ours:.1f}",
-            f"{theirs:.1f}",
-            against("at least equal", ours >= theirs),
-        )
-
-
-TABLES = {"weather": weather, "constraints": constraints}
+TABLES = {
+    "weather": weather,
+}

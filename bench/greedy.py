@@ -1,67 +1,80 @@
-"""The stochastic greedy: its speed, and what it finds."""
+"""The sampler: its speed, alone and inside one compiled experiment."""
 
+import jax
 import numpy as np
 
 import jaxfair as jf
 from bench import baselines
-from bench.common import against, header, once, ratio, references, row, shared, size, timed
-from jaxfair.runtime.devices import placement
-from jaxfair.search.greedy.algorithm import lane_runs
-from jaxfair.search.greedy.construction import Construction, construct
+from bench.common import header, in_fresh_process, once, peak_megabytes, race, ratio, row, size
+from bench.tuned import in_c
 
 
-def _constructions(instance):
-    where, gains, generators = (
-        placement(),
-        instance.weights * instance.probs,
-        baselines.generators(),
+def _constructions(instance, runs):
+    gains, generators = instance.weights * instance.probs, baselines.generators()
+    works = (
+        lambda: jf.sample_greedy(instance, key=0, runs=runs, phi=0.3),
+        lambda: baselines.greedy_runs(gains, 0.3, runs, generators),
     )
-    plan = where.replicate(Construction.build(instance, (0.3, 0.3), False, lane_runs(instance)))
-    seeds = np.arange(8, dtype=np.uint32).reshape(4, 2)
-
-    def ours():
-        return where.run_lanes(construct, plan, seeds).reshape(-1, instance.n_objects)
-
-    first, _ = once(ours)
-    our_time, built = timed(ours)
-    their_time, expected = timed(lambda: baselines.greedy_runs(gains, 0.3, len(built), generators))
+    first, built = once(works[0])
     # Random results cannot be equal, but they must be equally good.
     np.testing.assert_allclose(
-        *(np.mean(jf.ucp(instance, rows)) for rows in (built, expected)), rtol=0.01
+        *(np.mean(jf.ucp(instance, r)) for r in (built, works[1]())), rtol=0.01
     )
-    rates = (ratio(len(built) / seconds) for seconds in (our_time, their_time))
+    ours, theirs = race(*works, rounds=5)
     row(
         size(instance),
-        *rates,
-        ratio(their_time / our_time),
-        against(5, their_time / our_time >= 5),
-        f"{first - our_time:.2f}",
+        ratio(runs / ours),
+        ratio(runs / theirs),
+        ratio(theirs / ours),
+        f"{first - ours:.1f}",
     )
 
 
-def greedy():
-    header("Size", "Constructions per second", "Numba", "Ratio", "Target", "Compilation (s)")
-    for shape in ((5, 12), (10, 100)):
-        _constructions(jf.random_instance(0, *shape))
-    header("Work", "Result", "Target")
-    found = [
-        jf.solve(instance, "greedy", time_limit=5).value >= best * (1 - 1e-5)
-        for family, instance, best in references("optima")
-        if family == "uniform" and instance.weights.shape == (5, 12)
+def _experiment():
+    def best_of(instance, key):
+        return jf.ucp(instance, jf.sample_greedy(instance, key=key, runs=4096)).max()
+
+    keys = jax.random.split(jax.random.key(0), 256)
+    stacked = jax.vmap(lambda key: jf.random_instance(key, 5, 12))(keys)
+    program = jax.jit(jax.vmap(best_of))
+    first, values = once(lambda: program(stacked, keys))
+    group = [jax.tree.map(lambda leaf, i=i: np.float64(leaf[i]), stacked) for i in range(256)]
+    drawn = [
+        jf.sample_greedy(one, key=key, runs=4096) for one, key in zip(group, keys, strict=True)
     ]
-    row(
-        "Greedy, 5 s, reference 5 × 12",
-        f"{sum(found)} of {len(found)} optimal",
-        against("9 of 10", np.mean(found) >= 0.9),
+    calls = [in_c(one, np.maximum(rows, 0)) for one, rows in zip(group, drawn, strict=True)]
+    np.testing.assert_allclose(values, [call().max() for call in calls], rtol=2e-5)
+    ours, theirs = race(
+        lambda: program(stacked, keys), lambda: [call() for call in calls], rounds=5
     )
-    for name in ("courses.csv", "photographs.csv"):
-        instance = jf.load(shared(f"data/{name}"))
-        best = jf.solve(instance, time_limit=30, seed=1)
-        for method in ("greedy", "auto"):
-            value = jf.solve(instance, method, time_limit=10).value
-            yardstick = "the optimum" if best.optimal else "the best in 30 s"
-            result = f"{value:.6g}, {value / best.value:.2%} of {yardstick}"
-            row(f"`{method}`, 10 s, {name}", result, against("99%", value >= 0.99 * best.value))
+    return f"{ours:.2f}", f"{ours / theirs:.1f}", f"{first - ours:.1f}", f"{peak_megabytes():.0f}"
 
 
-TABLES = {"greedy": greedy}
+def _ten_million(is_traced):
+    instance = jf.random_instance(0, 5, 12)
+
+    def draw(key):
+        return jf.sample_greedy(instance, key=key, runs=10**7)
+
+    work = jax.jit(draw) if is_traced else draw
+    first, seconds = (once(lambda: work(jax.random.key(0)))[0] for _ in range(2))
+    return f"{seconds:.2f}", "", f"{first - seconds:.1f}", f"{peak_megabytes():.0f}"
+
+
+def sampler():
+    header("Size", "Constructions per second", "Numba", "Ratio", "First call, extra (s)")
+    _constructions(jf.random_instance(0, 5, 12), 2**19)
+    _constructions(jf.random_instance(0, 10, 100), 2**14)
+    header(
+        "At 5 × 12",
+        "Time (s)",
+        "C's time for the values = 1",
+        "First call, extra (s)",
+        "Peak memory (MB)",
+    )
+    row("The best of 4,096 runs on each of 256 instances", *in_fresh_process(_experiment))
+    row("Ten million runs", *in_fresh_process(_ten_million, False))
+    row("The same under `jit`", *in_fresh_process(_ten_million, True))
+
+
+TABLES = {"sampler": sampler}

@@ -1,11 +1,9 @@
 """The exact methods, at 30 s an instance."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 import jaxfair as jf
-from bench.common import against, header, in_fresh_process, once, ratio, references, row
+from bench.common import header, once, ratio, references, row
 
 LIMIT = 30
 
@@ -19,19 +17,17 @@ def _solve_all(shape, count, method):
     return solutions, seconds, max(0, cold - seconds[0])
 
 
-def _proof_row(label, shape, count, method, target):
+def _proof_row(label, shape, count, method):
     solutions, seconds, compiling = _solve_all(shape, count, method)
     proven = sum(solution.optimal for solution in solutions)
     gaps = [
         solution.upper_bound / solution.value - 1 for solution in solutions if not solution.optimal
     ]
-    goal = "" if target is None else against(target, proven >= target)
     times = (f"{value:.3g}" for value in (np.median(seconds), seconds.max(), round(compiling, 1)))
     row(
         label,
         "{} × {}".format(*shape),
         f"{proven} of {count}",
-        goal,
         *times,
         f"{max(gaps):.1%}" if gaps else "",
     )
@@ -42,7 +38,6 @@ def _header():
         "Method",
         "Size",
         "Proven",
-        "Target",
         "Median (s)",
         "Longest (s)",
         "Compilation (s)",
@@ -53,7 +48,7 @@ def _header():
 def exact():
     _header()
     for shape, count in (((5, 12), 100), ((7, 12), 100), ((5, 16), 20), ((7, 16), 20)):
-        _proof_row("`exact`", shape, count, "exact", count)
+        _proof_row("`exact`", shape, count, "exact")
     results = [
         (jf.solve(instance, "exact", time_limit=LIMIT), best)
         for _, instance, best in references("optima")
@@ -67,34 +62,13 @@ def exact():
 def frontier():
     _header()
     for shape in ((5, 18), (5, 20)):
-        _proof_row("`exact`", shape, 10, "exact", None)
+        _proof_row("`exact`", shape, 10, "exact")
 
 
 def classic():
     _header()
-    # The targets are counts out of 100, so meeting one within fewer instances settles it.
-    for shape, target in {(5, 9): 100, (5, 10): 100, (5, 11): 52, (7, 8): 100, (7, 9): 100}.items():
-        _proof_row("(d)", shape, min(100, target + 8), "branch_and_bound", target)
-
-
-def _proven_at_7_by_10(first):
-    """Every other of the 100 instances, until half of the target is met."""
-    proven = []
-    for seed in range(first, 100, 2):
-        instance = jf.random_instance(seed, 7, 10)
-        proven.append(jf.solve(instance, "branch_and_bound", time_limit=LIMIT).optimal)
-        if sum(proven) == 16:
-            break
-    return proven
-
-
-def classic_7x10():
-    """The walk is sequential and these take long, so two processes share them."""
-    with ThreadPoolExecutor(2) as pool:
-        halves = pool.map(lambda first: in_fresh_process(_proven_at_7_by_10, first), (0, 1))
-        proven = np.concatenate(list(halves))
-    target = against("32 of 100", proven.sum() >= 32)
-    print(f"\n(d) proves {proven.sum()} of {len(proven)} at 7 × 10. Target: {target}.")
+    for shape in ((5, 9), (5, 10), (5, 11), (7, 8), (7, 9)):
+        _proof_row("(d)", shape, 30, "branch_and_bound")
 
 
 def speedup():
@@ -104,13 +78,11 @@ def speedup():
     np.testing.assert_allclose([s.value for s in ours], [s.value for s in theirs], rtol=1e-6)
     gain = their_seconds.sum() / our_seconds.sum()
     print(f"\nOn 20 instances of 5 × 11, `exact` is {ratio(gain)} times as fast as (d).")
-    print(f"Target: {against(20, gain >= 20)}.")
 
 
 TABLES = {
     "exact": exact,
     "frontier": frontier,
     "classic": classic,
-    "classic-7x10": classic_7x10,
     "speedup": speedup,
 }

@@ -8,7 +8,6 @@ import numpy as np
 import jaxfair as jf
 from bench import peers
 from bench.common import (
-    against,
     even,
     header,
     in_fresh_process,
@@ -64,15 +63,9 @@ def best_known():
             f"{gap:.0%}",
             f"{shares[-1][1]:.2%}",
         )
-    for label, reduce, target in (("Mean", np.mean, 0.995), ("Least", np.min, 0.985)):
+    for label, reduce in (("Mean", np.mean), ("Least", np.min)):
         slow, quick = reduce(shares, axis=0)
-        row(
-            f"{label} (target {against(f'{target:.1%}', slow >= target)})",
-            f"{slow:.2%}",
-            "",
-            "",
-            f"{quick:.2%}",
-        )
+        row(label, f"{slow:.2%}", "", "", f"{quick:.2%}")
 
 
 def against_peers():

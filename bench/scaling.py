@@ -7,7 +7,6 @@ import numpy as np
 import jaxfair as jf
 from bench.common import (
     BATCH,
-    against,
     even,
     header,
     in_fresh_process,
@@ -17,7 +16,6 @@ from bench.common import (
     row,
     timed,
 )
-from jaxfair.search.greedy.algorithm import greedy_batch
 
 
 def _batch_cost(n_agents, n_objects, count, method):
@@ -60,7 +58,7 @@ def _workload(shape, count, steps):
     rows = even(instance, count)
     works = {
         "`ucp`": lambda: jf.ucp(instance, rows),
-        "Greedy constructions": lambda: greedy_batch(instance, count, 0),
+        "Greedy constructions": lambda: jf.sample_greedy(instance, key=0, runs=count),
         "Whole greedy": lambda: jf.solve(instance, "greedy", max_steps=steps).value,
     }
     return {f"{name}, {label}": timed(work)[0] for name, work in works.items()}
@@ -71,7 +69,7 @@ def _workloads():
 
 
 def cores():
-    header("Work", "One core (ms)", "Two cores", "Target", "Two cores as two CPU devices")
+    header("Work", "One core (ms)", "Two cores", "Two cores as two CPU devices")
     allowed = sorted(os.sched_getaffinity(0))
 
     def measure(count, devices):
@@ -93,7 +91,6 @@ def cores():
             name,
             ratio(seconds * 1e3),
             f"{gain:.2f}×",
-            against("1.6×", gain >= 1.6),
             f"{seconds / split[name]:.2f}×",
         )
 

@@ -1,7 +1,5 @@
-"""`python -m jaxfair`. JAX is already imported here, too early for the launcher's settings."""
+"""`python -m jaxfair`."""
 
-import os
-import sys
+from _jaxfair_launcher import main
 
-os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-os.execv(sys.executable, [sys.executable, "-m", "_jaxfair_launcher", *sys.argv[1:]])
+main()

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import AnyArray, floating, is_traced
 from jaxfair.errors import InputError
 from jaxfair.text import listing, quoted
 
@@ -21,11 +22,11 @@ class Names:
         self.names = names
         self._positions = {name: position for position, name in enumerate(names)}
 
-    def index(self, reference: Any, where: str) -> int:
+    def index(self, reference: object, where: str) -> int:
         if isinstance(reference, str):
             return self._index_of_name(reference, where)
-        position = np.asarray(reference)
-        if position.ndim or position.dtype.kind not in "iu" or not 0 <= position < len(self.names):
+        position = reference.item() if getattr(reference, "ndim", None) == 0 else reference  # type: ignore[attr-defined]
+        if type(position) is not int or not 0 <= position < len(self.names):
             raise InputError(
                 f"{where}: {reference} is no {self.kind}. "
                 f"Give a name, or an index from 0 to {len(self.names) - 1}."
@@ -35,7 +36,7 @@ class Names:
                 f"{where}: {reference} is the index of one {self.kind} and the name of another. "
                 "Give the name as a string."
             )
-        return int(position)
+        return position
 
     def _index_of_name(self, name: str, where: str) -> int:
         if name in self._positions:
@@ -60,7 +61,7 @@ class Names:
         return list(values)
 
 
-def is_sequence(values: Any) -> bool:
+def is_sequence(values: object) -> bool:
     sized = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
     return sized and not isinstance(values, str | bytes)
 
@@ -77,17 +78,22 @@ def checked_names(kind: str, given: Iterable[Any] | None, count: int) -> tuple[s
     return names
 
 
-def as_table(values: Any, what: str, axes: Sequence[str]) -> Any:
+def as_array(values: Any) -> AnyArray:
+    """A NumPy array, or a JAX one if anything in `values` is traced."""
+    try:
+        return np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        return jax.numpy.asarray(values)
+
+
+def as_table(values: object, what: str, axes: Sequence[str]) -> AnyArray:
     """An array with the given axes, whose entries may still be anything."""
-    if is_traced(values if not isinstance(values, list | tuple) else None):
-        table = values
-    else:
-        try:
-            table = np.asarray(values)
-        except ValueError:
-            raise InputError(f"The rows of {what} differ in length. Make them equal.") from None
-        if table.dtype.kind not in "biuf":
-            table = np.asarray(values, dtype=object)
+    try:
+        table = as_array(values)
+    except (ValueError, TypeError):
+        raise InputError(f"The rows of {what} differ in length. Make them equal.") from None
+    if table.dtype.kind not in "biuf" and not is_traced(table):
+        table = np.asarray(values, dtype=object)
     if table.ndim != len(axes) or 0 in table.shape:
         raise InputError(
             f"{what} has shape {tuple(table.shape)}. It needs the shape "
@@ -97,11 +103,11 @@ def as_table(values: Any, what: str, axes: Sequence[str]) -> Any:
 
 
 def checked_numbers(
-    table: Any, describe: Callable[..., str], *, most: float = np.inf, positive: bool = False
-) -> Any:
+    table: AnyArray, describe: Callable[..., str], *, most: float = np.inf, positive: bool = False
+) -> AnyArray:
     """A read-only float64 copy of `table`. `describe` names an entry from its indices."""
     if is_traced(table):
-        return table
+        return floating(table)
     table = np.asarray(table)
     convert = np.vectorize(_float_or_nan, otypes=[float]) if table.dtype == object else np.array
     values = convert(table).astype(np.float64, order="C", copy=False)
@@ -139,7 +145,7 @@ def real_number(name: str, value: Any, least: float = 0.0, most: float = np.inf)
     return real
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {quoted(value)}. Choose from {listing(list(choices))}.")
     return value

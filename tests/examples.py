@@ -1,16 +1,18 @@
 """Instances and Hypothesis strategies that several test files use."""
 
+import re
 import subprocess
 import sys
 
+import jax
 import numpy as np
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.model.welfare import resolve_welfare
+from jaxfair.model.instance import problem_of
 from jaxfair.runtime.devices import placement
 from jaxfair.search.context import Budget, Context
-from jaxfair.search.solve import begin
+from jaxfair.search.strategies import begin
 
 PAPER = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
 WELFARES_OF_THREE = [
@@ -51,8 +53,8 @@ def even(instance, count, seed=0):
 
 def context(instance, welfare="min", steps=10**6):
     """A search's state just after its first allocation."""
-    measure, rng = resolve_welfare(welfare, instance.n_agents), np.random.default_rng(0)
-    state = Context(instance, measure, placement(), rng, Budget(None, steps), 4e9)
+    problem, rng = problem_of(instance, welfare).within_reach(), np.random.default_rng(0)
+    state = Context(problem, placement(), rng, Budget(None, steps), 4e9)
     begin(state, None)
     return state
 
@@ -73,6 +75,14 @@ def _rows(draw, entries, count, length):
             )
         )
     )
+
+
+def random_limit(rng, n, m):
+    items = rng.choice(m, rng.integers(2, m + 1), replace=False).tolist()
+    costs = [np.ones(m), rng.integers(0, 6, m) / 10, rng.random(m)][rng.integers(3)][items]
+    scope = [{}, {"each": True}, {"agent": int(rng.integers(n))}][rng.integers(3)]
+    budget = costs[: rng.integers(1, len(items))].sum()  # Some allocation spends exactly this.
+    return jf.Limit(dict(zip(items, costs, strict=True)), budget, **scope)
 
 
 @st.composite
@@ -103,6 +113,7 @@ def instances(draw, n, m, features=False):
             ),
             "conflicts": draw(pairs),
             "bundle_conflicts": [(first + 1, (second + 1) % m) for first, second in draw(pairs)],
+            "limits": [random_limit(rng, n, m) for _ in range(draw(st.integers(0, 2)))],
         }
         if draw(st.booleans()):
             quality = rng.choice([0, 0.4, 1], (5, m))
@@ -110,3 +121,16 @@ def instances(draw, n, m, features=False):
                 weights, quality, rng.dirichlet(np.ones(5)), **options
             )
     return jf.Instance(weights, probs, **options)
+
+
+def cuda_text(function, *arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    return flat.trace(*leaves).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def assert_fit_for_cuda(text):
+    assert "xla_cpu_small_call" not in text
+    assert "callback" not in text
+    for product in re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text):
+        assert "precision = [HIGHEST, HIGHEST]" in product

@@ -1,6 +1,7 @@
 """The definitions, written out in float64 NumPy. Nothing here shares code with the package."""
 
 import itertools
+import types
 
 import numpy as np
 
@@ -52,6 +53,33 @@ def ucm(instance, allocations, random, welfare="min"):
     return combine(mixed @ held(instance, allocations), welfare) @ chances
 
 
+def altered(instance, **changes):
+    """Unchecked, so that a slope can be taken at the edge of what is allowed."""
+    sizes = {"n_agents": instance.n_agents, "n_objects": instance.n_objects}
+    return types.SimpleNamespace(**(vars(instance) | sizes | changes))
+
+
+def slopes_in_chances(instance, allocation, welfare="min"):
+    def at(hot, chance):
+        return ucp(
+            altered(instance, probs=np.where(hot, chance, instance.probs)), allocation, welfare
+        )
+
+    return np.array([at(hot, 1) - at(hot, 0) for hot in np.eye(instance.n_objects)])
+
+
+def slopes_in_weights(instance, allocation, welfare="min", step=1e-6):
+    """To the right and to the left, in each object's weight to its owner."""
+
+    def at(change):
+        return ucp(altered(instance, weights=instance.weights + change), allocation, welfare)
+
+    return [
+        np.array([(at(side * hot) - at(0)) / side for hot in np.eye(instance.n_objects)])
+        for side in (step, -step)
+    ]
+
+
 def masses_of_integers(weights, probs, allocation):
     """Each agent's chance of each whole utility, at any size, by multiplying polynomials."""
     for agent, row in enumerate(np.asarray(weights, int)):
@@ -82,6 +110,11 @@ def is_feasible(instance, allocations):
         fine &= (allocations[..., first] < 0) | (
             allocations[..., first] != allocations[..., second]
         )
+    for limit in instance.limits:
+        owners = allocations[..., list(limit.objects)]
+        payers = range(instance.n_agents) if limit.each else [limit.agent]
+        for counted in (owners >= 0 if agent is None else owners == agent for agent in payers):
+            fine &= counted @ np.array(limit.costs) <= limit.budget * (1 + 1e-12)
     return fine
 
 
@@ -89,7 +122,7 @@ def all_allocations(instance):
     limited = (
         instance.capacities or instance.forbidden or instance.conflicts or instance.bundle_conflicts
     )
-    choices = range(-1 if limited else 0, instance.n_agents)
+    choices = range(-1 if limited or instance.limits else 0, instance.n_agents)
     every = np.array(list(itertools.product(choices, repeat=instance.n_objects)))
     return every[is_feasible(instance, every)]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from jaxfair.cli import run
-from jaxfair.eval import evaluators, prepared
+from jaxfair.eval import evaluators
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,9 +50,8 @@ def test_links_between_pages_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("module", [evaluators, prepared])
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(module)
+def test_docstrings():
+    failed, attempted = doctest.testmod(evaluators)
     assert failed == 0 < attempted
 
 

@@ -12,6 +12,7 @@ from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, open_e
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.io.allocations import load_allocations
 from jaxfair.model.welfare import parse_welfare
+from jaxfair.search.solution import summary_of
 from jaxfair.search.strategies import METHODS
 from jaxfair.text import number
 
@@ -85,10 +86,10 @@ def solve(
                 )
         except HostLostError as error:
             if isinstance(error.solution, jf.Solution):  # Whichever process is left must speak.
-                deliver(error.solution._summary(), error.solution, as_json, output)
+                deliver(summary_of(error.solution), error.solution, as_json, output)
             raise
     if not process_id:
-        deliver(solution._summary(), solution, as_json, output)
+        deliver(summary_of(solution), solution, as_json, output)
         if report:
             seconds = min(COMPARISON_SECONDS, time_limit or COMPARISON_SECONDS)
             write_report(report, solution, time_limit=seconds, seed=seed)

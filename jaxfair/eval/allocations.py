@@ -2,40 +2,46 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxfair.arrays import Allocation, default_float, is_traced
-from jaxfair.checks import Names, is_sequence
+from jaxfair.arrays import Allocation, AnyArray, default_float, is_traced
+from jaxfair.checks import Names, as_array, is_sequence
 from jaxfair.errors import InputError
-from jaxfair.model.instance import Instance
 from jaxfair.text import quoted
+
+
+class Named(Protocol):
+    @property
+    def agents(self) -> tuple[str, ...]: ...
+
+    @property
+    def objects(self) -> tuple[str, ...]: ...
 
 
 class Batch:
     """Allocations as rows. Their entries are checked by `check`, block by block."""
 
-    def __init__(self, instance: Instance, allocations: Any) -> None:
+    def __init__(self, instance: Named, allocations: object) -> None:
         self.instance = instance
         self.source = allocations
         array = _as_array(instance, allocations)
-        if array.ndim == 0 or array.shape[-1] != instance.n_objects:
+        if array.ndim == 0 or array.shape[-1] != len(instance.objects):
             raise InputError(
                 f"The allocations have shape {tuple(array.shape)}. Their last axis must give an "
-                f"agent, or -1, for each of the {instance.n_objects} objects."
+                f"agent, or -1, for each of the {len(instance.objects)} objects."
             )
         self.shape = array.shape[:-1]
-        self.rows = array.reshape(math.prod(self.shape), instance.n_objects)
+        self.rows = array.reshape(math.prod(self.shape), len(instance.objects))
         if array.dtype.kind not in "iu":
             self.rows = self._whole_numbers()
 
-    def check(self, rows: Int[Any, "b l"]) -> None:
+    def check(self, rows: Int[AnyArray, "b l"]) -> None:
         """Raises if any of these rows of the batch names no agent."""
-        n_agents = self.instance.n_agents
+        n_agents = len(self.instance.agents)
         if is_traced(rows) or not rows.size:
             return
         # Read as unsigned, a negative entry is huge: one pass settles the usual case.
@@ -55,18 +61,18 @@ class Batch:
             sharding = sharding.update(spec=jax.P(*sharding.spec[: len(self.shape)]))
         return jax.device_put(values, sharding)
 
-    def _whole_numbers(self) -> Any:
+    def _whole_numbers(self) -> AnyArray:
         if is_traced(self.rows) or self.rows.dtype.kind != "f":
             raise InputError(
                 f"The allocations hold {self.rows.dtype} values. Give each object's agent as a "
                 "whole number, or a dictionary from agents to their objects."
             )
-        if not np.isin(self.rows, np.arange(-1, self.instance.n_agents)).all():
+        if not np.isin(self.rows, np.arange(-1, len(self.instance.agents))).all():
             self._refuse()
         return self.rows.astype(np.int32)
 
     def _refuse(self) -> None:
-        rows, last = np.asarray(self.rows), self.instance.n_agents - 1
+        rows, last = np.asarray(self.rows), len(self.instance.agents) - 1
         row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
         place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
         raise InputError(
@@ -76,7 +82,7 @@ class Batch:
         )
 
 
-def one_allocation(instance: Instance, allocation: Any) -> Allocation:
+def one_allocation(instance: Named, allocation: object) -> Allocation:
     """A checked allocation from an array or from `{agent: objects}`."""
     batch = Batch(instance, allocation)
     if batch.shape or is_traced(instance, batch.rows):
@@ -85,7 +91,7 @@ def one_allocation(instance: Instance, allocation: Any) -> Allocation:
     return np.array(batch.rows[0], dtype=int)
 
 
-def _as_array(instance: Instance, allocations: Any) -> Any:
+def _as_array(instance: Named, allocations: object) -> AnyArray:
     if isinstance(allocations, Mapping):
         return _from_bundles(instance, allocations)
     if isinstance(allocations, jax.Array):
@@ -93,16 +99,14 @@ def _as_array(instance: Instance, allocations: Any) -> Any:
             return allocations
         return np.asarray(allocations)  # The same memory.
     try:
-        return np.asarray(allocations)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(allocations)
+        return as_array(allocations)
     except ValueError:
         raise InputError("The allocations differ in length. Give one agent per object.") from None
 
 
-def _from_bundles(instance: Instance, bundles: Mapping[Any, Any]) -> Allocation:
+def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
-    allocation = np.full(instance.n_objects, -1)
+    allocation = np.full(len(instance.objects), -1)
     for name, bundle in bundles.items():
         agent = agents.index(name, "The allocation")
         if not is_sequence(bundle):

@@ -1,53 +1,92 @@
 """What every evaluator does with its arguments, traced or not."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfair.arrays import is_traced, is_tracing
+from jaxfair.arrays import AnyArray, is_traced, is_tracing
 from jaxfair.eval.allocations import Batch
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.batches.traced import guarded
-from jaxfair.model.instance import Instance, host_instance
-from jaxfair.model.welfare import Welfare, resolve_welfare
+from jaxfair.eval.batches.blocks import owner_dtype
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.planner import Step
+from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.problem import Problem
+from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import placement
-from jaxfair.runtime.hosts import Cluster
+from jaxfair.runtime.hosts import peers_and_devices
 
 
 class Call(NamedTuple):
     """The checked arguments that all evaluators share."""
 
-    instance: Instance
+    problem: Problem
     batch: Batch
-    welfare: Welfare
     devices: Any
 
     @classmethod
-    def of(cls, instance: Instance, allocations: Any, welfare: Any, devices: Any) -> "Call":
-        instance = host_instance(instance)
-        welfare = resolve_welfare(welfare, instance.n_agents)
-        return cls(instance, Batch(instance, allocations), welfare, devices)
+    def of(cls, instance: Instance, allocations: object, welfare: object, devices: Any) -> "Call":
+        return cls(problem_of(instance, welfare), Batch(instance, allocations), devices)
 
     @property
     def is_traced(self) -> bool:
-        return is_tracing() or is_traced(self.instance, self.batch.rows)
-
-    def traced(self, score: Callable[[Array], Array]) -> Array:
-        self.batch.check(self.batch.rows)
-        values = guarded(score, self.batch.rows, self.instance.n_agents)
-        return values.reshape(self.batch.shape + values.shape[1:])
+        return is_tracing() or is_traced(self.problem, self.batch.rows)
 
     def on_host(
-        self, score: Callable[[Engine, Any], np.ndarray], double: bool = False
+        self, score: Callable[[Scorer, AnyArray], np.ndarray], *asked: object, **options: Any
     ) -> np.ndarray:
-        """`score` on all rows, shared among the processes of a cluster if there is one."""
-        cluster = self.devices if isinstance(self.devices, Cluster) else None
-        where = placement(None if cluster else self.devices, self.batch.source)
-        engine = Engine(self.instance, self.welfare, where, self.batch.check, double)
-        if cluster:
-            cluster._agree_on(*jax.tree.leaves(self.instance), self.welfare, self.batch.rows)
-            return cluster._share_rows(lambda rows: score(engine, rows), self.batch.rows)
-        return score(engine, self.batch.rows)
+        """`score` on all rows. The processes of a cluster share them, if all `asked` the same."""
+        peers, devices = peers_and_devices(self.devices)
+        where, rows = placement(devices, self.batch.source), self.batch.rows
+        scorer = Scorer(self.problem, where, self.batch.check, **options)
+        if peers is None:
+            return score(scorer, rows)
+        peers.agree_on(self.problem, rows, *asked, *options.values())
+        return peers.share_rows(functools.partial(score, scorer), rows)
+
+    def plainly(self, step: Step | None = None, method: str = "auto") -> Array:
+        """The values from one kernel, or else from the planned ones."""
+        batch = self.batch
+        if not batch.shape and self.devices is None and jax.device_count() == 1:
+            scorer = Scorer(self.problem, placement(), method=method, tables=False)
+            batch.check(rows := np.asarray(batch.rows))
+            for first in [step] if step else scorer.steps(0)[:1]:
+                if not np.asarray(value := scorer.one(first, rows[0])) < 0:
+                    return value
+        if step:
+            return batch.shaped(
+                self.on_host(lambda scorer, rows: scorer.run(step, rows), step.name)
+            )
+        return batch.shaped(self.on_host(Scorer.exact, method=method))
+
+
+def traced(score: Callable[..., Array], batch: Batch, *numbers: object, **fixed: object) -> Array:
+    """`score(*numbers, rows, **fixed)`, compiled once for each function and `fixed`."""
+    batch.check(batch.rows)
+    settings = score, len(batch.instance.agents), batch.shape, tuple(fixed.items())
+    return _guarded(settings, numbers, batch.rows)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _guarded(settings: tuple, numbers: tuple, rows: Tile) -> Array:
+    """A traced call cannot raise, so a row that names no agent gets NaN."""
+    score, n_agents, shape, fixed = settings
+
+    def run(numbers: tuple, rows: Tile) -> Array:
+        signed = jnp.issubdtype(rows.dtype, jnp.signedinteger)
+        wide = rows.astype(jnp.int32) if rows.dtype.itemsize < 4 else rows
+        valid = ((wide < n_agents) & ((wide >= -1) if signed else True)).all(axis=1)
+        owners = jnp.where(valid[:, None], rows, 0).astype(owner_dtype(n_agents))
+        values = score(*numbers, owners, **dict(fixed))
+        values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+        return values.reshape(shape + values.shape[1:])
+
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # On these, plain indexing raises.
+        spec = jax.P(*jax.typeof(rows).sharding.spec[: min(1, len(shape))])
+        return jax.sharding.auto_axes(run, out_sharding=spec)(numbers, rows)
+    return run(numbers, rows)

@@ -1,6 +1,7 @@
 """Certain bounds on the ex-post value, for any real weights."""
 
 import contextlib
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,23 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Allocation, Allocations, default_float
-from jaxfair.checks import real_number
-from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.arguments import Call
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.batches.traced import call_host
+from jaxfair.arrays import Allocation, Allocations, AnyArray, default_float, is_traced
+from jaxfair.checks import real_number, whole_number
+from jaxfair.errors import InputError, TooLargeError, UnsupportedError
+from jaxfair.eval.arguments import Call, traced
+from jaxfair.eval.batches.derivatives import exact_values
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.batches.traced import OnHost, Turns, differentiable, in_turn
+from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.eval.float64.exact import (
     exact_value,
     power_of_two_below,
     relative_bracket,
-    rounded_instance,
+    rounded_problem,
     rounding_error,
 )
-from jaxfair.eval.prepared import host_arguments
+from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.kernels.coarse import Coarse
+from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, Step
 from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import PowerMean, Welfare
+from jaxfair.model.problem import Problem
 
 _REFINEMENTS = 6
 _QUICK_OUTCOMES = 2**12
@@ -34,8 +39,8 @@ _QUICK_OUTCOMES = 2**12
 class Bounds(NamedTuple):
     """`lower <= ucp <= upper`, for certain."""
 
-    lower: Float[Any, "*batch"]
-    upper: Float[Any, "*batch"]
+    lower: Float[AnyArray, "*batch"]
+    upper: Float[AnyArray, "*batch"]
 
 
 def ucp_bounds(
@@ -43,42 +48,104 @@ def ucp_bounds(
     allocations: Any,
     rtol: float = 1e-3,
     *,
+    cells: int | None = None,
     welfare: Any = "min",
     devices: Any = None,
 ) -> Bounds:
     """A bracket around `ucp` with `upper - lower <= rtol * lower`, rounding error included.
 
+    With `cells`, it comes from a grid of that size instead, and is as wide as it turns out. It
+    then needs no host, and has gradients.
+
     The bounds are float64 NumPy arrays. Under `jit` they are JAX arrays, rounded outward.
     """
     call = Call.of(instance, allocations, welfare, devices)
-    error = rounding_error(call.instance)
-    least = 8 * max(error, float(np.finfo(default_float()).eps) if call.is_traced else 0)
-    if real_number("rtol", rtol) < least:
+    if cells is None:
+        ends = _to_a_width(call, real_number("rtol", rtol))
+    else:
+        ends = _on_cells(
+            call, whole_number("cells", cells, 1, MOST_CURVE_CELLS // 2 // instance.n_agents)
+        )
+    if not call.is_traced:
+        ends = _outward(ends, rounding_error(call.problem), np.dtype(np.float64))
+        return Bounds(*ends.T.reshape(2, *call.batch.shape))
+    return Bounds(ends[..., 0], ends[..., 1])
+
+
+def _on_cells(call: Call, cells: int) -> AnyArray:
+    problem = call.problem
+    if problem.has_curves:
+        if call.is_traced:
+            return traced(_coarse, call.batch, problem.without_constraints(), cells=cells)
+        build = functools.partial(Coarse, problem.weights, problem.probs, cells, problem.welfare)
+        step = Step(("coarse", cells), 200 + 0.6 * cells * sum(problem.worth.shape), build)
+        return call.on_host(lambda scorer, rows: scorer.run(step, rows), cells, double=True)
+    is_listed = problem.risk.rows or not problem.has_timing_effect
+    if not is_listed and problem.n_objects > MOST_STATE_OBJECTS:
+        raise UnsupportedError(
+            f"A PowerMean has no bracket past {MOST_STATE_OBJECTS} objects. Use monte_carlo."
+        )
+    if call.is_traced:  # Where there are no curves, the exact value needs no grid and no host.
+        values = traced(
+            exact_values, call.batch, plan_for_trace(problem, "auto" if is_listed else "states")
+        )
+        return _widened(problem, jnp.stack([values, values], axis=-1))
+    return np.repeat(call.on_host(Scorer.exact, double=True)[:, None], 2, axis=1)
+
+
+def _coarse(problem: Problem, rows: Tile, cells: int) -> Array:
+    kernel = Coarse(problem.weights, problem.probs, cells, problem.welfare)
+    return _widened(problem, differentiable(kernel, rows))
+
+
+def _widened(problem: Problem, ends: Array) -> Array:
+    """No step subtracts what it needs, so each adds only a few roundings to the relative error."""
+    rows = problem.risk.rows
+    steps = 4 * sum(problem.worth.shape) + 512 + (len(rows.chances) // 256 if rows else 0)
+    error = steps * float(jnp.finfo(ends.dtype).eps)
+    return jnp.stack([ends[..., 0] * max(1 - error, 0), ends[..., 1] * (1 + error)], axis=-1)
+
+
+def _to_a_width(call: Call, rtol: float) -> AnyArray:
+    problem, dtype = call.problem.without_constraints(), default_float()
+    least = 8 * max(rounding_error(problem), float(np.finfo(dtype).eps) if call.is_traced else 0)
+    if rtol < least:
         raise InputError(
             f"rtol is {rtol:g}, less than rounding allows. Give {2 * least:.0e} or more."
         )
     width = min(rtol, 1.0) - least / 2
-    if call.is_traced:
-        both = call.traced(lambda rows: _traced(call.instance, rows, call.welfare, width))
-        return Bounds(both[..., 0], both[..., 1])
-    ends = call.on_host(lambda engine, rows: _brackets(engine, rows, width), double=True)
-    lower, upper = _outward(ends, error, np.dtype(np.float64)).T.reshape(2, *call.batch.shape)
-    return Bounds(lower, upper)
+    if not call.is_traced:
+        return call.on_host(lambda scorer, rows: _brackets(scorer, rows, width), width, double=True)
+    # Numbers that are not traced stay on the host, where they keep all their digits.
+    leaves, structure = jax.tree.flatten(problem)
+    known = [None if is_traced(leaf) else leaf for leaf in leaves]
+
+    def score(given: dict[int, np.ndarray], allocation: Allocation) -> np.ndarray:
+        whole = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(known)])
+        ends = np.array(_one_bracket(whole, allocation, width))
+        return _outward(ends, rounding_error(whole), dtype)
+
+    job = OnHost({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}, score, (2,))
+    return traced(_through_the_host, call.batch, job)
 
 
-def _brackets(engine: Engine, rows: Allocations, width: float) -> Float[np.ndarray, "b 2"]:
+def _through_the_host(job: OnHost, rows: Tile) -> Array:
+    return in_turn(Turns((job,), (job,)), rows)
+
+
+def _brackets(scorer: Scorer, rows: Allocations, width: float) -> Float[np.ndarray, "b 2"]:
     """Exact values where a kernel fits, and elsewhere ever finer grids, rounded down and up."""
-    instance, welfare = engine.instance, engine.welfare
-    ends = np.repeat(engine.compiled(rows)[:, None], 2, axis=1).astype(np.float64)
+    problem = scorer.problem
+    ends = np.repeat(scorer.compiled(rows)[:, None], 2, axis=1).astype(np.float64)
     left = np.flatnonzero(ends[:, 0] < 0)
-    if len(left) and instance._scaled.any():
-        step = np.median(instance._scaled[instance._scaled > 0]) / 32
+    if len(left) and problem.weights.any():
+        step = np.median(problem.weights[problem.weights > 0]) / 32
         for _ in range(_REFINEMENTS):
             step = power_of_two_below(step)
             lower, upper = (
-                Engine(
-                    rounded_instance(instance, step, way), welfare, engine.where, double=True
-                ).compiled(rows[left])
+                Scorer(rounded_problem(problem, step, way), scorer.where, double=True).compiled(
+                    rows[left]
+                )
                 for way in (np.floor, np.ceil)
             )
             fits = (lower >= 0) & (upper >= 0)
@@ -90,30 +157,28 @@ def _brackets(engine: Engine, rows: Allocations, width: float) -> Float[np.ndarr
                 break
             step /= min(1.05 * np.median(excess), 1024)
     for index in np.flatnonzero(ends[:, 0] < 0):
-        ends[index] = _one_bracket(instance, np.asarray(rows[index]), welfare, width)
+        ends[index] = _one_bracket(problem, np.asarray(rows[index]), width)
     return ends
 
 
-def _one_bracket(
-    instance: Instance, allocation: Allocation, welfare: Welfare, width: float
-) -> tuple[float, float]:
+def _one_bracket(problem: Problem, allocation: Allocation, width: float) -> tuple[float, float]:
     """The same search in NumPy, and then rounding to significant bits."""
     with contextlib.suppress(TooLargeError):
-        return (exact_value(instance, allocation, welfare, _QUICK_OUTCOMES),) * 2
+        return (exact_value(problem, allocation, _QUICK_OUTCOMES),) * 2
     with contextlib.suppress(TooLargeError):
-        step = width * totals(instance._expected, allocation).min() * instance.n_agents
-        step /= instance.n_objects
+        step = width * totals(problem.expected, allocation).min() * problem.n_agents
+        step /= problem.n_objects
         for halvings in range(_REFINEMENTS if step > 0 else 0):
             lower, upper = (
-                exact_value(rounded_instance(instance, grid, way), allocation, welfare)
+                exact_value(rounded_problem(problem, grid, way), allocation)
                 for grid in [math.ldexp(power_of_two_below(step), -halvings)]
                 for way in (np.floor, np.ceil)
             )
             if upper - lower <= width * lower:
                 return lower, upper
     with contextlib.suppress(TooLargeError):
-        return relative_bracket(instance, allocation, welfare, width)[:2]
-    remedy = "Use" if isinstance(welfare, PowerMean) else "Ask for a larger rtol, or use"
+        return relative_bracket(problem, allocation, width)[:2]
+    remedy = "Ask for a larger rtol, or use" if problem.has_curves else "Use"
     raise TooLargeError(f"A bracket that narrow has too many outcomes. {remedy} monte_carlo.")
 
 
@@ -122,17 +187,3 @@ def _outward(ends: np.ndarray, error: float, dtype: np.dtype) -> np.ndarray:
     outward = np.nextafter(widened, np.array([0, np.inf], dtype))
     tiny = np.finfo(dtype).tiny  # XLA reads anything smaller as 0.
     return np.where(ends > 0, np.where(outward < tiny, [0, tiny], outward), 0).astype(dtype)
-
-
-def _traced(instance: Instance, rows: Array, welfare: Welfare, width: float) -> Array:
-    restore, fixed = host_arguments(instance)
-    known_probs = instance.probs if isinstance(instance.probs, np.ndarray) else None
-    dtype = default_float()
-
-    def brackets(probs: np.ndarray, fixed: Any, rows: np.ndarray) -> np.ndarray:
-        whole = restore(probs if known_probs is None else known_probs, fixed)
-        ends = np.array([_one_bracket(whole, row, welfare, width) for row in rows])
-        return _outward(ends.reshape(-1, 2), rounding_error(whole), dtype)
-
-    like = jax.ShapeDtypeStruct((len(rows), 2), dtype)
-    return call_host(brackets, like, jnp.asarray(instance.probs), fixed, rows)

@@ -1,21 +1,26 @@
-"""What an allocation can come to, for each agent and for the worst-off."""
+"""What one allocation can come to: for each agent, for the worst-off, and state by state."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxfair.arrays import Allocation, Vector
-from jaxfair.errors import TooLargeError
+from jaxfair.arrays import Allocation, Vector, is_traced
+from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.bundles import bundles, held
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
     Distribution,
+    as_decimals,
     bundle_distribution,
     minimum_distribution,
     tabulate,
 )
-from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.problem import Problem
+
+_MOST_TABLED_OBJECTS = 20
 
 
 class Distributions(NamedTuple):
@@ -25,44 +30,55 @@ class Distributions(NamedTuple):
     worst_off: Distribution
 
 
+class StateTable(NamedTuple):
+    """One row per state. With independent objects, bit `o` of the row's number is object `o`."""
+
+    quality: Float[np.ndarray, "s l"]
+    probs: Float[np.ndarray, " s"]
+    utilities: Float[np.ndarray, "s n"] | None
+
+
 def distributions(instance: Instance, allocation: Any) -> Distributions:
     """The exact distributions of one allocation, in float64."""
-    instance = host_instance(instance)
     try:
-        return exact_distributions(instance, one_allocation(instance, allocation))
+        parts, worst_off = outcomes(problem_of(instance), one_allocation(instance, allocation))
     except TooLargeError as error:
         raise TooLargeError(f"{error} Round the weights to fewer digits.") from None
-
-
-def exact_distributions(
-    instance: Instance, allocation: Allocation, most: int = MOST_OUTCOMES
-) -> Distributions:
-    shares = entitlements(instance)
-    if instance.quality is not None and instance.scenario_probs is not None:
-        utilities = held(instance.weights, allocation) @ instance.quality.T
-        parts = [tabulate(row, instance.scenario_probs) for row in utilities]
-        worst_off = tabulate((utilities / shares[:, None]).min(axis=0), instance.scenario_probs)
-    else:
-        owned = bundles(instance.weights, instance.probs, allocation)
-        parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
-        worst_off = minimum_distribution(
-            [
-                Distribution(d.values / share, d.probs)
-                for d, share in zip(parts, shares, strict=True)
-            ]
-        )
     return Distributions(dict(zip(instance.agents, parts, strict=True)), worst_off)
 
 
-def entitlements(instance: Instance) -> Vector:
-    return np.ones(instance.n_agents) if instance.entitlements is None else instance.entitlements
+def outcomes(
+    problem: Problem, allocation: Allocation, most: int = MOST_OUTCOMES
+) -> tuple[list[Distribution], Distribution]:
+    """Each agent's, and the worst-off's."""
+    if rows := problem.risk.rows:
+        utilities = held(problem.worth, allocation) @ rows.quality.T
+        parts = [tabulate(row, rows.chances) for row in utilities]
+        worst_off = tabulate((utilities / problem.shares[:, None]).min(axis=0), rows.chances)
+    else:
+        owned = bundles(problem.worth, problem.probs, allocation)
+        parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
+        scaled = zip(parts, problem.shares, strict=True)
+        worst_off = minimum_distribution([Distribution(d.values / s, d.probs) for d, s in scaled])
+    return list(map(as_decimals, parts)), as_decimals(worst_off)
 
 
-def chances_of_nothing(instance: Instance, allocation: Allocation) -> tuple[Vector, float]:
+def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector, float]:
     """Each agent's chance of nothing, and the chance that someone has nothing. Always exact."""
-    counts = held(instance.weights, allocation) > 0
-    if instance.quality is not None and instance.scenario_probs is not None:
-        empty = counts.astype(float) @ (instance.quality.T > 0) == 0
-        return empty @ instance.scenario_probs, float(empty.any(axis=0) @ instance.scenario_probs)
-    each = np.where(counts, 1 - instance.probs, 1).prod(axis=1)
-    return each, 1.0 if each.max() == 1 else float(0.0 - np.expm1(np.log1p(-each).sum()))
+    return problem.risk.chances_that_all_fail(held(problem.worth, allocation) > 0)
+
+
+def state_table(instance: Instance, allocation: Any = None) -> StateTable:
+    """All states or scenarios, their probabilities and, for an allocation, what each agent gets."""
+    if is_traced(problem := problem_of(instance)):
+        raise InputError("state_table returns NumPy arrays. Call it outside jit, vmap and grad.")
+    states = problem.risk.all_states(2**_MOST_TABLED_OBJECTS)
+    if states is None:
+        raise TooLargeError(
+            f"The table of states stops at {_MOST_TABLED_OBJECTS} objects, and there are "
+            f"{problem.n_objects}. Use distributions for what an allocation can come to."
+        )
+    if allocation is None:
+        return StateTable(*states, None)
+    owned = held(problem.worth, one_allocation(instance, allocation))
+    return StateTable(*states, states.quality @ owned.T)

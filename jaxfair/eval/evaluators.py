@@ -1,17 +1,23 @@
 """The exact evaluators, ex ante and ex post."""
 
+import dataclasses
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfair.checks import one_of
-from jaxfair.eval.arguments import Call
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.batches.traced import map_traced
-from jaxfair.eval.kernels.expected import Expected
-from jaxfair.eval.planner import bitmask_step, expected_step
-from jaxfair.eval.prepared import METHODS, prepare
-from jaxfair.model.instance import Instance
+from jaxfair.arrays import default_float, pytree, static
+from jaxfair.checks import Names, one_of
+from jaxfair.errors import UnsupportedError
+from jaxfair.eval.allocations import Batch
+from jaxfair.eval.arguments import Call, traced
+from jaxfair.eval.batches.derivatives import exact_values
+from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.planner import METHODS, Planner, expected_step
+from jaxfair.model.instance import Instance, checked_probs, problem_of
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import Chances
 
 
 def uca(
@@ -20,10 +26,12 @@ def uca(
     """The ex-ante value: the welfare of the expected utilities, `min_a E[U[a]]` by default."""
     call = Call.of(instance, allocations, welfare, devices)
     if call.is_traced:
-        kernel = Expected(call.instance._expected, call.welfare)
-        return call.traced(lambda rows: map_traced(kernel, rows))
-    step = expected_step(call.instance, call.welfare)
-    return call.batch.shaped(call.on_host(lambda engine, rows: engine.run(step, rows)))
+        return traced(ex_ante_values, call.batch, call.problem.without_constraints())
+    return call.plainly(expected_step(call.problem))
+
+
+def ex_ante_values(problem: Problem, rows: Tile) -> Float[Array, " b"]:
+    return differentiable(expected_step(problem).build(), rows)
 
 
 def ucp(
@@ -46,8 +54,48 @@ def ucp(
     call = Call.of(instance, allocations, welfare, devices)
     one_of("method", method, METHODS)
     if call.is_traced:
-        return prepare(call.instance, method=method, welfare=call.welfare)(allocations)
-    if method == "states" and call.instance.quality is None:
-        step = bitmask_step(call.instance, call.welfare)
-        return call.batch.shaped(call.on_host(lambda engine, rows: engine.run(step, rows)))
-    return call.batch.shaped(call.on_host(Engine.exact))
+        return traced(exact_values, call.batch, plan_for_trace(call.problem, method))
+    return call.plainly(method=method)
+
+
+def plan_for_trace(problem: Problem, method: str = "auto") -> Planner:
+    return Planner.of(problem, method, double=default_float() == np.float64)
+
+
+@pytree
+class Evaluator:
+    """`ucp` as a pure function, and a pytree that can be an argument of `jit`. See `prepare`."""
+
+    planner: Planner
+    agents: tuple[str, ...] = static()
+    objects: tuple[str, ...] = static()
+
+    def __call__(self, allocations: Any, probs: Any = None) -> Float[Array, "*batch"]:
+        """The values, under `probs` in place of the instance's own if given."""
+        planner = self.planner
+        if probs is not None:
+            if planner.problem.risk.rows:
+                raise UnsupportedError("An instance with scenarios has no probs to replace.")
+            risk = Chances(checked_probs(probs, Names("object", self.objects)))
+            planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
+        return traced(exact_values, Batch(self, allocations), planner)
+
+
+def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -> Evaluator:
+    """An exact evaluator whose kernels are chosen once, for use under `jit`, `vmap` and `grad`.
+
+    >>> evaluate = prepare(Instance([[10, 2], [3, 8]], [0.8, 0.5]))
+    >>> import jax
+    >>> print(f"{jax.grad(lambda chance: evaluate([0, 1], [0.8, chance]))(0.5):.1f}")
+    6.4
+    """
+    problem, method = problem_of(instance, welfare), one_of("method", method, METHODS)
+    # The chances may be replaced, so the plan must not lean on any that is 0 or 1.
+    neutral = (
+        problem
+        if problem.risk.rows
+        else problem.with_risk(Chances(np.full(problem.n_objects, 0.5)))
+    )
+    planner = plan_for_trace(neutral, method)
+    planner = dataclasses.replace(planner, problem=planner.problem.with_risk(problem.risk))
+    return Evaluator(planner, instance.agents, instance.objects)

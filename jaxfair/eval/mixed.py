@@ -3,25 +3,27 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import is_traced, namespace
+from jaxfair.arrays import Allocations, AnyArray, Vector, is_traced, namespace
 from jaxfair.checks import Names, is_sequence, one_of, whole_number
 from jaxfair.errors import InputError
-from jaxfair.eval.arguments import Call
+from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.cache import cached
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.batches.traced import map_traced
-from jaxfair.eval.kernels.bitmasks import Bitmasks
+from jaxfair.eval.batches.derivatives import exact_values
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.evaluators import plan_for_trace
+from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import bitmask_step
-from jaxfair.eval.prepared import prepare
 from jaxfair.model.instance import Instance
+from jaxfair.model.problem import Problem
+from jaxfair.runtime.compiling import standard_rules
 
 RULES = ("variance", "probable")
 _MOST_MIXED_STATE_OBJECTS = 16
+Objects = Int[AnyArray, " k"]
 
 
 def ucm(
@@ -42,44 +44,42 @@ def ucm(
     `uca >= ucm >= ucp`.
     """
     call = Call.of(instance, allocations, welfare, devices)
-    random = _random_objects(call.instance, ex_post, size, rule)
-    if not (call.is_traced or is_traced(random)):
-        return call.batch.shaped(call.on_host(lambda e, rows: mixed_values(e, rows, random)))
-    if _suits_states(call.instance, random):
-        weights, probs = jnp.asarray(call.instance._scaled), jnp.asarray(call.instance.probs)
-        kernel = Bitmasks.build(weights, probs, random, call.welfare)
-        return call.traced(lambda rows: map_traced(kernel, rows))
-    return prepare(_mixed_instance(call.instance, random), welfare=call.welfare)(allocations)
-
-
-def mixed_values(engine: Engine, rows: Any, random: np.ndarray) -> np.ndarray:
-    instance = engine.instance
-    if _suits_states(instance, random):
-        return engine.run(bitmask_step(instance, engine.welfare, random), rows)
-    mixed = cached(instance, ("mixed", *random), lambda: _mixed_instance(instance, random))
-    return Engine(mixed, engine.welfare, engine.where, engine.check, engine.double).exact(rows)
-
-
-def mixed_set(instance: Instance, size: int, rule: str) -> Any:
-    """The objects that a rule leaves random, in ascending order."""
-    probs, quality = instance.probs, instance.quality
-    if one_of("rule", rule, RULES) == "probable":
-        merit = probs
+    problem = call.problem
+    if (ex_post is None) == (size is None):
+        raise InputError("Give either ex_post, the objects left random, or size, their number.")
+    if ex_post is None:
+        random = mixed_set(problem, whole_number("size", size, 0, problem.n_objects), rule)
     else:
-        spread = probs * (1 - probs)
-        if quality is not None and instance.scenario_probs is not None:
-            spread = (instance.scenario_probs[:, None] * (quality - probs) ** 2).sum(axis=0)
-        weights = instance._scaled / (instance._scaled.max() + (instance._scaled.max() == 0))
-        merit = spread * (weights**2).sum(axis=0)
+        random = _named_objects(instance, ex_post)
+    if call.is_traced and _suits_states(problem, random):
+        return traced(_by_states, call.batch, problem.without_constraints(), random)
+    if call.is_traced:
+        return traced(exact_values, call.batch, plan_for_trace(_mixed(problem, random)))
+    if _suits_states(problem, random):
+        return call.plainly(bitmask_step(problem, random))
+    values = call.on_host(lambda scorer, rows: mixed_values(scorer, rows, random), random)
+    return call.batch.shaped(values)
+
+
+def mixed_values(scorer: Scorer, rows: Allocations, random: Objects) -> Vector:
+    problem = scorer.problem
+    if _suits_states(problem, random):
+        return scorer.run(bitmask_step(problem, random), rows)
+    mixed = cached(problem, ("mixed", *random), lambda: _mixed(problem, random))
+    return Scorer(mixed, scorer.where, scorer.check, double=scorer.double).exact(rows)
+
+
+@standard_rules()
+def mixed_set(problem: Problem, size: int, rule: str) -> Objects:
+    """The objects that a rule leaves random, in ascending order."""
+    merit, top = problem.probs, problem.weights.max()
+    if one_of("rule", rule, RULES) == "variance":
+        merit = problem.risk.variances * ((problem.weights / (top + (top == 0))) ** 2).sum(axis=0)
     xp = namespace(merit)
     return xp.sort(xp.argsort(-merit, stable=True)[:size])
 
 
-def _random_objects(instance: Instance, ex_post: Any, size: int | None, rule: str) -> Any:
-    if (ex_post is None) == (size is None):
-        raise InputError("Give either ex_post, the objects left random, or size, their number.")
-    if ex_post is None:
-        return mixed_set(instance, whole_number("size", size, 0, instance.n_objects), rule)
+def _named_objects(instance: Instance, ex_post: Any) -> Objects:
     if is_traced(ex_post):
         raise InputError("ex_post is traced. Give it as a constant, or give size.")
     if not is_sequence(ex_post):
@@ -89,33 +89,16 @@ def _random_objects(instance: Instance, ex_post: Any, size: int | None, rule: st
     return np.array(sorted({objects.index(entry, "ex_post") for entry in entries}), int)
 
 
-def _suits_states(instance: Instance, random: Any) -> bool:
-    return instance.quality is None and len(random) <= _MOST_MIXED_STATE_OBJECTS
+def _suits_states(problem: Problem, random: Objects) -> bool:
+    return problem.risk.rows is None and len(random) <= _MOST_MIXED_STATE_OBJECTS
 
 
-def _mixed_instance(instance: Instance, random: Any) -> Instance:
-    xp = namespace(random, instance.probs, instance.weights)
-    is_random = (xp.arange(instance.n_objects)[:, None] == random).any(axis=1)
-    if instance.quality is not None:
-        return _conditioned(instance, random)
-    weights = instance.weights * xp.where(is_random, 1, instance.probs)
-    return instance._replace(weights=weights, probs=xp.where(is_random, instance.probs, 1))
+def _by_states(problem: Problem, random: Objects, rows: Tile) -> Array:
+    return differentiable(bitmask_step(problem, random).build(), rows)
 
 
-def _conditioned(instance: Instance, random: Any) -> Instance:
-    """Averages the scenarios that agree on the random objects."""
-    assert instance.quality is not None and instance.scenario_probs is not None
-    quality, chances = instance.quality, instance.scenario_probs
-    if is_traced(instance, random):
-        seen = jnp.asarray(quality)[:, random]
-        alike = (seen[:, None] == seen).all(axis=2) * chances
-        sums = jnp.matmul(alike, quality, precision=jax.lax.Precision.HIGHEST)
-        return instance._replace(
-            quality=sums / jnp.maximum(alike.sum(axis=1, keepdims=True), 1e-30)
-        )
-    groups = np.unique(np.pad(quality[:, random], ((0, 0), (0, 1))), axis=0, return_inverse=True)[1]
-    masses = np.bincount(groups, chances)
-    means = np.stack([np.bincount(groups, chances * column) for column in quality.T], axis=1)
-    return instance._replace(
-        quality=means / np.maximum(masses, 1e-300)[:, None], scenario_probs=masses
-    )
+@standard_rules()
+def _mixed(problem: Problem, random: Objects) -> Problem:
+    is_random = (namespace(random).arange(problem.n_objects)[:, None] == random).any(axis=1)
+    factors, risk = problem.risk.mixed(is_random)
+    return problem.with_weights(problem.weights * factors).with_risk(risk)

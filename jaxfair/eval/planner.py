@@ -1,27 +1,37 @@
-"""Chooses the exact kernels for an instance, from estimates of their cost."""
+"""The one planner: it lists the exact kernels for a problem, plain or traced, by their cost."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
+from jaxfair.arrays import AnyArray, is_traced, power_of_two_above, pytree, static
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.kernels import lookup, outcomes
+from jaxfair.eval.kernels import lookup
 from jaxfair.eval.kernels.base import Kernel
 from jaxfair.eval.kernels.bitmasks import Bitmasks
-from jaxfair.eval.kernels.curves import CURVE_WELFARES, Curves
+from jaxfair.eval.kernels.curves import Curves, MinCurves
 from jaxfair.eval.kernels.expected import Expected
+from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.rows import Rows
-from jaxfair.model.grid import Grid, find_grid
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import OWA, Min, Nash, Sum, Welfare
+from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, Sides, StateSlopes
+from jaxfair.model.grid import Grid, as_typed, find_grid, find_traced_grid
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import States
 
+METHODS = ("auto", "states")
 MOST_STATE_OBJECTS = 28
 MOST_CURVE_CELLS = 2**25  # For all agents together.
+MOST_TRACED_STATE_OBJECTS = 24
 _MOST_SINGLE_CELLS = 2**16
+_MOST_UNSEEN_CELLS = 2**18
+_MOST_TAPED_CELLS = 2**24  # For all objects together.
+_MOST_OUTCOMES = 2**18  # On a CPU, where NumPy takes over.
 _HOST_NANOSECONDS = 3e5
 _MOST_CACHED_FLOATS = 2**17  # Every allocation reads all scenarios, so a smaller table is faster.
 
@@ -33,184 +43,220 @@ class Step(NamedTuple):
     nanoseconds: float
     build: Callable[[], Kernel]
     double: bool = False  # Whether float32 would fall short of a relative 1e-5.
+    is_complete: bool = True  # Whether it declines nothing.
+    slopes: Callable[[Sides], Kernel] | None = None
+    is_dense: bool = True  # Whether `grad` can go through its `batch`, to every number.
 
 
-def needs_double(instance: Instance) -> bool:
+def needs_double(problem: Problem) -> bool:
     """Whether float32 could overflow, underflow or drift on the way to a value that it can hold."""
-    weights, probs = instance._scaled[instance._scaled > 0], instance.probs[instance.probs > 0]
+    weights, probs = problem.weights[problem.weights > 0], problem.probs[problem.probs > 0]
     if not weights.size:
         return False
-    rarest = np.log10(np.sort(probs)[: instance.n_agents]).sum()
+    rarest = np.log10(np.sort(probs)[: problem.n_agents]).sum()
     extreme = weights.max() > 1e12 or weights.min() < 1e-12 or probs.min() < 1e-15
     return bool(extreme or (rarest < -30 and weights.max() > 1e3))
 
 
-def is_riskless(instance: Instance) -> bool:
-    return bool(np.isin(instance.probs, (0, 1)).all())
-
-
-def has_no_timing_effect(instance: Instance, welfare: Welfare) -> bool:
-    """Whether `ucp` is just `uca`."""
-    return isinstance(welfare, Sum) or instance.n_agents == 1 or is_riskless(instance)
-
-
-def has_long_sums(instance: Instance) -> bool:
+def has_long_sums(problem: Problem) -> bool:
     """Whether a float32 sum over the objects could be off by a relative 1e-5."""
-    return instance.n_objects > 400
+    return problem.n_objects > 400
 
 
-def _welfare_cost(welfare: Welfare, n_agents: int) -> float:
-    """Nanoseconds to combine the utilities of one state."""
-    per_agent = {Min: 0.03, Sum: 0.03, Nash: 0.3, OWA: 0.06 * n_agents}
-    return n_agents * per_agent.get(type(welfare), 1.5)
+def expected_step(problem: Problem) -> Step:
+    def build() -> Expected:
+        return Expected(problem.expected, problem.welfare)
+
+    return Step("expected", 10 + 0.1 * problem.worth.size, build, has_long_sums(problem))
 
 
-def expected_step(instance: Instance, welfare: Welfare) -> Step:
-    cost = 10 + 0.1 * instance.weights.size
-    return Step(
-        "expected", cost, lambda: Expected(instance._expected, welfare), has_long_sums(instance)
-    )
-
-
-def bitmask_step(instance: Instance, welfare: Welfare, random: Any = None) -> Step:
+def bitmask_step(problem: Problem, random: Int[AnyArray, " k"] | None = None) -> Step:
     """All states of the objects in `random`: by default, of every object."""
-    random = np.arange(instance.n_objects) if random is None else random
+    random = np.arange(problem.n_objects) if random is None else random
     if len(random) > MOST_STATE_OBJECTS:
         raise TooLargeError(
             f"{len(random)} objects have 2^{len(random)} states, and method='states' stops at "
             f"{MOST_STATE_OBJECTS} objects. Use method='auto', ucp_bounds or monte_carlo."
         )
-    cost = (
-        150
-        + 0.1 * instance.weights.size
-        + 2 ** len(random) * _welfare_cost(welfare, instance.n_agents)
+    per_state = problem.welfare.nanoseconds(problem.n_agents)
+    return Step(
+        ("states", *(() if is_traced(random) else random.tolist())),
+        150 + 0.1 * problem.worth.size + 2 ** len(random) * per_state,
+        functools.partial(Bitmasks.build, problem, random),
+        has_long_sums(problem),
+        slopes=functools.partial(StateSlopes, problem),
     )
-    build = functools.partial(Bitmasks.build, instance._scaled, instance.probs, random, welfare)
-    return Step(("states", *np.asarray(random).tolist()), cost, build, has_long_sums(instance))
 
 
-def rows_cost(instance: Instance, welfare: Welfare, count: int) -> float:
-    return 100 + count * (0.06 * instance.n_objects + _welfare_cost(welfare, instance.n_agents))
+def rows_cost(problem: Problem, count: int) -> float:
+    return 100 + count * (0.06 * problem.n_objects + problem.welfare.nanoseconds(problem.n_agents))
 
 
-def scenario_step(instance: Instance, welfare: Welfare) -> Step:
-    quality = instance.quality
-    assert quality is not None
-    count = len(quality)
-
+def _scenario_step(problem: Problem, rows: States) -> Step:
     def build() -> Rows:
-        as_bytes = quality.size > _MOST_CACHED_FLOATS and np.isin(quality, (0, 1)).all()
-        table = quality.astype(np.uint8) if as_bytes else quality
-        return Rows.build(instance._scaled, table, instance.scenario_probs, welfare)
+        quality, is_large = rows.quality, rows.quality.size > _MOST_CACHED_FLOATS
+        if is_large and not is_traced(quality) and np.isin(quality, (0, 1)).all():
+            quality = quality.astype(np.uint8)
+        return Rows.build(problem.weights, States(quality, rows.chances), problem.welfare)
 
-    double = has_long_sums(instance) or count > 2**16
-    return Step("scenarios", rows_cost(instance, welfare, count), build, double)
-
-
-def reach_bound(steps: np.ndarray, welfare: Welfare) -> float:
-    """The most grid cells that any allocation needs."""
-    totals = steps.sum(axis=1)
-    if isinstance(welfare, Min):
-        return float(min(totals.min(), steps.max(axis=0).sum() // len(steps)))
-    return float(totals.max())
+    double = has_long_sums(problem) or len(rows.chances) > 2**16
+    return Step("scenarios", rows_cost(problem, len(rows.chances)), build, double)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Planner:
-    """Lists kernels from the cheapest. Each declines what the next does more cheaply."""
+    """A problem, with what could be seen of its numbers. It keeps that on its way through `jit`.
 
-    instance: Instance
-    welfare: Welfare
-    is_cpu: bool
-    double: bool
+    Where the weights were traced, it plans for whole ones of the paper's size, and the kernels
+    find out whether that is so.
+    """
 
-    def steps(self) -> list[Step]:
-        if has_no_timing_effect(self.instance, self.welfare):
-            return [expected_step(self.instance, self.welfare)]
-        if self.instance.quality is not None:
-            return [scenario_step(self.instance, self.welfare)]
-        makers = sorted(self._makers(), key=lambda make: make(math.inf).nanoseconds)
-        costs = [make(math.inf).nanoseconds for make in makers] + [math.inf]
-        steps = [make(cost) for make, cost in zip(makers, costs[1:], strict=True)]
-        return [step for step in steps if step.nanoseconds <= self._host_cost]
+    problem: Problem
+    grid: Grid | None
+    method: str = static()
+    is_seen: bool = static()
+    is_linear: bool = static()
+    typical_cells: float = static()
+    most_cells: float = static()  # That any allocation needs.
 
-    def lookup_step(self) -> Step | None:
-        """The table of bundles, which is worth building only for many allocations."""
-        n_agents, n_objects = self.instance.weights.shape
-        dtype = np.dtype(np.float64 if self.double else np.float32)
-        largest = lookup.largest_listed_bundle(n_agents, n_objects, dtype.itemsize)
-        suits = self.is_cpu and isinstance(self.welfare, Min) and self.instance.quality is None
-        suits = suits and not has_no_timing_effect(self.instance, self.welfare)
-        if not (suits and largest and self._grid and self._typical_cells <= lookup.CELLS):
+    @classmethod
+    def of(cls, problem: Problem, method: str = "auto", double: bool = False) -> "Planner":
+        problem, is_linear = problem.without_constraints(), not problem.has_timing_effect
+        if method == "states" and problem.risk.rows is None:
+            bitmask_step(problem)  # Refuses too many objects.
+        else:
+            method = "auto"
+        is_seen, grid = not is_traced(problem.worth, problem.entitlements), None
+        typical, most = 40 * problem.n_objects / problem.n_agents, math.inf
+        if is_seen and not double:
+            problem = dataclasses.replace(problem, worth=as_typed(problem.worth))
+        if (
+            is_seen
+            and problem.has_curves
+            and not is_linear
+            and (grid := find_grid(problem.weights))
+        ):
+            totals = grid.steps.sum(axis=1)
+            typical, most = 1.4 * totals.max() / problem.n_agents, totals.max()
+            if problem.welfare.poorest_only:
+                typical = 0.8 * totals.min() / problem.n_agents
+                most = min(totals.min(), grid.steps.max(axis=0).sum() // problem.n_agents)
+        return cls(problem, grid, method, is_seen, is_linear, _rough(typical), _rough(most + 1))
+
+    def steps(self, *, native: bool, hosted: bool = True, taped: bool = False) -> list[Step]:
+        """In the order to try them: each declines what the next does more cheaply.
+
+        With `hosted`, NumPy can take what is left. `taped` leaves room for the slopes.
+        """
+        problem = self.problem
+        if self.method == "states":
+            return [bitmask_step(problem)]
+        if self.is_linear:
+            return [expected_step(problem)]
+        if rows := problem.risk.rows:
+            return [_scenario_step(problem, rows)]
+        others = list(self._merges(hosted))
+        if problem.n_objects <= (MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS):
+            others.append(bitmask_step(problem))
+        candidates = [*self._curves(native, taped, others), *others]
+        steps: list[Step] = []
+        for step in sorted(candidates, key=lambda step: step.nanoseconds):
+            if not (steps and steps[-1].is_complete) and self._beats_the_host(step, hosted):
+                steps.append(step)
+        return steps
+
+    def lookup_step(self, dtype: np.dtype) -> Step | None:
+        """The table of bundles, for a CPU. It is worth building only for many allocations."""
+        problem, grid = self.problem, self.grid
+        largest = lookup.largest_listed_bundle(problem.n_agents, problem.n_objects, dtype.itemsize)
+        suits = self.method == "auto" and problem.welfare.poorest_only
+        if not (suits and largest and grid and self.typical_cells <= lookup.CELLS):
             return None
-        unit, steps = self._grid
-        probs = self.instance.probs.astype(dtype)
-        return Step(
-            "lookup", 15.0 * n_agents, lambda: lookup.Lookup.build(steps, unit, probs, largest)
-        )
-
-    @functools.cached_property
-    def _grid(self) -> Grid | None:
-        return find_grid(self.instance._scaled)
-
-    @functools.cached_property
-    def _typical_cells(self) -> float:
-        assert self._grid
-        steps = self._grid.steps
-        even = steps.mean(axis=1) * steps.shape[1] / len(steps)
-        return 0.8 * even.min() if isinstance(self.welfare, Min) else 1.4 * even.max()
+        probs = problem.probs.astype(dtype)
+        build = functools.partial(lookup.Lookup.build, grid.steps, grid.unit, probs, largest)
+        return Step("lookup", 15.0 * problem.n_agents, build, is_complete=False)
 
     @property
     def _even_outcomes(self) -> float:
-        n_agents, n_objects = self.instance.weights.shape
-        size, larger = divmod(n_objects, n_agents)
-        return max(16, 2.0 ** min(size, 60)) * (n_agents + larger * (size >= 4))
+        size, larger = divmod(self.problem.n_objects, self.problem.n_agents)
+        return 2.0 ** min(size, 60) * (self.problem.n_agents + larger)
 
-    @property
-    def _host_cost(self) -> float:
-        """Twice the cost of NumPy, which needs no compiling but uses one core."""
-        if not isinstance(self.welfare, CURVE_WELFARES):
-            return math.inf
-        return 2 * self.instance.n_agents * (_HOST_NANOSECONDS + 100 * self._even_outcomes)
+    def _beats_the_host(self, step: Step, hosted: bool) -> bool:
+        """NumPy needs no compiling but uses one core, and inside a trace it stalls a device."""
+        problem = self.problem
+        if is_traced(problem):
+            few = problem.n_objects <= MOST_TRACED_STATE_OBJECTS
+            return not step.is_dense or few or not (hosted and problem.has_curves)
+        host = problem.n_agents * (_HOST_NANOSECONDS + 100 * self._even_outcomes)
+        return not problem.has_curves or step.nanoseconds <= 2 * host
 
-    def _makers(self) -> Iterator[Callable[[float], Step]]:
-        """Functions from the most that an allocation may cost to a step."""
-        if self.instance.n_objects <= MOST_STATE_OBJECTS:
-            yield lambda _: bitmask_step(self.instance, self.welfare)
-        if isinstance(self.welfare, Min) and self._even_outcomes <= 16 * outcomes.MOST_VECTORS:
-            yield self._outcomes
-        has_curves = isinstance(self.welfare, CURVE_WELFARES) and self._grid
-        if has_curves and self._typical_cells * self.instance.n_agents <= MOST_CURVE_CELLS:
-            yield self._curves
+    def _merges(self, hosted: bool) -> Iterator[Step]:
+        problem, even = self.problem, self._even_outcomes
+        most = _MOST_OUTCOMES if hosted else 16 * _MOST_OUTCOMES
+        if not problem.welfare.poorest_only or 2 * even > most:
+            return
+        first = min(max(512, power_of_two_above(3 * even)), most)
+        second = min(32 * first, most) if hosted else most
+        for capacity, outcomes in {second: second / 8, first: even}.items():
 
-    def _outcomes(self, budget: float) -> Step:
-        instance, per_pair = self.instance, 14 * (1 - 1 / self.instance.n_agents) + 1
-        fixed = 200 * instance.n_agents
-        most = np.int32(
-            min(outcomes.MOST_VECTORS, math.sqrt(max(budget - fixed, 0) / per_pair) + 1)
-        )
-        arrays = instance._scaled, instance.probs, 1 - instance.probs, most
-        cost = fixed + per_pair * (self._even_outcomes / 16) ** 2
-        return Step("outcomes", cost, lambda: outcomes.Outcomes(*arrays))
+            def build(capacity: int = capacity) -> Merges:
+                weights, probs = problem.weights, problem.probs
+                return Merges(weights, probs, 1 - probs, weights > 0, capacity)
 
-    def _curves(self, budget: float) -> Step:
-        assert self._grid
-        (unit, steps), (n_agents, n_objects) = self._grid, self.instance.weights.shape
-        per_cell = 0.13 * n_objects + _welfare_cost(self.welfare, n_agents)
-        needed = min(reach_bound(steps, self.welfare), 8 * self._typical_cells + 128)
-        # Few sizes, far apart, so that instances of one shape share a compiled kernel.
-        cells, growth = (4096, 8) if self.is_cpu else (128, 2)
-        while cells < needed:
-            cells *= growth
-        cells = min(cells, MOST_CURVE_CELLS // n_agents // 128 * 128)
-        build = functools.partial(
-            Curves.build,
-            steps,
-            unit,
-            self.instance.probs,
-            self.welfare,
-            cells,
-            2 * budget / per_cell,
-        )
-        double = needed > _MOST_SINGLE_CELLS or n_objects > 4096
-        return Step("curves", per_cell * (self._typical_cells + 100), build, double)
+            yield Step(
+                ("merges", capacity),
+                50 * problem.n_agents + outcomes * (5 + problem.n_agents),
+                build,
+                is_complete=False,
+                slopes=lambda sides, build=build: MergeSlopes(build(), sides),  # type: ignore[misc]
+                is_dense=False,
+            )
+
+    def _curves(self, native: bool, taped: bool, others: list[Step]) -> Iterator[Step]:
+        """A grid for the usual allocation, and one for the rest."""
+        problem, typical = self.problem, self.typical_cells
+        limit = MOST_CURVE_CELLS // problem.n_agents
+        limit = min(limit, _MOST_TAPED_CELLS // problem.n_objects) if taped else limit
+        limit = max(128, (limit if self.is_seen else min(limit, _MOST_UNSEEN_CELLS)) // 128 * 128)
+        if not problem.has_curves or (self.is_seen and not self.grid) or typical > limit:
+            return
+        per_cell = (0.09 if problem.welfare.poorest_only else 0.13) * problem.n_objects
+        per_cell += problem.welfare.nanoseconds(problem.n_agents)
+        cost = per_cell * (typical + 100)
+        dearer = min((s.nanoseconds for s in others if s.nanoseconds > cost), default=math.inf)
+        usual = min(self.most_cells, (8 if native else 4) * typical + 128)
+        tiers = (usual, 2 * dearer / per_cell, cost), (self.most_cells, math.inf, 0.0)
+        for needed, affordable, least in tiers:
+            # Few sizes, far apart, so that instances of one shape share a compiled kernel.
+            cells, growth = (4096, 8) if native else (128, 2)
+            while cells < min(needed, limit):
+                cells *= growth
+            most = int(min(cells := min(cells, limit), affordable))
+
+            def build(cells: int = cells, most: int = most) -> Curves:
+                kind = MinCurves if problem.welfare.poorest_only else Curves
+                grid, holds = (self.grid, True) if self.grid else _traced_grid(problem)
+                return kind.build(problem, grid, cells, (most + 1) * holds - 1)
+
+            yield Step(
+                ("curves", cells, most),
+                least or max(per_cell * min(needed, limit) / 2, cost + 1),
+                build,
+                min(needed, limit) > _MOST_SINGLE_CELLS or problem.n_objects > 4096,
+                most >= self.most_cells,
+                lambda sides, build=build: CurveSlopes(build(), sides),  # type: ignore[misc]
+                is_dense=False,
+            )
+
+
+def _traced_grid(problem: Problem) -> tuple[Grid, AnyArray]:
+    grid, holds = find_traced_grid(jnp.asarray(problem.worth))
+    if problem.entitlements is None:
+        return grid, holds
+    shares, also = find_traced_grid(1 / jnp.asarray(problem.entitlements))
+    return Grid(grid.unit * shares.unit, grid.steps * shares.steps[:, None]), holds & also
+
+
+def _rough(cells: float) -> float:
+    """Rounded up to half an octave, so that like instances share their compiled code."""
+    return 2 ** (math.ceil(2 * math.log2(cells)) / 2) if 1 < cells < math.inf else max(cells, 1.0)

@@ -9,16 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import Allocations, AnyArray, Index, Row, is_traced, namespace
 from jaxfair.checks import whole_number
-from jaxfair.eval.arguments import Call
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.eval.batches.traced import map_traced
+from jaxfair.eval.arguments import Call, traced
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.float64.appraisal import UNSEEN_DRAWS
+from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.kernels.expected import Expected
+from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.planner import has_long_sums, rows_cost
+from jaxfair.eval.planner import Step, expected_step, has_long_sums, rows_cost
 from jaxfair.model.instance import Instance
+from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
-from jaxfair.model.welfare import Welfare
+from jaxfair.model.risk import Risk, States
+from jaxfair.runtime.compiling import compiled, standard_rules
 
 _SLAB_ENTRIES = 2**22
 _SLAB_DRAWS = 2**14
@@ -44,69 +50,115 @@ def monte_carlo(
     call = Call.of(instance, allocations, welfare, devices)
     key, samples = as_key(key), whole_number("samples", samples, 2, 2**31 - 1)
     if call.is_traced or is_traced(key):
-        both = call.traced(lambda rows: _traced(call.instance, rows, key, samples, call.welfare))
+        both = traced(_traced, call.batch, call.problem.without_constraints(), key, samples=samples)
         return Estimate(both[..., 0], both[..., 1])
-    table = call.on_host(lambda engine, rows: sampled_values(engine, rows, key, samples))
+
+    def score(scorer: Scorer, rows: Allocations) -> np.ndarray:
+        table = sampled_values(scorer, rows, key, samples)
+        if len(blank := np.flatnonzero(table[:, 0] == 0)):
+            step = expected_step(scorer.problem)
+            luckiest = Step("luckiest", step.nanoseconds, lambda: _luckiest(scorer.problem))
+            table[blank, 1] = _unseen_error(scorer.run(luckiest, rows[blank]), samples)
+        return table
+
+    table = call.on_host(score, jax.random.key_data(key), samples)
     return Estimate(*map(call.batch.shaped, table.T))
 
 
-def sampled_values(engine: Engine, rows: Any, key: Array, samples: int) -> Float[np.ndarray, "b 2"]:
+def sampled_values(
+    scorer: Scorer, rows: Allocations, key: Array, samples: int
+) -> Float[np.ndarray, "b 2"]:
     """Means and standard errors."""
-    instance, size = engine.instance, _slab_size(engine.instance, samples)
-    cost = rows_cost(instance, engine.welfare, size)
-    moments = np.zeros((2, len(rows)))
-    with jax.enable_x64(engine.double or has_long_sums(instance)):
+    problem, size = scorer.problem.without_constraints(), _slab_size(scorer.problem, samples)
+    moments = np.zeros(len(rows)), np.zeros(len(rows))
+    with jax.enable_x64(scorer.double or has_long_sums(problem)):
         for done in range(0, samples, size):
             count = min(size, samples - done)
-            kernel = _draw(_numbers(instance), key, done, count, size, engine.welfare)
-            slab = engine.map(engine.where.replicate(kernel), rows, cost)
+            kernel = scorer.where.replicate(_draw(problem, key, done, count, size))
+            slab = scorer.map(kernel, rows, rows_cost(problem, size))
             moments = _merge(moments, done, slab.T.astype(np.float64), count)
     return np.stack([moments[0], np.sqrt(moments[1] / (samples - 1))], axis=1)
 
 
-def _traced(instance: Instance, rows: Array, key: Array, samples: int, welfare: Welfare) -> Array:
-    size = _slab_size(instance, samples)
+def _traced(problem: Problem, key: Array, rows: Tile, samples: int) -> Array:
+    size = _slab_size(problem, samples)
 
-    def add_slab(moments: Any, done: Array) -> tuple[Any, None]:
+    def add_slab(moments: tuple[Array, Array], done: Index) -> tuple[tuple[Array, Array], None]:
         count = jnp.minimum(size, samples - done)
-        kernel = _draw(_numbers(instance), key, done, count, size, welfare)
-        return _merge(moments, done, map_traced(kernel, rows).T, count), None
+        kernel = _draw(problem, key, done, count, size)
+        mean, variance = differentiable(kernel, rows).T
+        mean += _slope_correction(problem.risk, lax.stop_gradient(kernel), rows)
+        return _merge(moments, done, (mean, variance), count), None
 
     zeros = jnp.zeros(len(rows))
     (mean, variance), _ = lax.scan(add_slab, (zeros, zeros), jnp.arange(0, samples, size))
-    return jnp.stack([mean, lax.stop_gradient(jnp.sqrt(variance / (samples - 1)))], axis=1)
+    unseen = _unseen_error(differentiable(lax.stop_gradient(_luckiest(problem)), rows), samples)
+    error = jnp.where(mean == 0, unseen, jnp.sqrt(lax.stop_gradient(variance) / (samples - 1)))
+    return jnp.stack([mean, error], axis=1)
 
 
-def _slab_size(instance: Instance, samples: int) -> int:
-    most = min(_SLAB_DRAWS, max(1, _SLAB_ENTRIES // instance.n_objects))
+def _luckiest(problem: Problem) -> Expected:
+    return Expected(problem.weights * (problem.probs > 0), problem.welfare)
+
+
+def _unseen_error(luckiest: AnyArray, samples: int) -> AnyArray:
+    """Where every draw gave 0: an error whose interval holds what they may have missed."""
+    return luckiest * namespace(luckiest).minimum(UNSEEN_DRAWS / samples, 1) / 1.96
+
+
+def _slab_size(problem: Problem, samples: int) -> int:
+    most = min(_SLAB_DRAWS, max(1, _SLAB_ENTRIES // problem.n_objects))
     return -(-samples // -(-samples // most))
 
 
-def _numbers(instance: Instance) -> tuple[Any, ...]:
-    return instance._scaled, instance.probs, instance.quality, instance.scenario_probs
-
-
-@functools.partial(jax.jit, static_argnames=("size", "welfare"))
-def _draw(numbers: Any, key: Array, done: Any, count: Any, size: int, welfare: Welfare) -> Rows:
+@functools.partial(compiled, tuned=False, static_argnums=4)
+def _draw(problem: Problem, key: Array, done: Index, count: Index, size: int) -> Rows:
     """`count` equally weighted states, padded to `size`."""
-    weights, probs, quality, scenario_probs = numbers
-    key = jax.random.fold_in(key, done)
-    if quality is None:
-        good = jax.random.uniform(key, (size, len(probs)), jnp.float32) < probs
-        states, likelihood = good.astype(weights.dtype), jnp.where(good, probs, 1 - probs)
-    else:
-        levels = 1 - jax.random.uniform(key, (size,), jnp.float32)
-        cumulative = jnp.cumsum(scenario_probs)
-        picks = jnp.searchsorted(cumulative, levels * cumulative[-1])
-        states, likelihood = quality[picks], scenario_probs[picks, None]
-    # This factor is 1, and its derivative is the score function, so that `grad` is unbiased.
-    logs = jnp.log(likelihood).sum(axis=1)
+    quality, logs = problem.risk.draw(jax.random.fold_in(key, done), size)
+    # This factor is 1, and its derivative is the score function.
     factor = jnp.exp(logs - lax.stop_gradient(logs))
-    chances = jnp.where(jnp.arange(size) < count, factor / count, 0).astype(weights.dtype)
-    return Rows.build(weights, states, chances, welfare)
+    chances = jnp.where(jnp.arange(size) < count, factor / count, 0).astype(quality.dtype)
+    return Rows.build(problem.weights, States(quality, chances), problem.welfare)
 
 
-def _merge(before: Any, done: Any, slab: Any, count: Any) -> Any:
+@jax.custom_jvp
+def _slope_correction(risk: Risk, drawn: Rows, rows: Tile) -> Float[Array, " b"]:
+    """0, with the slope that the score function misses: that of states which are never drawn."""
+    return jnp.zeros(len(rows))
+
+
+@_slope_correction.defjvp
+@standard_rules()
+def _corrected_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (risk, drawn, rows), zeros = lax.stop_gradient(primals), jnp.zeros(len(primals[2]))
+    if listed := risk.rows:
+        changes, quality = tangents[0].rows.chances, listed.quality.T
+    else:
+        changes, chances = tangents[0].probs, drawn.chances.ravel()
+        quality = drawn.quality.swapaxes(0, 1).reshape(len(changes), -1)
+
+    def slopes(allocation: Row) -> Array:
+        held = owned(allocation, drawn.weights)
+        utilities = jnp.matmul(held, quality, precision=lax.Precision.HIGHEST)
+        welfares = drawn.welfare.combine(utilities)
+        if listed:
+            return jnp.where(listed.chances == 0, welfares, 0)
+
+        def one_object(given: tuple[Array, Array, Array]) -> Array:
+            # In place of the score, the object's fate is turned round in every draw.
+            weights, good, chance = given
+            turn = 1 - 2 * good
+            turned = drawn.welfare.combine(jnp.maximum(utilities + weights[:, None] * turn, 0))
+            score = -turn / jnp.where(good > 0, chance, 1 - chance)
+            terms = turn * (turned - welfares) - score * welfares
+            return jnp.where(chances > 0, chances * terms, 0).sum()
+
+        return lax.map(one_object, (held.T, quality, risk.probs))
+
+    return zeros, (lax.map(slopes, rows) * changes).sum(axis=1)
+
+
+def _merge(before: Any, done: Index, slab: Any, count: Index) -> tuple[AnyArray, AnyArray]:
     """The mean and variance of two samples together."""
     share, gap = count / (done + count), slab[0] - before[0]
     variance = before[1] + share * (slab[1] - before[1]) + share * (1 - share) * gap**2

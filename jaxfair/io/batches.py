@@ -15,7 +15,8 @@ from jaxfair.io.documents import VERSION
 from jaxfair.io.loading import log
 from jaxfair.io.writing import csv_text
 from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import PowerMean, Welfare, welfare_text
+from jaxfair.model.welfare import Welfare
+from jaxfair.report.sentences import broken_constraints
 from jaxfair.text import counted
 
 VALUES_FORMAT = "jaxfair-values"
@@ -39,15 +40,11 @@ class BatchValues:
         with jax.enable_x64(True):
             kind, columns = _ex_post(instance, rows, settings)
             columns["uca"] = np.asarray(uca(instance, rows, **settings))
-        broken = {}
-        for index, row in enumerate(rows if instance._constraints else ()):
-            if found := list(
-                instance._constraints.broken_by(row, instance.agents, instance.objects)
-            ):
-                broken[index] = found
+        found = enumerate(broken_constraints(instance, row) for row in rows)
+        broken = {index: sentences for index, sentences in found if sentences}
         if broken:
             log.warning(f"Constraints are broken by {counted(len(broken), 'allocation')}.")
-        return cls(welfare_text(welfare, instance.n_agents), kind, columns, broken)
+        return cls(welfare.spelling(instance.n_agents), kind, columns, broken)
 
     def document(self) -> dict[str, Any]:
         head = {
@@ -68,11 +65,13 @@ class BatchValues:
         return csv_text([("allocation", *self.columns, "broken_constraints", "format"), *rows])
 
 
-def _ex_post(instance: Instance, rows: np.ndarray, settings: Any) -> tuple[str, dict[str, Vector]]:
+def _ex_post(
+    instance: Instance, rows: np.ndarray, settings: dict[str, Any]
+) -> tuple[str, dict[str, Vector]]:
     try:
         return "exact", {"ucp": np.asarray(ucp(instance, rows, **settings))}
     except TooLargeError:
-        if not isinstance(settings["welfare"], PowerMean):
+        if settings["welfare"].has_curves:
             log.warning("No exact kernel fits. Each ucp is the lower end of a certain bracket.")
             lower, upper = ucp_bounds(instance, rows, **settings)
             return "bracket", {"ucp": lower, "ucp_upper": upper}

@@ -13,10 +13,9 @@ from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
 from jaxfair.io.loading import load
 from jaxfair.io.table import guard
 from jaxfair.io.vocabulary import role_of
-from jaxfair.model.instance import Instance, host_instance
-from jaxfair.model.welfare import welfare_text
+from jaxfair.model.instance import Instance, checked_instance, problem_of
 from jaxfair.report.summary import Summary
-from jaxfair.search.solution import Solution
+from jaxfair.search.solution import Solution, summary_of
 
 DATA_SUFFIXES = (".csv", ".json")
 
@@ -47,7 +46,9 @@ def json_text(document: dict[str, Any]) -> str:
 
 def instance_csv(instance: Instance) -> str:
     extras = (
-        instance.quality is not None or instance.entitlements is not None or instance._constraints
+        instance.quality is not None
+        or instance.entitlements is not None
+        or problem_of(instance).constraints
     )
     rows = zip(instance.objects, instance.probs, *instance.weights, strict=True)
     if extras:
@@ -72,7 +73,7 @@ def allocation_document(summary: Summary, solution: Solution | None = None) -> d
         "version": VERSION,
         "allocation": {share.agent: share.objects for share in summary.shares},
         "unallocated": summary.unallocated,
-        "welfare": welfare_text(summary.welfare, summary.instance.n_agents),
+        "welfare": summary.welfare.spelling(summary.instance.n_agents),
         "ucp": summary.ucp.point,
         "ucp_kind": summary.ucp.kind,
         "ucp_range": summary.ucp[:2],
@@ -101,11 +102,11 @@ def save(what: Instance | Solution, path: str | os.PathLike[str]) -> None:
     """Writes an instance or a solution as `.json` or `.csv`, atomically."""
     check_destination(path := Path(path), DATA_SUFFIXES)
     if isinstance(what, Solution):
-        save_allocation(path, what._summary(), what)
+        save_allocation(path, summary_of(what), what)
     elif is_json(path):
-        write_atomically(path, json_text(instance_document(host_instance(what))))
+        write_atomically(path, json_text(instance_document(checked_instance(what))))
     else:
-        text = instance_csv(instance := host_instance(what))
+        text = instance_csv(instance := checked_instance(what))
         _refuse_if_misread(text, instance)
         write_atomically(path, text)
 

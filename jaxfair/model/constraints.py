@@ -1,104 +1,123 @@
-"""Constraints on allocations, and the one test of a feasible step that every search shares."""
+"""The constraints as they were stated, by index. All but files read them as `rows`."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
 
-from jaxfair.arrays import Allocation
 from jaxfair.checks import Names, is_sequence
 from jaxfair.errors import InputError
+from jaxfair.model.cliques import cliques
+from jaxfair.model.limits import Limit
+from jaxfair.model.rows import EACH, TOGETHER, ConstraintRow, ConstraintRows
+from jaxfair.model.rules import Rules
 from jaxfair.text import quoted
 
 Pairs = tuple[tuple[int, int], ...]
 
 
-class Rules(NamedTuple):
-    """Constraints as arrays, in NumPy or in JAX."""
-
-    capacities: Int[Any, " n"]
-    permitted: Bool[Any, "n l"]
-    rivals: Int[Any, "l d"]  # The objects in conflict with each object, padded.
-    clashes: Int[Any, "l d"]  # 0: padding; 1: within one bundle; 2: wherever allocated.
-
-    def admits(self, agent: Any, item: Any, load: Any, rival_owners: Any) -> Any:
-        """Whether `agent`, who holds `load` objects, may also take `item`.
-
-        `rival_owners[..., d]` are the owners of `rivals[item]`, or -1. Arguments broadcast.
-        """
-        clashes = self.clashes[item]
-        allowed = (load < self.capacities[agent]) & self.permitted[agent, item]
-        holder = agent[..., None] if np.ndim(agent) else agent
-        blocked = ((clashes == 2) & (rival_owners >= 0)) | (
-            (clashes == 1) & (rival_owners == holder)
-        )
-        return allowed & ~blocked.any(axis=-1)
-
-
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """The constraints of an instance, by index."""
-
+    n_agents: int
+    n_objects: int
     capacities: tuple[int, ...] | None = None
     forbidden: Pairs = ()
     conflicts: Pairs = ()
     bundle_conflicts: Pairs = ()
+    limits: tuple[Limit, ...] = ()
 
     @classmethod
     def parse(
-        cls, agents: Names, objects: Names, capacities: Any, forbidden: Any, **conflicts: Any
+        cls,
+        agents: Names,
+        objects: Names,
+        *,
+        capacities: object,
+        forbidden: object,
+        conflicts: object,
+        bundle_conflicts: object,
+        limits: object,
     ) -> "Constraints":
         return cls(
+            len(agents.names),
+            len(objects.names),
             None if capacities is None else _capacities(capacities, agents, len(objects.names)),
             tuple(sorted(set(_pairs("forbidden", forbidden, agents, objects)))),
-            **{kind: _conflicts(kind, pairs, objects) for kind, pairs in conflicts.items()},
+            _conflicts("conflicts", conflicts, objects),
+            _conflicts("bundle_conflicts", bundle_conflicts, objects),
+            _limits(limits, agents, objects),
         )
 
     def __bool__(self) -> bool:
-        return bool(self.capacities or self.forbidden or self.conflicts or self.bundle_conflicts)
+        pairs = self.forbidden or self.conflicts or self.bundle_conflicts
+        return bool(self.capacities or pairs or self.limits)
 
-    def rules(self, n_agents: int, n_objects: int) -> Rules:
-        permitted = np.ones((n_agents, n_objects), bool)
-        permitted[tuple(np.array(self.forbidden, int).reshape(-1, 2).T)] = False
-        neighbours: list[dict[int, int]] = [{} for _ in range(n_objects)]
-        for clash, pairs in ((1, self.bundle_conflicts), (2, self.conflicts)):
-            for first, second in pairs:
-                neighbours[first][second] = neighbours[second][first] = clash
-        rivals, clashes = np.zeros((2, n_objects, max(1, *map(len, neighbours))), np.int32)
-        for item, around in enumerate(neighbours):
-            rivals[item, : len(around)] = list(around)
-            clashes[item, : len(around)] = list(around.values())
-        capacities = np.array(self.capacities or [n_objects] * n_agents, np.int32)
-        return Rules(capacities, permitted, rivals, clashes)
+    @functools.cached_property
+    def rows(self) -> ConstraintRows:
+        return ConstraintRows.of(self._each_row(), self.n_agents, self.n_objects)
 
-    def broken_by(
-        self, allocation: Allocation, agents: tuple[str, ...], objects: tuple[str, ...]
-    ) -> Iterator[str]:
-        """A sentence for each constraint that the allocation breaks."""
+    @functools.cached_property
+    def rules(self) -> Rules | None:
+        return Rules.of(self.rows) if self else None
+
+    def among(self, agents: list[int]) -> "Constraints":
+        """For these agents alone, numbered afresh."""
+        places: dict[Any, int] = {agent: place for place, agent in enumerate(agents)}
+        limits = (
+            Limit(
+                dict(zip(one.objects, one.costs, strict=True)),
+                one.budget,
+                agent=places.get(one.agent),
+                each=one.each,
+            )
+            for one in self.limits
+            if one.agent is None or one.agent in places
+        )
+        return dataclasses.replace(
+            self,
+            n_agents=len(agents),
+            capacities=self.capacities and tuple(self.capacities[agent] for agent in agents),
+            forbidden=tuple((places[a], item) for a, item in self.forbidden if a in places),
+            limits=tuple(limits),
+        )
+
+    def _each_row(self) -> Iterator[ConstraintRow]:
         for agent, capacity in enumerate(self.capacities or ()):
-            if (load := int((allocation == agent).sum())) > capacity:
-                yield f"{quoted(agents[agent])} has {load} objects, over a capacity of {capacity}."
-        for agent, item in self.forbidden:
-            if allocation[item] == agent:
-                yield f"{quoted(objects[item])} is forbidden to {quoted(agents[agent])}."
-        for first, second in self.conflicts:
-            if allocation[first] >= 0 and allocation[second] >= 0:
-                yield (
-                    f"{quoted(objects[first])} and {quoted(objects[second])} are in conflict, "
-                    "but both are allocated."
-                )
-        for first, second in self.bundle_conflicts:
-            if allocation[first] == allocation[second] >= 0:
-                yield (
-                    f"{quoted(objects[first])} and {quoted(objects[second])} are in conflict, "
-                    f"but {quoted(agents[allocation[first]])} holds both."
-                )
+            yield ConstraintRow("capacity", np.arange(self.n_objects), None, capacity, agent)
+        agents, items = np.array(self.forbidden, int).reshape(-1, 2).T
+        for agent in np.unique(agents):
+            yield ConstraintRow("forbidden", items[agents == agent], None, 0, agent)
+        for scope, pairs in ((TOGETHER, self.conflicts), (EACH, self.bundle_conflicts)):
+            yield from (
+                ConstraintRow("conflict", group, None, 1, scope) for group in cliques(pairs)
+            )
+        for limit in self.limits:
+            scope = EACH if limit.each else TOGETHER if limit.agent is None else int(limit.agent)
+            yield ConstraintRow("limit", limit.objects, limit.costs, limit.budget, scope)
 
 
-def _capacities(given: Any, agents: Names, n_objects: int) -> tuple[int, ...]:
+def _limits(given: object, agents: Names, objects: Names) -> tuple[Limit, ...]:
+    if given is None:
+        return ()
+    limits: list[Any] = list(given) if isinstance(given, Iterable) else [given]
+    for number, limit in enumerate(limits):
+        if not isinstance(limit, Limit):
+            raise InputError(f"limits holds {quoted(limit)}. Give a list of jaxfair.Limit.")
+        where = f"Limit {number + 1 if limit.name is None else quoted(limit.name)}"
+        costs = {
+            objects.index(o, where): c for o, c in zip(limit.objects, limit.costs, strict=True)
+        }
+        if len(costs) < len(limit.objects):
+            raise InputError(f"{where} gives one object by name and by index. Give it once.")
+        agent = None if limit.agent is None else agents.index(limit.agent, where)
+        limits[number] = Limit(costs, limit.budget, agent=agent, each=limit.each, name=limit.name)
+    return tuple(limits)
+
+
+def _capacities(given: object, agents: Names, n_objects: int) -> tuple[int, ...]:
     capacities = []
     for name, value in zip(agents.names, agents.spread(given, "capacities", None), strict=True):
         value = value.item() if getattr(value, "ndim", None) == 0 else value
@@ -113,9 +132,7 @@ def _capacities(given: Any, agents: Names, n_objects: int) -> tuple[int, ...]:
     return tuple(capacities)
 
 
-def _pairs(
-    kind: str, given: Iterable[Any] | None, first: Names, second: Names
-) -> Iterator[tuple[int, int]]:
+def _pairs(kind: str, given: Any, first: Names, second: Names) -> Iterator[tuple[int, int]]:
     if given is not None and not isinstance(given, Iterable):
         raise InputError(f"{kind} is {quoted(given)}. Give a list of pairs.")
     for pair in () if given is None else given:
@@ -127,7 +144,7 @@ def _pairs(
         yield first.index(left, kind), second.index(right, kind)
 
 
-def _conflicts(kind: str, given: Any, objects: Names) -> Pairs:
+def _conflicts(kind: str, given: object, objects: Names) -> Pairs:
     pairs = sorted({(min(pair), max(pair)) for pair in _pairs(kind, given, objects, objects)})
     for first, second in pairs:
         if first == second:

@@ -3,16 +3,20 @@
 from fractions import Fraction
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
+
+from jaxfair.arrays import AnyArray
 
 _TOLERANCE = 4e-15  # Relative: the rounding of a typed decimal and of a division or two.
 _FINEST = 2**22  # Most steps in the smallest weight.
+_TRACED_DIVISIONS = 12
 
 
 class Grid(NamedTuple):
-    unit: float
-    steps: Float[np.ndarray, "..."]  # Whole numbers, which may be too large for an int.
+    unit: AnyArray
+    steps: Float[AnyArray, "..."]  # Whole numbers, which may be too large for an int.
 
 
 def find_grid(weights: Float[np.ndarray, "..."]) -> Grid | None:
@@ -33,6 +37,21 @@ def find_grid(weights: Float[np.ndarray, "..."]) -> Grid | None:
         if fraction is None:
             return None
         divisions *= fraction.denominator
+
+
+def find_traced_grid(weights: Float[Array, "..."]) -> tuple[Grid, Bool[Array, ""]]:
+    """`find_grid` inside a trace, and whether it found one.
+
+    It tries whole numbers, three decimal places, and simple fractions of the smallest weight.
+    """
+    flat = weights.ravel()
+    smallest = jnp.where(flat > 0, flat, flat.max()).min()
+    fractions = jnp.where(smallest > 0, smallest, 1) / np.arange(1, _TRACED_DIVISIONS + 1)
+    units = jnp.append(fractions, 0.1 ** np.arange(4)).astype(flat.dtype)
+    ratios = flat / units[:, None]
+    holds = (abs(ratios - jnp.rint(ratios)) <= 4 * jnp.finfo(flat.dtype).eps * ratios).all(axis=1)
+    unit = jnp.where(holds, units, units.min()).max()
+    return Grid(unit, jnp.rint(weights / unit)), holds.any()
 
 
 def _simplest_fraction(ratio: float, most: int) -> Fraction | None:

@@ -1,6 +1,6 @@
-"""The problem: who values what, and how likely each object is to turn out good."""
+"""What the user said: who values what, and how likely each object is to turn out good."""
 
-import functools
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -8,10 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import AnyArray, floating, is_traced
 from jaxfair.checks import Names, as_table, checked_names, checked_numbers
 from jaxfair.errors import InputError
-from jaxfair.model.constraints import Constraints, Pairs, Rules
+from jaxfair.model.constraints import Constraints, Pairs
+from jaxfair.model.limits import Limit
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import Chances, Scenarios
+from jaxfair.model.welfare import Min, resolve_welfare
 from jaxfair.text import listing, quoted
 
 _LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs")
@@ -32,13 +36,14 @@ class Instance:
         forbidden: `(agent, object)` pairs that may not be matched.
         conflicts: pairs of objects of which at most one is allocated at all.
         bundle_conflicts: pairs of objects that one agent may not hold together.
+        limits: budgets on the costs of what is allocated, each a `Limit`.
     """
 
-    weights: Float[Any, "n l"]
-    probs: Float[Any, " l"]
-    entitlements: Float[Any, " n"] | None
-    quality: Float[Any, "s l"] | None
-    scenario_probs: Float[Any, " s"] | None
+    weights: Float[AnyArray, "n l"]
+    probs: Float[AnyArray, " l"]
+    entitlements: Float[AnyArray, " n"] | None
+    quality: Float[AnyArray, "s l"] | None
+    scenario_probs: Float[AnyArray, " s"] | None
     agents: tuple[str, ...]
     objects: tuple[str, ...]
     _constraints: Constraints
@@ -55,16 +60,23 @@ class Instance:
         forbidden: Iterable[Any] | None = None,
         conflicts: Iterable[Any] | None = None,
         bundle_conflicts: Iterable[Any] | None = None,
+        limits: Iterable[Limit] | None = None,
     ) -> None:
         if objects is None and isinstance(probs, Mapping) and isinstance(weights, Mapping):
             objects = probs
         table, who, what = _named_weights(weights, agents, objects)
         constraints = Constraints.parse(
-            who, what, capacities, forbidden, conflicts=conflicts, bundle_conflicts=bundle_conflicts
+            who,
+            what,
+            capacities=capacities,
+            forbidden=forbidden,
+            conflicts=conflicts,
+            bundle_conflicts=bundle_conflicts,
+            limits=limits,
         )
         vars(self).update(
             weights=table,
-            probs=_per_name(probs, what, "probs", "probability", most=1),
+            probs=checked_probs(probs, what),
             entitlements=None if entitlements is None else _entitlements(entitlements, who),
             quality=None,
             scenario_probs=None,
@@ -94,9 +106,10 @@ class Instance:
         table, who, what = _named_weights(weights, agents, objects)
         rows = _quality(quality, what)
         chances = _scenario_probs(scenario_probs, len(rows))
-        means = (chances[:, None] * rows).sum(axis=0).clip(0, 1)
+        means = (chances[:, None] * rows).sum(axis=0)
+        means = means if is_traced(means) else means.clip(0, 1)  # Clipping would halve a slope.
         plain = cls(table, means, who.names, what.names, **options)
-        return plain._replace(quality=rows, scenario_probs=chances)
+        return replaced(plain, quality=rows, scenario_probs=chances)
 
     @property
     def n_agents(self) -> int:
@@ -122,44 +135,14 @@ class Instance:
     def bundle_conflicts(self) -> Pairs:
         return self._constraints.bundle_conflicts
 
-    @functools.cached_property
-    def _scaled(self) -> Float[Any, "n l"]:
-        """The weights as the welfare function sees them: 0 where an object is never good."""
-        # A gradient needs the weights of impossible objects too.
-        weights = self.weights if is_traced(self) else self.weights * (self.probs > 0)
-        return weights if self.entitlements is None else weights / self.entitlements[:, None]
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return self._constraints.limits
 
-    @functools.cached_property
-    def _expected(self) -> Float[Any, "n l"]:
-        return self._scaled * self.probs
-
-    @functools.cached_property
-    def _rules(self) -> Rules:
-        return self._constraints.rules(self.n_agents, self.n_objects)
-
-    @functools.cached_property
-    def _on_host(self) -> "Instance":
-        """The instance with float64 NumPy leaves, which `jax.device_put` and the like undo."""
-        leaves = jax.tree.leaves(self)
-        if all(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in leaves):
-            return self
-        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
-
-    def _replace(self, **changes: Any) -> "Instance":
-        """A copy with some fields changed, unchecked."""
-        copy = object.__new__(type(self))
-        vars(copy).update({name: getattr(self, name) for name in _LEAVES + _STATIC} | changes)
-        return copy
-
-    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        leaves, static = (tuple(vars(self)[name] for name in group) for group in (_LEAVES, _STATIC))
-        return leaves, static
-
-    @classmethod
-    def _unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Instance":
-        instance = object.__new__(cls)
-        vars(instance).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
-        return instance
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies and pickles are built afresh: read-only, and with nothing cached."""
+        leaves, (agents, objects, constraints) = _flatten(self)
+        return _unflatten, ((agents, objects, dataclasses.replace(constraints)), leaves)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"An Instance is immutable. Build a new one to change {name}.")
@@ -172,17 +155,70 @@ class Instance:
         return f"Instance({self.n_agents} agents, {self.n_objects} objects{scenarios})"
 
 
-jax.tree_util.register_pytree_node(Instance, Instance._flatten, Instance._unflatten)
+def _flatten(instance: Instance) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    fields = vars(instance)
+    return tuple(fields[name] for name in _LEAVES), tuple(fields[name] for name in _STATIC)
 
 
-def host_instance(instance: Any) -> Instance:
-    """The argument, checked to be an `Instance`, with its numbers on the host unless traced."""
+def _unflatten(static: tuple[Any, ...], leaves: Iterable[object]) -> Instance:
+    instance = object.__new__(Instance)
+    vars(instance).update(zip(_LEAVES + _STATIC, (*map(_frozen, leaves), *static), strict=True))
+    return instance
+
+
+def _frozen(leaf: object) -> object:
+    """An array that nobody else can write to, since what is cached depends on it."""
+    if isinstance(leaf, np.ndarray) and (leaf.flags.writeable or not leaf.flags.owndata):
+        leaf = np.array(leaf)
+        leaf.flags.writeable = False
+    return leaf
+
+
+jax.tree_util.register_pytree_node(Instance, _flatten, _unflatten)
+
+
+def replaced(instance: Instance, **changes: AnyArray) -> Instance:
+    """A copy with some of the numbers changed, unchecked."""
+    leaves, static = _flatten(instance)
+    return _unflatten(static, map(changes.get, _LEAVES, leaves))
+
+
+def checked_instance(instance: object) -> Instance:
+    """One `Instance` with floating numbers, which are in float64 on the host unless traced."""
     if not isinstance(instance, Instance):
         raise InputError(
             f"Expected an Instance, not {type(instance).__name__}. "
             "Build one with jaxfair.Instance or jaxfair.load."
         )
-    return instance if is_traced(instance) else instance._on_host
+    leaves = zip(_LEAVES, _flatten(instance)[0], (2, 1, 1, 2, 1), strict=True)
+    for name, leaf, rank in leaves:
+        if leaf is not None and np.ndim(leaf) != rank:
+            raise InputError(
+                f"The instance's {name} have shape {np.shape(leaf)}, as if several instances were "
+                "stacked. Map over them with jax.vmap, or pass one at a time."
+            )
+    numbers = jax.tree.leaves(instance)
+    if all(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in numbers):
+        return instance
+    return jax.tree.map(floating, instance)
+
+
+def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
+    """The same object for each call on a plain instance, so that what is cached for it is found."""
+    known = vars(instance).get("_problems", {}) if isinstance(instance, Instance) else {}
+    numbers = instance if known else checked_instance(instance)
+    chosen = resolve_welfare(welfare, numbers.n_agents)
+    if chosen in known:
+        return known[chosen]
+    numbers = checked_instance(numbers)
+    rows = numbers.quality, numbers.scenario_probs
+    risk = Chances(numbers.probs) if numbers.quality is None else Scenarios(numbers.probs, *rows)
+    problem = Problem(
+        numbers.weights, numbers.entitlements, risk, chosen, vars(numbers)["_constraints"]
+    )
+    if not is_traced(problem):
+        vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
+    return problem
 
 
 def _named_weights(weights: Any, agents: Any, objects: Any) -> tuple[Any, Names, Names]:
@@ -217,7 +253,7 @@ def _weights_from_mapping(weights: Mapping[Any, Any], agents: Any, objects: Any)
     return table, what.names
 
 
-def _per_name(given: Any, names: Names, argument: str, noun: str, **limits: Any) -> Any:
+def _per_name(given: object, names: Names, argument: str, noun: str, **limits: Any) -> AnyArray:
     if isinstance(given, Mapping):
         given = names.spread(given, argument, "missing")
     table = as_table(given, argument, (f"{names.kind}s",))
@@ -231,7 +267,11 @@ def _per_name(given: Any, names: Names, argument: str, noun: str, **limits: Any)
     )
 
 
-def _entitlements(given: Any, agents: Names) -> Any:
+def checked_probs(given: object, objects: Names) -> AnyArray:
+    return _per_name(given, objects, "probs", "probability", most=1)
+
+
+def _entitlements(given: object, agents: Names) -> AnyArray:
     shares = _per_name(given, agents, "entitlements", "entitlement", positive=True)
     if not is_traced(shares) and abs(shares.mean() - 1) < 1e-14 and np.ptp(shares) > 0:
         return shares  # Already scaled: a saved instance reads back bit for bit.
@@ -239,7 +279,7 @@ def _entitlements(given: Any, agents: Names) -> Any:
     return checked_numbers(shares / shares.mean(), lambda _: "An entitlement", positive=True)
 
 
-def _quality(given: Any, objects: Names) -> Any:
+def _quality(given: object, objects: Names) -> AnyArray:
     if isinstance(given, Mapping):
         given = as_table(objects.spread(given, "quality", []), "quality", ("objects", "rows")).T
     rows = as_table(given, "quality", ("scenarios", "objects"))
@@ -255,7 +295,7 @@ def _quality(given: Any, objects: Names) -> Any:
     return checked_numbers(rows, describe, most=1)
 
 
-def _scenario_probs(given: Any, count: int) -> Any:
+def _scenario_probs(given: object, count: int) -> AnyArray:
     given = np.full(count, 1 / count) if given is None else given
     table = as_table(given, "scenario_probs", ("scenarios",))
     if len(table) != count:

@@ -1,25 +1,26 @@
 """Random instances."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import AnyArray, is_traced
 from jaxfair.checks import one_of, whole_number
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.model.instance import Instance
+from jaxfair.runtime.compiling import standard_rules
 
 FAMILIES = ("uniform", "common", "sparse", "cloudy", "identical")
 MAX_WEIGHTS = 20_000_000
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: AnyArray) -> jax.Array:
     """A JAX key from a key or a whole number. Every bit of the number counts, x64 or not."""
     if isinstance(key, int | np.integer):
         words = np.random.SeedSequence(whole_number("seed", key, 0)).generate_state(2)
         return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape:
+            raise InputError(f"key has shape {key.shape}. Give one key, or map with jax.vmap.")
         return key
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
@@ -27,7 +28,7 @@ def as_key(key: Any) -> jax.Array:
 
 
 def random_instance(
-    key: Any, n_agents: int, n_objects: int, *, family: str = "uniform"
+    key: jax.Array | int, n_agents: int, n_objects: int, *, family: str = "uniform"
 ) -> Instance:
     """A random instance. `key` is a JAX key or a whole number.
 
@@ -52,7 +53,8 @@ def random_instance(
     return _instance(family, rng.random((2, *shape)), rng.random(shape[1]))
 
 
-def _instance(family: str, uniform: Any, probs: Any) -> Instance:
+@standard_rules()
+def _instance(family: str, uniform: AnyArray, probs: AnyArray) -> Instance:
     weights, extra = uniform[0] * 100 // 1, uniform[1]
     if family == "common":
         weights = (weights[0] + extra * 21 // 1 - 10).clip(0)

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.distributions import entitlements
 from jaxfair.eval.float64.bundles import held
 from jaxfair.eval.float64.distribution import bundle_distribution
-from jaxfair.model.instance import Instance
+from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.problem import Problem
 from jaxfair.report.outlook import sampled
 
 _SLACK = 1 - 1e-9  # A tie that rounding broke still counts as met.
@@ -26,7 +26,8 @@ class Fairness(NamedTuple):
 
 
 def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
-    expected, shares = instance.weights * instance.probs, entitlements(instance)
+    problem = problem_of(instance)
+    expected, shares = problem.worth * problem.probs, problem.shares
     views = [expected[:, allocation == agent] for agent in range(instance.n_agents)]
     worth = np.stack([view.sum(axis=1) for view in views], axis=1)
     best = np.stack([view.max(axis=1, initial=0) for view in views], axis=1)
@@ -34,7 +35,7 @@ def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
     envy, strong = (
         _SLACK * other / shares > (own / shares)[:, None] for other in (worth, worth - best)
     )
-    chances, is_sampled = _chances_of_share(instance, allocation)
+    chances, is_sampled = _chances_of_share(problem, allocation)
     names = np.array(instance.agents, object)
     return [
         Fairness(
@@ -49,21 +50,21 @@ def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
     ]
 
 
-def _chances_of_share(instance: Instance, allocation: Allocation) -> tuple[Vector, bool]:
-    parts = _SLACK * entitlements(instance) / instance.n_agents
-    if instance.quality is not None:
+def _chances_of_share(problem: Problem, allocation: Allocation) -> tuple[Vector, bool]:
+    parts = _SLACK * problem.shares / problem.n_agents
+    if rows := problem.risk.rows:
         margins = (
-            held(instance.weights, allocation) - parts[:, None] * instance.weights
-        ) @ instance.quality.T
-        return ((margins >= 0) @ instance.scenario_probs).clip(0, 1), False
-    most, chances = min(2**18, _WORK // instance.weights.size), []
+            held(problem.worth, allocation) - parts[:, None] * problem.worth
+        ) @ rows.quality.T
+        return ((margins >= 0) @ rows.chances).clip(0, 1), False
+    most, chances = min(2**18, _WORK // problem.worth.size), []
     try:
-        for agent, (weights, part) in enumerate(zip(instance.weights, parts, strict=True)):
+        for agent, (weights, part) in enumerate(zip(problem.worth, parts, strict=True)):
             rest, mine = (
-                bundle_distribution(weights[mask], instance.probs[mask], most=most)
+                bundle_distribution(weights[mask], problem.probs[mask], most=most)
                 for mask in (allocation != agent, allocation == agent)
             )
             chances.append(mine.probs @ (1 - rest.survival(mine.values * (1 - part) / part)))
     except TooLargeError:
-        return _chances_of_share(sampled(instance), allocation)[0], True
+        return _chances_of_share(sampled(problem), allocation)[0], True
     return np.clip(chances, 0, 1), False

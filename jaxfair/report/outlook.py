@@ -1,14 +1,16 @@
 """Distributions to draw: exact where that is quick, and otherwise sampled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.distributions import Distributions, exact_distributions
-from jaxfair.model.instance import Instance, host_instance
+from jaxfair.eval.distributions import Distributions, outcomes
+from jaxfair.model.instance import Instance, checked_instance, problem_of
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import Scenarios
 from jaxfair.search.solution import Solution
 
 _MOST_OUTCOMES = 2**16
@@ -20,26 +22,28 @@ class Outlook(NamedTuple):
     is_sampled: bool
 
 
-def subject_of(subject: Solution | Instance, allocation: Any) -> tuple[Instance, Allocation]:
+def subject_of(subject: Solution | Instance, allocation: object) -> tuple[Instance, Allocation]:
     if isinstance(subject, Solution) != (allocation is None):
         raise InputError("Give a Solution alone, or an Instance and an allocation.")
     if isinstance(subject, Solution):
         return subject.instance, subject.allocation
-    instance = host_instance(subject)
+    instance = checked_instance(subject)
     return instance, one_allocation(instance, allocation)
 
 
 def outlook(instance: Instance, allocation: Allocation) -> Outlook:
+    problem, is_sampled = problem_of(instance), False
     try:
-        return Outlook(exact_distributions(instance, allocation, _MOST_OUTCOMES), False)
+        parts, worst_off = outcomes(problem, allocation, _MOST_OUTCOMES)
     except TooLargeError:
-        return Outlook(exact_distributions(sampled(instance), allocation), True)
-
-
-def sampled(instance: Instance) -> Instance:
-    """The instance with random states as its scenarios, always the same ones."""
-    count = int(np.clip(_SAMPLED_ENTRIES // instance.n_objects, 1000, 40_000))
-    draws = np.random.default_rng(0).random((count, instance.n_objects), np.float32)
-    return instance._replace(
-        quality=draws < instance.probs, scenario_probs=np.full(count, 1 / count)
+        (parts, worst_off), is_sampled = outcomes(sampled(problem), allocation), True
+    return Outlook(
+        Distributions(dict(zip(instance.agents, parts, strict=True)), worst_off), is_sampled
     )
+
+
+def sampled(problem: Problem) -> Problem:
+    """The problem with random states as its scenarios, always the same ones."""
+    count = int(np.clip(_SAMPLED_ENTRIES // problem.n_objects, 1000, 40_000))
+    states = problem.risk.sample(np.random.default_rng(0), count)
+    return problem.with_risk(Scenarios(problem.probs, *states))

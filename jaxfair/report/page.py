@@ -10,16 +10,16 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from jaxfair.eval.distributions import entitlements
 from jaxfair.eval.float64.distribution import Distribution
-from jaxfair.model.instance import Instance
+from jaxfair.model.instance import Instance, problem_of
 from jaxfair.model.welfare import resolve_welfare
 from jaxfair.report.fairness import fairness
 from jaxfair.report.outlook import outlook, subject_of
 from jaxfair.report.plots import figure_bytes, plot_outcomes, plot_worst_off
-from jaxfair.report.summary import Summary, welfare_name
+from jaxfair.report.sentences import verdict
+from jaxfair.report.summary import Summary
 from jaxfair.search.context import OPTIMALITY_GAP
-from jaxfair.search.solution import Solution, verdict
+from jaxfair.search.solution import Solution, summary_of
 from jaxfair.search.solve import solve
 from jaxfair.text import number, percent, printable
 
@@ -48,7 +48,7 @@ def html_report(
     )
     settings: dict[str, Any] = {"welfare": measure, "time_limit": time_limit, "seed": seed}
     if isinstance(subject, Solution):
-        summary = subject._summary()
+        summary = summary_of(subject)
     else:
         summary = _judged(Summary.of(instance, allocation, measure), solve(instance, **settings))
     rival = solve(instance, objective="ex_post" if is_ex_ante else "ex_ante", **settings)
@@ -58,8 +58,7 @@ def html_report(
     parts = found.agents.values()
     return _template().render(
         summary=summary,
-        welfare_name=welfare_name(measure),
-        rival=rival._summary(),
+        rival=summary_of(rival),
         rival_name=rival_name,
         rival_is_proven=rival.optimal,
         is_ex_ante=is_ex_ante,
@@ -68,7 +67,7 @@ def html_report(
                 summary.shares,
                 parts,
                 fairness(instance, allocation),
-                entitlements(instance),
+                problem_of(instance).shares,
                 strict=True,
             )
         ),

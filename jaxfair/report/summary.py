@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.distributions import chances_of_nothing, entitlements
-from jaxfair.eval.float64.appraisal import Appraiser
+from jaxfair.eval.distributions import chances_of_nothing
+from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.eval.float64.exact import Value, ex_ante_value
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import OWA, Min, Nash, PowerMean, Sum, Welfare
+from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.welfare import Welfare
+from jaxfair.report.sentences import BudgetUse, broken_constraints, budget_uses, welfare_name
 from jaxfair.text import counted, number, percent, printable
+
+_MOST_BUDGETS_LISTED = 20
 
 
 class Share(NamedTuple):
@@ -33,20 +36,6 @@ def bundle_names(instance: Instance, allocation: Allocation) -> dict[str, list[s
     }
 
 
-def welfare_name(welfare: Welfare) -> str:
-    """The welfare as a phrase that follows "expected"."""
-    if isinstance(welfare, PowerMean):
-        return f"power mean of the utilities, with exponent {welfare.q:g}"
-    if isinstance(welfare, Sum) and welfare.factor != 1:
-        return f"sum of the utilities times {welfare.factor:g}"
-    return {
-        Min: "utility of the worst-off agent",
-        Sum: "sum of the utilities",
-        Nash: "geometric mean of the utilities",
-        OWA: "ordered weighted average of the utilities",
-    }[type(welfare)]
-
-
 @dataclasses.dataclass(frozen=True)
 class Summary:
     instance: Instance
@@ -58,6 +47,7 @@ class Summary:
     uca: float
     chance_someone_has_nothing: float
     broken: list[str]
+    budgets: list[BudgetUse]
     remarks: Sequence[str]
 
     @classmethod
@@ -69,9 +59,10 @@ class Summary:
         ucp: Value | None = None,
         remarks: Sequence[str] = (),
     ) -> "Summary":
-        expected = totals(instance.weights * instance.probs, allocation)
-        each, anyone = chances_of_nothing(instance, allocation)
-        columns = expected.tolist(), (expected / entitlements(instance)).tolist(), each.tolist()
+        problem = problem_of(instance, welfare)
+        expected = totals(problem.worth * problem.probs, allocation)
+        each, anyone = chances_of_nothing(problem, allocation)
+        columns = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
         return cls(
             instance,
@@ -79,16 +70,21 @@ class Summary:
             welfare,
             [Share(*row) for row in zip(bundles, bundles.values(), *columns, strict=True)],
             [instance.objects[item] for item in np.flatnonzero(allocation < 0)],
-            ucp or Appraiser(instance, welfare, outcomes=2**23)(allocation),
-            ex_ante_value(instance, allocation, welfare),
+            ucp or appraise(problem, allocation, outcomes=2**23),
+            ex_ante_value(problem, allocation),
             anyone,
-            list(instance._constraints.broken_by(allocation, instance.agents, instance.objects)),
+            broken_constraints(instance, allocation),
+            budget_uses(instance, allocation),
             remarks,
         )
 
     @property
     def has_unequal_shares(self) -> bool:
-        return bool((entitlements(self.instance) != 1).any())
+        return bool((problem_of(self.instance).shares != 1).any())
+
+    @property
+    def welfare_name(self) -> str:
+        return welfare_name(self.welfare, self.instance.n_agents)
 
     @property
     def ucp_text(self) -> str:
@@ -100,13 +96,20 @@ class Summary:
         }[self.ucp.kind]
 
     def figures(self) -> list[tuple[str, str]]:
-        lowest = isinstance(self.welfare, Min)
+        lowest = self.welfare.poorest_only
         ex_ante = "Lowest expected utility" if lowest else "The same on expected utilities"
         return [
-            (f"Expected {welfare_name(self.welfare)} (ucp)", self.ucp_text),
+            (f"Expected {self.welfare_name} (ucp)", self.ucp_text),
             (f"{ex_ante} (uca)", number(self.uca)),
             ("Chance that someone ends with nothing", percent(self.chance_someone_has_nothing)),
         ]
+
+    def budget_lines(self) -> list[str]:
+        shown, rest = self.budgets[:_MOST_BUDGETS_LISTED], self.budgets[_MOST_BUDGETS_LISTED:]
+        lines = [
+            f"{printable(label)}: {number(used)} of {number(most)}" for label, used, most in shown
+        ]
+        return lines + [f"and {len(rest):,} more"] * bool(rest)
 
     def sentences(self) -> list[str]:
         scaled = ["Both values count each utility divided by its agent's entitlement."]
@@ -135,6 +138,11 @@ class Summary:
             ]
         if self.unallocated:
             lines += ["Not allocated:", listed(self.unallocated)]
+        lines += (
+            ["Budgets used:", *(f"  {line}" for line in self.budget_lines())]
+            if self.budgets
+            else []
+        )
         lines += ["", *(f"{label}: {figure}" for label, figure in self.figures())]
         return "\n".join(lines + [textwrap.fill(line, width) for line in self.sentences()])
 
@@ -151,7 +159,8 @@ class Summary:
         for agent, objects, expected, scaled, nothing in self.shares:
             figures = number(expected), number(scaled), percent(nothing)
             rows.append(row("td", agent, ", ".join(objects), *figures))
-        lines = [f"{label}: {figure}" for label, figure in self.figures()] + self.sentences()
+        lines = [f"{label}: {figure}" for label, figure in self.figures()]
+        lines += self.budget_lines() + self.sentences()
         if self.unallocated:
             lines.insert(0, f"Not allocated: {printable(', '.join(self.unallocated))}")
         paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in lines)

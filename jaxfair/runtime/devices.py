@@ -13,10 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfair.errors import InputError
-from jaxfair.runtime.native import COMPILER_OPTIONS
+from jaxfair.runtime.compiling import compiled
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Device = Any  # `jax.Device` is not usable as a type.
 _AXIS = "batch"
 
 
@@ -46,13 +47,13 @@ def _next(pending: "collections.deque[Item]") -> Item | None:
 class Placement:
     """The devices of this process that a call uses. Get one from `placement`."""
 
-    def __init__(self, devices: tuple[Any, ...]) -> None:
+    def __init__(self, devices: tuple[Device, ...]) -> None:
         self.devices = devices
         self.is_cpu = devices[0].platform == "cpu"
         # A native kernel uses one core, so a CPU device takes several calls at once.
         self.streams = max(1, core_count() // len(devices)) if self.is_cpu else 1
         self.workers = self.streams * len(devices)
-        self._mesh = Mesh(np.array(devices), (_AXIS,))
+        self.mesh = Mesh(np.array(devices), (_AXIS,))
 
     @property
     def block_bytes(self) -> int:
@@ -61,14 +62,14 @@ class Placement:
             return 2**22
         return int((self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)) // 16
 
-    def replicate(self, tree: Any) -> Any:
+    def replicate(self, tree: Item) -> Item:
         """A copy of the arrays on every device."""
-        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
         return jax.device_put(tree, everywhere if len(self.devices) > 1 else self.devices[0])
 
-    def split(self, tree: Any) -> Any:
+    def split(self, tree: Item) -> Item:
         """The arrays with their first axis divided among the devices."""
-        divided = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+        divided = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         return jax.device_put(tree, divided if len(self.devices) > 1 else self.devices[0])
 
     def program(self, kernel: Callable[..., Any]) -> Callable[[Any, Any], Any]:
@@ -127,23 +128,26 @@ def _program(where: Placement, kernel: Callable[..., Any]) -> Callable[[Any, Any
     if len(where.devices) > 1:
         function = jax.shard_map(  # type: ignore[assignment]
             function,
-            mesh=where._mesh,
+            mesh=where.mesh,
             in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
             out_specs=PartitionSpec(_AXIS),
             check_vma=False,
         )
-    return jax.jit(function, compiler_options=COMPILER_OPTIONS if where.is_cpu else None)
+    return compiled(function, tuned=where.is_cpu)
 
 
 _placement = functools.lru_cache(maxsize=32)(Placement)
 
 
-def placement(devices: Sequence[Any] | None = None, data: Any = None) -> Placement:
-    """The named devices; else those that `data` was put on; else all that this process sees."""
+def placement(devices: Sequence[Device] | None = None, data: object = None) -> Placement:
+    """The named devices; else those that `data` was put on; else the default; else all."""
     if devices is None:
         if isinstance(data, jax.Array) and data.committed and data.is_fully_addressable:
             return _placement(tuple(sorted(data.devices(), key=lambda device: device.id)))
-        return _placement(tuple(jax.local_devices()))
+        default = jax.default_device.value
+        if isinstance(default, jax.Device):
+            return _placement((default,))
+        return _placement(tuple(jax.local_devices(backend=default)))
     chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
     valid = all(
         isinstance(device, jax.Device) and device.process_index == jax.process_index()
@@ -157,5 +161,8 @@ def placement(devices: Sequence[Any] | None = None, data: Any = None) -> Placeme
 
 
 def one_cpu() -> Placement:
-    """Where the searches that are sequential by nature run."""
-    return _placement((jax.local_devices(backend="cpu")[0],))
+    """Where the searches that are sequential by nature run: on a CPU, if JAX has that backend."""
+    try:
+        return _placement((jax.local_devices(backend="cpu")[0],))
+    except RuntimeError:
+        return _placement((jax.local_devices()[0],))

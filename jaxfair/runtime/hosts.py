@@ -2,17 +2,20 @@
 
 import atexit
 import contextlib
+import dataclasses
 import hashlib
 import io
 import logging
+import numbers
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxfair.arrays import AnyArray
 from jaxfair.checks import whole_number
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.runtime.relay import SHUTDOWN_SECONDS, receive, send
@@ -21,19 +24,12 @@ from jaxfair.text import quoted
 Message = dict[str, Any]  # Arrays and numbers only: nothing received is unpickled.
 
 
-class Cluster:
-    """This process's membership of a group. Pass it as `devices=` in every process.
+class Peers:
+    """The connection to the other processes."""
 
-    Process 0 listens at `coordinator`, which is `"host:port"`, without any authentication.
-    The constructor returns once all have joined. All must then make the same calls in the same
-    order, and all get the whole result.
-    """
-
-    def __init__(
-        self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
-    ) -> None:
+    def __init__(self, coordinator: str, processes: int, process_id: int, timeout: int) -> None:
         self._processes = whole_number("processes", processes)
-        self._process_id = whole_number("process_id", process_id, 0, processes - 1)
+        self.process_id = whole_number("process_id", process_id, 0, processes - 1)
         host, _, port = str(coordinator).rpartition(":")
         if not host or not port.isdecimal() or not 0 < int(port) < 65536:
             raise InputError(f"The coordinator is {quoted(coordinator)}. Give it as host:port.")
@@ -47,7 +43,7 @@ class Cluster:
         )
         atexit.register(self.close)
         try:
-            self._exchange({})
+            self.exchange({})
         except HostLostError:
             raise HostLostError(
                 f"The {processes} processes did not meet at {quoted(coordinator)}. Check that all "
@@ -56,7 +52,6 @@ class Cluster:
         logging.getLogger("jaxfair").info(f"All {processes} processes have joined.")
 
     def close(self) -> None:
-        """Leaves the group. This also happens at exit, and at the end of a `with` block."""
         atexit.unregister(self.close)
         assert self._relay.stdin and self._relay.stdout
         with contextlib.suppress(OSError, ValueError, subprocess.TimeoutExpired):
@@ -68,13 +63,7 @@ class Cluster:
             with contextlib.suppress(OSError):
                 pipe.close()
 
-    def __enter__(self) -> "Cluster":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _exchange(self, message: Message) -> list[Message]:
+    def exchange(self, message: Message) -> list[Message]:
         """Every process's message, in the order of their ids."""
         assert self._relay.stdin and self._relay.stdout
         packed = io.BytesIO()
@@ -84,30 +73,76 @@ class Cluster:
             replies = [receive(self._relay.stdout) for _ in range(self._processes)]
         except (OSError, EOFError, ValueError):
             raise HostLostError(
-                f"Process {self._process_id} lost contact with another of the {self._processes} "
+                f"Process {self.process_id} lost contact with another of the {self._processes} "
                 "processes. See that process's log, then start all of them again."
             ) from None
         return [dict(np.load(io.BytesIO(reply), allow_pickle=False)) for reply in replies]
 
-    def _agree_on(self, *inputs: Any) -> None:
+    def agree_on(self, *inputs: object) -> None:
         """Raises in every process unless all were given the same inputs."""
         digest = hashlib.sha256()
-        for item in inputs:
-            is_array = isinstance(item, np.ndarray)
-            digest.update(np.ascontiguousarray(item).data if is_array else repr(item).encode())
-        if len({str(m["digest"]) for m in self._exchange({"digest": digest.hexdigest()})}) > 1:
+        for piece in _contents(inputs):
+            digest.update(piece)
+        if len({str(m["digest"]) for m in self.exchange({"digest": digest.hexdigest()})}) > 1:
             raise InputError("The processes were given different input. Give each the same.")
 
-    def _share_rows(self, score: Callable[[Any], np.ndarray], rows: Any) -> np.ndarray:
+    def share_rows(self, score: Callable[[AnyArray], np.ndarray], rows: AnyArray) -> np.ndarray:
         """`score` on this process's slice of the rows, joined with the others' slices."""
         ends = np.linspace(0, len(rows), self._processes + 1).astype(int)
         message: Message
         try:
-            message = {"values": score(rows[ends[self._process_id] : ends[self._process_id + 1]])}
+            message = {"values": score(rows[ends[self.process_id] : ends[self.process_id + 1]])}
         except InputError as error:
             message = {"error": str(error)}
-        replies = self._exchange(message)
+        replies = self.exchange(message)
         for reply in replies:
             if "error" in reply:
                 raise InputError(str(reply["error"]))
         return np.concatenate([reply["values"] for reply in replies])
+
+
+def _contents(item: Any) -> Iterator[bytes]:
+    """Bytes that are equal just when the values are, whatever dtype or container holds them."""
+    if dataclasses.is_dataclass(item):
+        fields = [getattr(item, field.name) for field in dataclasses.fields(item)]
+        yield from _contents([type(item).__name__, *fields])
+    elif isinstance(item, list | tuple):
+        yield f"list {len(item)}:".encode()
+        for part in item:
+            yield from _contents(part)
+    elif item is None or isinstance(item, str):
+        yield b"none:" if item is None else f"text {len(item)}:{item}".encode(errors="replace")
+    else:
+        array = np.asarray(float(item) if isinstance(item, numbers.Real) else item)
+        yield f"numbers {array.shape}:".encode()
+        for part in np.array_split(array.ravel(), array.size // 2**20 + 1):
+            yield (part.astype(np.float64) + 0.0).tobytes()
+
+
+class Cluster:
+    """This process's membership of a group. Pass it as `devices=` in every process.
+
+    Process 0 listens at `coordinator`, which is `"host:port"`, without any authentication.
+    The constructor returns once all have joined. All must then make the same calls in the same
+    order, and all get the whole result.
+    """
+
+    def __init__(
+        self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
+    ) -> None:
+        self.peers = Peers(coordinator, processes, process_id, timeout)
+
+    def close(self) -> None:
+        """Leaves the group. This also happens at exit, and at the end of a `with` block."""
+        self.peers.close()
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def peers_and_devices(devices: Any) -> tuple[Peers | None, Any]:
+    """What `devices=` names: other processes, or devices of this one."""
+    return (devices.peers, None) if isinstance(devices, Cluster) else (None, devices)

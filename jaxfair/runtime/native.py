@@ -3,7 +3,7 @@
 XLA's CPU runtime dispatches each operation of a loop body on its own, which costs more than the
 work in our inner loops. `native` marks a whole call as one kernel, as XLA does by itself for tiny
 loops. Inside it, sort, scatter, FFT and custom calls are unavailable, so index with `at`, `window`
-and `put`. These skip JAX's wrap-around of negative indices.
+and `put`. An index out of range, negative or not, means the last entry.
 
 LLVM unrolls a short elementwise operation into scalars before it can vectorise it. Keep such
 operations 128 wide, or give narrow ones a long body.
@@ -12,7 +12,7 @@ operations 128 wide, or give narrow ones a long body.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +21,16 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jaxfair.arrays import namespace
+from jaxfair.arrays import AnyArray, Index, namespace
 
-COMPILER_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Library fusions cannot be part of a native kernel.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": ",".join(
-        [
-            "tree_reduction_rewriter",  # It makes windows, which LLVM does not vectorise.
-            "cpu-parallel-task-assigner",  # It fails on the last operation of a native kernel.
-            "while-loop-invariant-code-motion",  # It runs the body of a `when` unconditionally.
-        ]
-    ),
-}
+State = TypeVar("State")
 _MOST_UNROLLED = 20
+_LONGEST_SUM = 32
+_LARGEST_SUM = 1024
 
 
 def native(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as one CPU kernel. Call it only under a `jit` with `COMPILER_OPTIONS`."""
+    """`function` as one CPU kernel. If XLA ignores the mark, it is only slower."""
 
     @functools.wraps(function)
     def marked(*arguments: Any) -> Any:
@@ -79,17 +70,18 @@ def over_lanes(function: Callable[..., Any], shared: Any, lanes: Any, cpu: bool)
     return jax.vmap(function, in_axes=(None, 0))(shared, lanes)
 
 
-def when(condition: Array, body: Callable[[Any], Any], state: Any) -> Any:
+def when(condition: Array, body: Callable[[State], State], state: State) -> State:
     """`body(state)` if the condition holds. Unlike `lax.cond`, it updates the state in place."""
     return repeat(condition.astype(jnp.int32), lambda _, state: body(state), state)
 
 
-def _starts(array: Array, indices: Sequence[Any]) -> list[Array]:
+def _starts(array: Array, indices: Sequence[Index]) -> list[Array]:
     padded = [*indices, *[0] * (array.ndim - len(indices))]
-    return [lax.convert_element_type(index, jnp.int32) for index in padded]
+    # XLA clamps every index, which takes one instruction if it is unsigned.
+    return [lax.convert_element_type(index, jnp.uint32) for index in padded]
 
 
-def at(array: Array, *indices: Any) -> Array:
+def at(array: Array, *indices: Index) -> Array:
     """`array[indices]` for scalar indices on the leading axes."""
     rest = array.shape[len(indices) :]
     sizes = (1,) * len(indices) + rest
@@ -97,19 +89,27 @@ def at(array: Array, *indices: Any) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def window(array: Array, size: int, *indices: Any) -> Array:
+def window(array: Array, size: int, *indices: Index) -> Array:
     """`size` entries of the last axis, from the last of `indices` on."""
     sizes = (1,) * (array.ndim - 1) + (size,)
     starts = _starts(array, indices)
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(size)
 
 
-def column(table: Array, index: Any) -> Array:
+def take(flat: Array, indices: Array) -> Array:
+    """`flat[indices]` for a vector of indices, without the checks that slow a gather."""
+    axes = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(
+        flat, indices.astype(jnp.uint32)[:, None], axes, (1,), mode="promise_in_bounds"
+    )
+
+
+def column(table: Array, index: Index) -> Array:
     """`table[:, [index]]`."""
     return lax.dynamic_slice_in_dim(table, index, 1, axis=1, allow_negative_indices=False)
 
 
-def put(array: Array, value: Any, *indices: Any) -> Array:
+def put(array: Array, value: AnyArray, *indices: Index) -> Array:
     """The array with `value` written at `indices`: the inverse of `at` and of `window`."""
     value = lax.convert_element_type(value, array.dtype)
     value = value.reshape((1,) * (array.ndim - value.ndim) + value.shape)
@@ -117,29 +117,38 @@ def put(array: Array, value: Any, *indices: Any) -> Array:
     return lax.dynamic_update_slice(array, value, starts, allow_negative_indices=False)
 
 
-def repeat(count: Any, body: Callable[[Array, Any], Any], state: Any) -> Any:
+def repeat(count: Index, body: Callable[[Array, State], State], state: State) -> State:
     """`fori_loop` with an int32 counter, whether or not x64 is on."""
     if isinstance(count, int):  # A scan, which `grad` can reverse.
 
-        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+        def step(carry: tuple[Array, State], _: None) -> tuple[tuple[Array, State], None]:
             return (carry[0] + 1, body(*carry)), None
 
         return lax.scan(step, (jnp.int32(0), state), length=count)[0][1]
     return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), body, state)
 
 
-def smaller(left: Any, right: Any) -> Any:
+def over_span(
+    starts: Array, part: Index, body: Callable[[Array, State], State], state: State
+) -> State:
+    """`body` on each place from `starts[part]` up to `starts[part + 1]`."""
+    return lax.fori_loop(at(starts, part), at(starts, part + 1), body, state)
+
+
+def smaller(left: AnyArray, right: AnyArray) -> AnyArray:
     """`minimum` without its handling of NaN, which makes it one instruction."""
     xp = namespace(left, right)
     return xp.where(left < right, left, right) if xp is jnp else xp.minimum(left, right)
 
 
-def larger(left: Any, right: Any) -> Any:
+def larger(left: AnyArray, right: AnyArray) -> AnyArray:
     xp = namespace(left, right)
     return xp.where(left > right, left, right) if xp is jnp else xp.maximum(left, right)
 
 
-def fold(operation: Callable[..., Any], rows: Any, start: Any = None, unroll: bool = True) -> Any:
+def fold(
+    operation: Callable[..., AnyArray], rows: AnyArray, start: AnyArray = None, unroll: bool = True
+) -> AnyArray:
     """Reduces axis 0 row by row, so that the other axes stay vectorised."""
     skipped = int(start is None)
     start = rows[0] if start is None else start
@@ -154,6 +163,32 @@ def pairwise_sum(terms: list[Array]) -> Array:
     """A sum as a balanced tree, so that its additions do not wait for each other."""
     half = len(terms) // 2
     return pairwise_sum(terms[:half]) + pairwise_sum(terms[half:]) if half else terms[0]
+
+
+def total(terms: Array) -> Array:
+    """The sum over the last axis, in pieces so small that XLA leaves them inside a native loop.
+
+    In a user's `jit` it would hand a large sum to a library, and rewrite a long one into windows.
+    """
+    if terms.size > _LARGEST_SUM and terms.ndim > 1:
+        return lax.map(total, terms)
+    if terms.size > _LARGEST_SUM:
+        return total(lax.map(total, _in_rows(terms, _LARGEST_SUM)))
+    while terms.shape[-1] > _LONGEST_SUM:
+        terms = _in_rows(terms, _LONGEST_SUM).sum(axis=-1)
+    return terms.sum(axis=-1)
+
+
+def _in_rows(terms: Array, length: int) -> Array:
+    padding = [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % length)]
+    return jnp.pad(terms, padding).reshape(*terms.shape[:-1], -1, length)
+
+
+def compensated_add(running: Array, term: Array) -> Array:
+    """Kahan's sum: along axis 0, `running` holds the total and the rounding error still owed."""
+    corrected = term - running[1]
+    result = running[0] + corrected
+    return jnp.stack([result, (result - running[0]) - corrected])
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

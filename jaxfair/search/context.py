@@ -1,20 +1,22 @@
 """What all searches share: the problem, the budget, and the best allocation and bound so far."""
 
 import collections
+import contextlib
 import dataclasses
+import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfair.arrays import Allocation, Vector
-from jaxfair.eval.float64.appraisal import Appraiser
+from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Welfare
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import Placement
 
 Steps = Generator[None, None, None]
@@ -24,6 +26,19 @@ STEP_SECONDS = 0.1
 OPTIMALITY_GAP = 1e-6
 TIE = 1e-9
 """Proofs pass over allocations that are better by less than this, and their bounds allow for it."""
+
+
+@contextlib.contextmanager
+def dispensable() -> Iterator[None]:
+    """Around a bound or a start, whose lack of memory must not cost the best allocation so far."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        logging.getLogger("jaxfair").warning(
+            "Part of the search ran out of memory and was left out."
+        )
 
 
 class Progress(NamedTuple):
@@ -49,8 +64,12 @@ class Budget:
         return time.perf_counter() - self.began
 
     @property
+    def is_stopped(self) -> bool:
+        return self.cancelled or self.interrupted
+
+    @property
     def seconds_left(self) -> float:
-        return 0.0 if self.cancelled or self.interrupted else max(0.0, self.seconds - self.elapsed)
+        return 0.0 if self.is_stopped else max(0.0, self.seconds - self.elapsed)
 
     @property
     def fraction(self) -> float:
@@ -72,15 +91,14 @@ class Budget:
     def allowance(self, share: float, least: float = 0.0) -> Callable[[], float]:
         """The seconds left for side work that is no step. Under `steps` only a stop ends it."""
         if self.steps is not None:
-            return lambda: max(self.seconds_left, least)
+            return lambda: 0.0 if self.is_stopped else max(self.seconds_left, least)
         end = self.elapsed + max(share * self.seconds_left, least)
-        return lambda: max(0.0, end - self.elapsed)
+        return lambda: 0.0 if self.is_stopped else max(0.0, end - self.elapsed)
 
 
 @dataclasses.dataclass
 class Context:
-    instance: Instance
-    welfare: Welfare
+    problem: Problem
     where: Placement
     rng: np.random.Generator
     budget: Budget
@@ -92,19 +110,19 @@ class Context:
     elsewhere: Allocation | None = None  # The best heard of from another process.
     trace: list[Progress] = dataclasses.field(default_factory=list)
     stats: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    helpers: list[threading.Thread] = dataclasses.field(default_factory=list)
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     def offer(self, allocation: Allocation) -> Value:
         """Values an allocation outside XLA, and keeps it if it is the best so far."""
         allocation = np.array(allocation, dtype=int)
+        if constraints := self.problem.constraints:  # What an agent may not hold has no weight.
+            allocation[~constraints.rows.permitted[allocation, np.arange(len(allocation))]] = -1
         if self.trace and np.array_equal(allocation, self.allocation):
             return self.value
-        broken = self.instance._constraints.broken_by(
-            allocation, self.instance.agents, self.instance.objects
-        )
-        for sentence in broken:
-            raise RuntimeError(f"A search broke a constraint, which is a bug: {sentence}")
-        value = Appraiser(self.instance, self.welfare, outcomes=2**19)(allocation)
+        for breach in constraints.rows.breaches(allocation) if constraints else ():
+            raise RuntimeError(f"A search broke a constraint, which is a bug: {breach}")
+        value = appraise(self.problem, allocation, outcomes=2**19)
         with self.lock:
             if value.middle > self.value.middle:
                 self.allocation, self.value = allocation, value
@@ -120,6 +138,13 @@ class Context:
     def proven(self) -> bool:
         certain = self.value.kind != "sampled"
         return bool(certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP))
+
+    def beside(self, task: Callable[[], None]) -> threading.Thread:
+        """Starts work that ends with the budget. The search goes on without it if memory fails."""
+        helper = threading.Thread(target=dispensable()(task), name="jaxfair-helper")
+        self.helpers.append(helper)
+        helper.start()
+        return helper
 
     def in_steps(self, work: Work) -> Steps:
         """Groups small pieces of work into steps, by their estimates and so reproducibly."""

@@ -1,13 +1,11 @@
 """Keeps scenarios from a search, to show how far it overfits the rest."""
 
-from typing import Any
-
 from jaxfair.checks import real_number
 from jaxfair.errors import InputError
-from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.instance import Instance, checked_instance, replaced
 
 
-def split_scenarios(instance: Instance, holdout: Any) -> tuple[Instance, Instance | None]:
+def split_scenarios(instance: Instance, holdout: object) -> tuple[Instance, Instance | None]:
     """The instance to fit, and the one to check on.
 
     The last rows are held out: neighbouring days are alike, so a random choice would leak.
@@ -19,14 +17,15 @@ def split_scenarios(instance: Instance, holdout: Any) -> tuple[Instance, Instanc
             raise InputError(
                 "The hold-out has other agents or objects. Give it the same, in order."
             )
-        return instance, host_instance(holdout)
+        return instance, checked_instance(holdout)
     if instance.quality is None:
         raise InputError(
             "A hold-out needs scenarios, and there are none. Add them or leave it out."
         )
     count = len(instance.quality)
-    cut = count - round(real_number("holdout", holdout, 0, 1) * count)
-    return _rows(instance, slice(cut), holdout), _rows(instance, slice(cut, None), holdout)
+    share = real_number("holdout", holdout, 0, 1)
+    cut = count - round(share * count)
+    return _rows(instance, slice(cut), share), _rows(instance, slice(cut, None), share)
 
 
 def _rows(instance: Instance, rows: slice, holdout: float) -> Instance:
@@ -39,4 +38,4 @@ def _rows(instance: Instance, rows: slice, holdout: float) -> Instance:
         )
     chances = chances / chances.sum()
     probs = (chances @ quality).clip(0, 1)
-    return instance._replace(quality=quality, scenario_probs=chances, probs=probs)
+    return replaced(instance, quality=quality, scenario_probs=chances, probs=probs)

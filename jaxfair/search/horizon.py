@@ -6,7 +6,6 @@ from scipy import special
 from jaxfair.eval.float64.bundles import bundles, means_and_spreads, totals
 from jaxfair.eval.float64.distribution import bundle_distribution, minimum_distribution
 from jaxfair.eval.float64.exact import power_of_two_below
-from jaxfair.model.welfare import Min
 from jaxfair.search.context import Context
 
 _NEGLIGIBLE = 1e-4
@@ -14,19 +13,19 @@ _NEGLIGIBLE = 1e-4
 
 def horizon(context: Context) -> float:
     """A utility that the welfare of the best allocation, or of a better one, rarely looks past."""
-    instance, allocation = context.instance, context.allocation
-    weights, probs = instance._scaled, instance.probs
+    problem, allocation = context.problem, context.allocation
+    weights, probs = problem.weights, problem.probs
     top = weights.max() or 1.0
-    means, spreads = means_and_spreads(instance, allocation)
+    means, spreads = means_and_spreads(problem, allocation)
     sums = totals(weights, allocation)
-    if not isinstance(context.welfare, Min):
+    if not problem.welfare.poorest_only:
         highest = np.minimum(means + 4 * spreads + weights.max(axis=1), sums).max()
         return float(1.25 * highest) or top
     if not sums.all():
         return float(weights.max(axis=0).sum() / len(weights)) or top
     step = power_of_two_below(sums.min() / 128)
     rounded = bundles(np.ceil(weights / step) * step, probs, allocation)
-    if instance.n_objects <= 400:
+    if problem.n_objects <= 400:
         worst = minimum_distribution(
             [bundle_distribution(*part, cap=sums.min()) for part in rounded]
         )

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxfair.runtime.hosts import Cluster
-from jaxfair.search.context import Budget, Context, Steps
+from jaxfair.runtime.hosts import Peers
+from jaxfair.search.context import Budget, Context, Steps, dispensable
 
 ProgressCallback = Callable[[float, float], None]
 THREAD_NAME = "jaxfair-search"
@@ -41,7 +41,7 @@ def catching_ctrl_c(budget: Budget) -> Iterator[None]:
 
 
 def run(
-    context: Context, steps: Steps, progress: ProgressCallback | None, cluster: Cluster | None
+    context: Context, steps: Steps, progress: ProgressCallback | None, peers: Peers | None
 ) -> None:
     """Takes steps until the search ends or the budget is spent."""
     budget, finished, failures = context.budget, threading.Event(), []
@@ -49,7 +49,12 @@ def run(
     def work() -> None:
         try:
             # The user's x64 setting must not change the result of a seed.
-            with jax.enable_x64(False), contextlib.closing(steps):
+            with (
+                jax.enable_x64(False),
+                jax.default_device(context.where.devices[0]),
+                contextlib.closing(steps),
+                dispensable(),
+            ):
                 for _ in steps:
                     budget.taken += 1
                     if budget.spent or context.proven:
@@ -71,22 +76,24 @@ def run(
                 done = budget.interrupted = True
             urgent = budget.seconds_left == 0 or bool(failures)
             stopping = (
-                _consult(cluster, context, done, urgent)
-                if cluster
+                _consult(peers, context, done, urgent)
+                if peers
                 else done or urgent or context.proven
             )
     finally:
         budget.cancelled = True
     finished.wait(_GRACE_SECONDS)
+    for helper in context.helpers:
+        helper.join(_GRACE_SECONDS)
     if failures:
         raise failures[0]
 
 
-def _consult(cluster: Cluster, context: Context, done: bool, urgent: bool) -> bool:
+def _consult(peers: Peers, context: Context, done: bool, urgent: bool) -> bool:
     """Swaps best allocations with the other processes. All get the same answer: stop or not."""
     urgent = urgent or (done and context.proven)
     state = {"done": done, "urgent": urgent, "value": context.value.middle}
-    replies = cluster._exchange(state | {"allocation": context.allocation})
+    replies = peers.exchange(state | {"allocation": context.allocation})
     leader = max(replies, key=lambda reply: reply["value"])
     if leader["value"] > context.value.middle:
         # Under `max_steps` a search must not see news whose timing varies.
@@ -96,7 +103,7 @@ def _consult(cluster: Cluster, context: Context, done: bool, urgent: bool) -> bo
     return any(reply["urgent"] for reply in replies) or all(reply["done"] for reply in replies)
 
 
-def merge(cluster: Cluster, context: Context) -> None:
+def merge(peers: Peers, context: Context) -> None:
     """Leaves every process with the same allocation and bound."""
     with context.lock:
         mine = {
@@ -104,7 +111,7 @@ def merge(cluster: Cluster, context: Context) -> None:
             "allocation": context.allocation,
             "bound": context.bound,
         }
-    replies = cluster._exchange(mine)
+    replies = peers.exchange(mine)
     leader = np.array(max(replies, key=lambda reply: reply["value"])["allocation"])
     context.value, context.allocation = context.offer(leader), leader
     context.bound = min(float(reply["bound"]) for reply in replies)

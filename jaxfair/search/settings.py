@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from jaxfair.checks import is_sequence, one_of, real_number, whole_number
-from jaxfair.errors import InputError
+from jaxfair.checks import is_sequence, one_of, whole_number
 from jaxfair.eval.mixed import RULES
+from jaxfair.search.greedy.sampler import FAVOURITES, phi_range
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,10 +36,8 @@ class Greedy:
     def __post_init__(self) -> None:
         if is_sequence(self.phi):
             object.__setattr__(self, "phi", tuple(self.phi))  # type: ignore[arg-type]
-        ends = [real_number("phi", end, 0, 1000) for end in self._phi_range]
-        if len(ends) != 2 or ends[0] > ends[1]:
-            raise InputError(f"phi is {self.phi}. Give one number, or a range as (low, high).")
-        one_of("favourite", self.favourite, ("expected", "weight"))
+        phi_range(self.phi)
+        one_of("favourite", self.favourite, FAVOURITES)
         one_of("scorer", self.scorer, ("exact", "mixed", "monte_carlo"))
         one_of("mixed_rule", self.mixed_rule, RULES)
         whole_number("stock_size", self.stock_size)
@@ -48,10 +46,6 @@ class Greedy:
         whole_number("samples", self.samples, 2, 10**7)
         if self.runs is not None:
             whole_number("runs", self.runs, 1, 2**20)
-
-    @property
-    def _phi_range(self) -> tuple[float, float]:
-        return self.phi if isinstance(self.phi, tuple) else (self.phi, self.phi)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,3 +82,6 @@ class BranchAndBound:
         one_of("configuration", self.configuration, ("a", "b", "c", "d"))
         one_of("mixed_rule", self.mixed_rule, RULES)
         whole_number("mixed_size", self.mixed_size, 0, 16)
+
+
+Method = Greedy | Local | BranchAndBound | str

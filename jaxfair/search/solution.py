@@ -8,21 +8,10 @@ from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.instance import Instance
 from jaxfair.model.welfare import Welfare
+from jaxfair.report.sentences import verdict
 from jaxfair.report.summary import Summary, bundle_names
 from jaxfair.search.context import Progress
-from jaxfair.text import number, percent
-
-
-def verdict(value: float, bound: float, optimal: bool, objective: str) -> str:
-    """How good a value is, worded so that nobody reads the gap as a known loss."""
-    measure = "on expectation (uca)" if objective == "ex_ante" else "(ucp)"
-    if optimal:
-        return f"Proven best: no allocation does better {measure}."
-    room = f", which is {percent(bound / value - 1)} more" if bound < 10 * value else ""
-    return (
-        f"Not proven best. No allocation can exceed {number(bound)} {measure}{room}. "
-        "That is a ceiling, not a known loss: a better allocation may not exist."
-    )
+from jaxfair.text import number
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,17 +51,8 @@ class Solution:
         """Each agent's objects, by name."""
         return bundle_names(self.instance, self.allocation)
 
-    def _summary(self) -> Summary:
-        known = Value(*self.value_range, self.value_kind) if self.objective == "ex_post" else None  # type: ignore[arg-type]
-        remarks = [verdict(self.value, self.upper_bound, self.optimal, self.objective), *self.notes]
-        if self.holdout_value is not None:
-            remarks.insert(
-                0, f"On the held-out scenarios the value is {number(self.holdout_value)}."
-            )
-        return Summary.of(self.instance, self.allocation, self.welfare, known, remarks)
-
     def __str__(self) -> str:
-        return self._summary().text()
+        return summary_of(self).text()
 
     def __repr__(self) -> str:
         return (
@@ -81,4 +61,19 @@ class Solution:
         )
 
     def _repr_html_(self) -> str:
-        return self._summary().html()
+        return summary_of(self).html()
+
+
+def summary_of(solution: Solution) -> Summary:
+    value, kind = solution.value, solution.value_kind
+    known = Value(*solution.value_range, kind, value if kind == "sampled" else None)
+    remarks = [
+        verdict(value, solution.upper_bound, solution.optimal, solution.objective),
+        *solution.notes,
+    ]
+    if solution.holdout_value is not None:
+        remarks.insert(
+            0, f"On the held-out scenarios the value is {number(solution.holdout_value)}."
+        )
+    ucp = known if solution.objective == "ex_post" else None
+    return Summary.of(solution.instance, solution.allocation, solution.welfare, ucp, remarks)

@@ -1,13 +1,18 @@
 """What each method of `solve` does with its budget."""
 
+import dataclasses
 import math
-from typing import Any
 
+import numpy as np
+
+from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import one_cpu
-from jaxfair.search.bounds.linear import add_linear_bound, add_risk_bound
-from jaxfair.search.context import STEP_SECONDS, Context, Steps
+from jaxfair.search import loop
+from jaxfair.search.bounds.linear import add_linear_bound, add_risk_bound, quick_bound
+from jaxfair.search.context import STEP_SECONDS, Budget, Context, Steps, dispensable
 from jaxfair.search.exact.branch_and_bound import by_objects, classic, refuse_unless_classic
 from jaxfair.search.exact.bundle_bound import table_seconds
 from jaxfair.search.exact.bundle_search import by_bundles
@@ -17,11 +22,12 @@ from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.local.relaxation import relax
 from jaxfair.search.local.schedule import local
 from jaxfair.search.local.survey import Survey
-from jaxfair.search.packing import usable_gains
-from jaxfair.search.settings import BranchAndBound, Greedy, Local
+from jaxfair.search.packer import complete, keep_feasible
+from jaxfair.search.settings import BranchAndBound, Greedy, Local, Method
+from jaxfair.search.start import Shortage, serve
 from jaxfair.text import listing, quoted
 
-METHODS: dict[str, Any] = {
+METHODS: dict[str, Method] = {
     "auto": "auto",
     "exact": "exact",
     "greedy": Greedy(),
@@ -30,10 +36,11 @@ METHODS: dict[str, Any] = {
 }
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
 _QUICK_PROOF_SECONDS = 0.5
+_CONSOLATION_SECONDS = 2.0
 _AMPLE_PROPOSALS = 500  # For each object. With fewer, annealing gains from a better start.
 
 
-def resolve_method(method: Any) -> Any:
+def resolve_method(method: object) -> Method:
     if isinstance(method, Greedy | Local | BranchAndBound):
         return method
     if not isinstance(method, str) or method not in METHODS:
@@ -44,26 +51,65 @@ def resolve_method(method: Any) -> Any:
     return METHODS[method]
 
 
-def refuse_if_unsuited(context: Context, method: Any) -> None:
+def refuse_if_unsuited(context: Context, method: Method) -> None:
     if isinstance(method, BranchAndBound):
-        refuse_unless_classic(context.instance, context.welfare)
-    elif method == "exact" and not _engine(context).steps(0) and context.instance.n_agents > 1:
+        refuse_unless_classic(context.problem)
+    elif method == "exact" and not _scorer(context).steps(0) and context.problem.n_agents > 1:
         raise TooLargeError(
             "'exact' cannot prove anything here, because no exact kernel fits an allocation of "
             "this size. Use 'auto' or 'local', which carry on with a bracket."
         )
 
 
-def strategy(context: Context, method: Any) -> Steps:
+def begin(context: Context, start: Allocation | None) -> Shortage | None:
+    """Gives the context a sound allocation and bound, and says why if every value is 0."""
+    problem = context.problem
+    service = serve(problem, context.budget.allowance(0.25, least=0.5))
+    needs_everyone = problem.welfare.needs_everyone(problem.n_agents)
+    if service.shortage and needs_everyone:
+        context.offer(_best_for_the_most(context, service.allocation))
+        context.tighten(0.0)
+        return service.shortage
+    if start is not None:
+        context.offer(complete(problem, start))
+    context.offer(complete(problem, service.allocation))
+    if not needs_everyone or problem.n_agents == 1:
+        context.offer(complete(problem, keep_feasible(problem, problem.expected.argmax(axis=0))))
+    context.tighten(quick_bound(problem))
+    return None
+
+
+def _best_for_the_most(context: Context, matching: Allocation) -> Allocation:
+    """When the optimum is 0: a fair division among the most agents that can be served."""
+    problem, served, budget = context.problem, np.unique(matching[matching >= 0]), context.budget
+    if len(served) in (0, problem.expected.any(axis=0).sum(), problem.n_agents):
+        return complete(problem, matching)
+    fewer = dataclasses.replace(
+        problem.with_weights(problem.weights[served]),
+        welfare=Min(),
+        constraints=problem.constraints.among(served.tolist()),
+    )
+    seconds = None if budget.steps else min(_CONSOLATION_SECONDS, budget.seconds_left)
+    brief = Budget(seconds, budget.steps and min(budget.steps, 20))
+    part = Context(fewer, context.where, context.rng, brief, context.memory_limit)
+    begin(part, np.where(matching < 0, -1, np.searchsorted(served, matching)))
+    loop.run(part, strategy(part, "auto"), None, None)
+    allocation = np.where(part.allocation < 0, -1, served[part.allocation])
+    return complete(problem, allocation if part.value.point > 0 else matching)
+
+
+def strategy(context: Context, method: Method) -> Steps:
+    if context.proven or context.budget.spent:
+        return
     if isinstance(method, BranchAndBound):
         yield from context.in_steps(classic(context, method))
     elif isinstance(method, Greedy):
-        if context.instance.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
+        if context.problem.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
             _add_bounds(context)
         yield from greedy(context, method)
     elif isinstance(method, Local):
         yield from _improve(context, 1.0, method)
-    elif is_linear(context.instance, context.welfare):
+    elif is_linear(context.problem):
         yield from _linear(context, method == "auto")
     else:
         yield from _improve_and_prove(context, insist=method == "exact")
@@ -88,16 +134,17 @@ def _improve_and_prove(context: Context, insist: bool) -> Steps:
 
 
 def _improve(context: Context, share: float, settings: Local = Local()) -> Steps:  # noqa: B008
-    instance = context.instance
+    problem = context.problem
     _add_bounds(context, share)
     if context.proven:
         return
     seconds = share * _available_seconds(context)
     survey = Survey(context)
-    is_hurried = seconds < _AMPLE_PROPOSALS * instance.n_objects * survey.proposal_seconds
+    is_hurried = seconds < _AMPLE_PROPOSALS * problem.n_objects * survey.proposal_seconds
     can_compile = seconds > (0.2 if context.budget.steps else 2.5)
-    if instance.n_objects >= 300 and is_hurried and can_compile:
-        yield from relax(context, 0.35 * share)
+    if problem.n_objects >= 300 and not problem.rules and is_hurried and can_compile:
+        with dispensable():
+            yield from relax(context, 0.35 * share)
     yield from local(context, survey, settings, share)
 
 
@@ -116,9 +163,10 @@ def _prove(context: Context) -> Steps:
 
 
 def _add_bounds(context: Context, share: float = 1.0) -> None:
-    add_linear_bound(context, context.budget.allowance(0.2 * share, least=0.2))
-    if not context.proven:
-        add_risk_bound(context, context.budget.allowance(0.08 * share))
+    with dispensable():
+        add_linear_bound(context, context.budget.allowance(0.2 * share, least=0.2))
+        if not context.proven:
+            add_risk_bound(context, context.budget.allowance(0.08 * share))
 
 
 def _available_seconds(context: Context) -> float:
@@ -126,23 +174,23 @@ def _available_seconds(context: Context) -> float:
     return budget.steps * STEP_SECONDS if budget.steps else max(budget.seconds_left, 1e-3)
 
 
-def _engine(context: Context) -> Engine:
-    return Engine(context.instance, context.welfare, one_cpu(), double=True, tables=False)
+def _scorer(context: Context) -> Scorer:
+    return Scorer(context.problem, one_cpu(), double=True, tables=False)
 
 
 def _table_seconds(context: Context) -> float:
-    if context.value.lower <= 0 or context.value.kind != "exact" or context.instance.n_agents < 2:
+    if context.value.lower <= 0 or context.value.kind != "exact" or context.problem.n_agents < 2:
         return math.inf
-    return table_seconds(context.instance, context.welfare, context.memory_limit)
+    return table_seconds(context.problem, context.memory_limit)
 
 
 def _proof_seconds(context: Context) -> float:
     """A hopeful estimate: a proof is tried whenever it has a fair chance."""
     if (seconds := _table_seconds(context)) < math.inf:
         return seconds / (2 if context.budget.steps else min(2, one_cpu().streams))
-    instance = context.instance
-    choices = (usable_gains(instance) > 0).sum(axis=0) + bool(instance._constraints)
+    problem = context.problem
+    choices = (problem.expected > 0).sum(axis=0) + bool(problem.rules)
     log_leaves = sum(math.log(max(count, 1)) for count in choices)
-    log_leaves -= math.lgamma(1 + twin_agents(instance).same_as_before.sum())
-    cost = min((step.nanoseconds for step in _engine(context).steps(0)), default=math.inf)
+    log_leaves -= math.lgamma(1 + twin_agents(problem).same_as_before.sum())
+    cost = min((step.nanoseconds for step in _scorer(context).steps(0)), default=math.inf)
     return math.exp(min(0.75 * log_leaves, 200)) * (cost + 200) * 1e-9

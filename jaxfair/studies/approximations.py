@@ -13,7 +13,7 @@ from jaxfair.eval.evaluators import ucp
 from jaxfair.eval.mixed import RULES, ucm
 from jaxfair.eval.sampling import monte_carlo
 from jaxfair.model.instance import Instance
-from jaxfair.search.greedy.algorithm import greedy_batch
+from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart, size_of
@@ -58,7 +58,7 @@ def _sampled(instance: Instance, seed: int, draws: int, rows: Allocations) -> An
 
 def _direct(case: Case, family: str) -> list[Measurement]:
     instance = case.instance()
-    built = greedy_batch(instance, 2 * _BATCH * _BATCHES, case.seed)
+    built = np.asarray(sample_greedy(instance, key=case.seed, runs=2 * _BATCH * _BATCHES))
     rows = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
     exact, found = np.asarray(ucp(instance, rows), float), []
     for setting, score in _scorers(instance, family, case.seed).items():

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxfair.model.welfare import Min
+from jaxfair.model.instance import problem_of
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
@@ -20,7 +20,7 @@ _VARIANTS: dict[str, Any] = {f"({c})": BranchAndBound(configuration=c) for c in 
 def _runs(settings: Settings) -> Iterator[Run]:
     warm: set[Any] = set()
     for case in settings.cases():
-        refuse_unless_classic(case.instance(), Min())
+        refuse_unless_classic(problem_of(case.instance()))
         for variant, method in _VARIANTS.items():
             yield Run(case, variant, functools.partial(_measure, case, method, warm))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.model.welfare import Min
+from jaxfair.model.instance import problem_of, replaced
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
@@ -17,7 +17,7 @@ _CHANCES = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.99)
 
 def _runs(settings: Settings) -> Iterator[Run]:
     for case in settings.cases():
-        refuse_unless_classic(case.instance(), Min())
+        refuse_unless_classic(problem_of(case.instance()))
         for chance in _CHANCES:
             yield Run(case, f"p={chance}", functools.partial(_measure, case, chance))
 
@@ -25,7 +25,7 @@ def _runs(settings: Settings) -> Iterator[Run]:
 def _measure(case: Case, chance: float) -> list[Measurement]:
     n_agents, n_objects = case.size
     solution = case.solve(
-        case.instance()._replace(probs=np.full(n_objects, chance)), BranchAndBound()
+        replaced(case.instance(), probs=np.full(n_objects, chance)), BranchAndBound()
     )
     allocations = float(n_agents) ** n_objects
     return [

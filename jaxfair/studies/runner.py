@@ -9,7 +9,7 @@ from typing import Any
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
 from jaxfair.io.destinations import write_atomically
-from jaxfair.model.instance import Instance, host_instance
+from jaxfair.model.instance import Instance, checked_instance
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
 from jaxfair.studies.design import COLUMNS, Row, Run, Settings, Size
@@ -98,7 +98,7 @@ def _settings(
     if own is not None:
         if sizes is not None:
             raise InputError("Both sizes and an instance of your own are given. Keep one.")
-        own = host_instance(own)
+        own = checked_instance(own)
         sizes = [own.weights.shape]
     sizes = list(base.sizes if sizes is None else sizes)
     if not sizes or not all(is_sequence(size) and len(size) == 2 for size in sizes):

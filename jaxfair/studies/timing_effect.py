@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
+from jaxfair.search.solution import summary_of
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart
 
@@ -18,7 +19,7 @@ def _measure(case: Case) -> list[Measurement]:
     ex_post, ex_ante = (
         case.solve(instance, "auto", objective=goal) for goal in ("ex_post", "ex_ante")
     )
-    reached = ex_ante._summary().ucp.point
+    reached = summary_of(ex_ante).ucp.point
     values = {
         "solved": ex_post.optimal and ex_ante.optimal,
         "best_ucp": ex_post.value,

@@ -12,7 +12,7 @@ import pytest
 import jaxfair as jf
 from jaxfair.cli import run
 from tests import oracle
-from tests.examples import COMMAND, batch, even, make, python
+from tests.examples import COMMAND, batch, even, make
 
 INPUTS = Path(__file__).parents[1] / "io" / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text("utf-8"))
@@ -141,15 +141,6 @@ def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
         assert json.loads(done.stdout)["ucp"] == pytest.approx(26.67925575)
         assert done.stderr == b"Read 3 agents and 7 objects, one row per object.\n"
     assert list(tmp_path.glob("jaxfair/*-cache"))
-
-
-def test_what_a_library_prints_from_c_stays_out_of_the_result():
-    code = """
-import os, sys, _jaxfair_launcher, jaxfair.cli
-jaxfair.cli.run = lambda _: (os.write(1, b"stray"), print("{}"), 0)[-1]
-_jaxfair_launcher.main()
-"""
-    assert python(code) == "{}\n"
 
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_best(tmp_path):

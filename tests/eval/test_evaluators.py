@@ -184,3 +184,23 @@ def test_monte_carlo_over_several_slabs_of_scenarios():
     mean, stderr = jf.monte_carlo(instance, [0, 0], key=1, samples=50_001)
     assert stderr == pytest.approx(0.3 / 50_001**0.5, rel=0.03)
     assert mean == pytest.approx(1000.1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("q", "limit"), [(1e-50, "nash"), (-1e-300, "nash"), (-1e50, "min"), (1e50, jf.OWA([0, 0, 1]))]
+)
+def test_extreme_exponents_are_their_limits(q, limit):
+    rows = batch(instance := make(3, 8), 9)
+    np.testing.assert_allclose(
+        jf.ucp(instance, rows, welfare=jf.PowerMean(q)),
+        oracle.ucp(instance, rows, limit),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_one_allocation_at_a_time(real):
+    instance = make(3, 16, real=real)
+    for row in (*batch(instance, 3), np.r_[1, 2, [0] * 14]):
+        assert jf.ucp(instance, row) == pytest.approx(oracle.ucp(instance, row), rel=1e-5)
+        assert jf.uca(instance, row) == pytest.approx(oracle.uca(instance, row), rel=1e-5)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import jax
@@ -65,12 +66,42 @@ def test_is_immutable_and_keeps_its_own_float64_copy():
 
 
 def test_survives_pytree_operations_and_pickling():
-    for copy in (
+    for other in (
         jax.device_put(PAPER),
         jax.jit(lambda x: x)(PAPER),
         pickle.loads(pickle.dumps(PAPER)),
     ):
-        assert jf.ucp(copy, [1, 0, 0, 1]) == pytest.approx(1.88)
+        assert jf.ucp(other, [1, 0, 0, 1]) == pytest.approx(1.88)
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [
+        copy.copy,
+        copy.deepcopy,
+        lambda i: pickle.loads(pickle.dumps(i)),
+        lambda i: jax.tree.map(np.array, i),
+    ],
+)
+def test_a_copy_is_as_immutable_and_carries_no_cache(duplicate):
+    original = jf.Instance.from_scenarios(
+        ONES, ONES, entitlements=[1, 2], limits=[jf.Limit([0], 1)]
+    )
+    jf.solve(original, max_steps=1)
+    other = duplicate(original)
+    assert other.limits == original.limits
+    assert "_problems" not in vars(other)
+    for leaf in jax.tree.leaves(other):
+        with pytest.raises(ValueError, match="read-only"):
+            leaf[0] = 0
+
+
+def test_an_array_that_was_mapped_in_cannot_change_the_instance():
+    mine = {id(leaf): np.array(leaf) for leaf in jax.tree.leaves(PAPER)}
+    instance = jax.tree.map(lambda leaf: mine[id(leaf)], PAPER)
+    for array in mine.values():
+        array[:] = 0
+    assert jf.ucp(instance, [1, 0, 0, 1]) == pytest.approx(1.88)
 
 
 def test_entitlements_have_mean_one_and_equal_ones_change_nothing():

@@ -1,19 +1,17 @@
 import os
-import re
 
 import jax
 import numpy as np
 import pytest
 
 import jaxfair as jf
-from jaxfair.eval import prepared
-from jaxfair.eval.batches.plain import Engine
-from jaxfair.model.welfare import Min
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.model.instance import problem_of
 from jaxfair.runtime import devices
 from jaxfair.search.local import relaxation, schedule
 from jaxfair.search.local.chain import anneal
 from tests import oracle
-from tests.examples import batch, context, even, make, python
+from tests.examples import assert_fit_for_cuda, batch, context, cuda_text, even, make, python
 
 
 def test_one_device_and_four_agree():
@@ -54,9 +52,7 @@ def lowered(monkeypatch):
             parts = kernel, type(shared), *map(type, shared if kernel is anneal else ())
             name = " ".join(part.__name__ for part in parts)
             if name not in texts:
-                texts[name] = jax.export.export(
-                    flat(portable, shared, divided), platforms=["cuda"]
-                )(*jax.tree.leaves((shared, divided))).mlir_module()
+                texts[name] = cuda_text(portable, shared, divided)
             return portable(shared, divided)
 
         return run
@@ -67,19 +63,6 @@ def lowered(monkeypatch):
     yield texts
     for text in texts.values():
         assert_fit_for_cuda(text)
-
-
-def flat(function, *arguments):
-    structure = jax.tree.structure(arguments)
-    return jax.jit(
-        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-    )
-
-
-def assert_fit_for_cuda(text):
-    assert "xla_cpu_small_call" not in text
-    for product in re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text):
-        assert "precision = [HIGHEST, HIGHEST]" in product
 
 
 def test_evaluation_lowers_for_cuda_and_is_right(lowered):
@@ -93,11 +76,11 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     np.testing.assert_allclose(
         jf.monte_carlo(instance, rows, key=0).mean, oracle.ucp(instance, rows), rtol=0.2
     )
-    resident = Engine(instance, Min(), devices.placement()).exact(jax.numpy.asarray(rows))
+    resident = Scorer(problem_of(instance), devices.placement()).exact(jax.numpy.asarray(rows))
     np.testing.assert_allclose(resident, oracle.ucp(instance, rows), rtol=1e-5)
     assert {name.split()[1] for name in lowered} == {
-        "Curves",
-        "Outcomes",
+        "MinCurves",
+        "Merges",
         "Bitmasks",
         "Expected",
         "Rows",
@@ -139,13 +122,15 @@ def test_traced_evaluation_and_the_relaxation_lower_for_cuda():
     tables = [np.ones((3, 14), np.float32)] * 2
     state = tables[0], relaxation._optimiser().init(tables[0])
     for function, arguments in (
-        (prepared._score, (jf.prepare(instance), batch(instance, 4).astype(np.int8))),
         (
-            lambda *given: relaxation._climb(*given, 0.0, 1.0, 5, context(instance).welfare),
+            lambda evaluate, rows: evaluate(rows),
+            (jf.prepare(instance), batch(instance, 4).astype(np.int8)),
+        ),
+        (
+            lambda *given: relaxation._climb(
+                *given, 0.0, 1.0, 5, context(instance).problem.welfare
+            ),
             (tables, state),
         ),
     ):
-        leaves = jax.tree.map(jax.numpy.asarray, jax.tree.leaves(arguments))
-        assert_fit_for_cuda(
-            jax.export.export(flat(function, *arguments), platforms=["cuda"])(*leaves).mlir_module()
-        )
+        assert_fit_for_cuda(cuda_text(function, *arguments))

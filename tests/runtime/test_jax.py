@@ -10,15 +10,16 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
-from jaxfair.runtime import native
-from jaxfair.runtime.versions import refuse_broken_jax
+from jaxfair.runtime import compiling, native
+from jaxfair.versions import refuse_broken_jax
 from tests.examples import even, make, python
 
 
 @pytest.mark.parametrize("package", [jax, jaxlib])
-def test_the_broken_release_is_refused(package, monkeypatch):
-    monkeypatch.setattr(package, "__version__", "0.10.2")
-    with pytest.raises(ImportError, match=r"0\.10\.2.*pip install"):
+@pytest.mark.parametrize("release", ["0.10.2", "0.11.2"])
+def test_a_broken_release_is_refused(package, release, monkeypatch):
+    monkeypatch.setattr(package, "__version__", release)
+    with pytest.raises(ImportError, match=rf"{release}.*pip install"):
         refuse_broken_jax()
 
 
@@ -42,7 +43,7 @@ def test_a_native_call_is_one_kernel_even_with_unread_constant_or_empty_inputs()
 
     program = jax.jit(
         lambda x: native.native(double)(x, jnp.ones(3), x[:0]),
-        compiler_options=native.COMPILER_OPTIONS,
+        compiler_options=compiling.compiler_options(),
     )
     values = jnp.full(4096, 3.0)
     assert re.search(
@@ -86,7 +87,7 @@ def test_importing_is_light_and_changes_no_setting():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxfair
+from jaxfair import *
 from jax._src import xla_bridge
 heavy = {"matplotlib", "typer", "click", "rich", "jinja2", "python_calamine", "pandas", "optax"}
 changed = {name for name, value in before.items() if jax.config.values[name] != value}

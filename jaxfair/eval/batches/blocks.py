@@ -2,27 +2,25 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfair.arrays import namespace
-from jaxfair.eval.kernels.base import Kernel
+from jaxfair.arrays import AnyArray, Index, default_float, namespace
+from jaxfair.eval.kernels.base import Kernel, Scratch, Tile
 from jaxfair.runtime.devices import Placement
-from jaxfair.runtime.native import aligned_zeros, at, native, put, repeat
+from jaxfair.runtime.native import aligned_zeros, native, put, repeat
 
-TILE = 64
+_TILE = 64  # A multiple of every kernel's lanes.
 _CPU_BLOCK_ENTRIES = 2**20
 _BLOCK_NANOSECONDS = 5e7  # Ctrl-C waits for the block under way.
 _LEAST_NANOSECONDS = 4e5  # Less work is not worth another core.
 _staging = threading.local()  # Each thread reuses one block: fresh pages cost more than the work.
 
 
-def trust(_: Any) -> None:
+def trust(_: AnyArray) -> None:
     """The check for rows that we made ourselves."""
 
 
@@ -30,39 +28,33 @@ def owner_dtype(n_agents: int) -> np.dtype:
     return np.dtype(np.int8 if n_agents < 128 else np.int32)
 
 
-def run_block(kernel: Kernel, block: tuple[Int[Array, "b l"], Array], *, cpu: bool) -> Array:
+def run_block(kernel: Kernel, block: tuple[Tile, Int[Array, " 1"]], *, cpu: bool) -> Array:
     """Scores the first `count` rows. On a CPU the padding after them costs nothing."""
-    rows, count = block
-    return native(loop_over_rows)(kernel, rows, count) if cpu else jax.vmap(kernel.value)(rows)
 
+    def first_rows(kernel: Kernel, rows: Tile, count: Array) -> Array:
+        lanes = min(kernel.lanes, len(rows))
+        offsets = jnp.arange(lanes, dtype=jnp.int32)
 
-def loop_over_rows(kernel: Kernel, rows: Int[Array, "b l"], count: Int[Array, " 1"]) -> Array:
-    def score_tile(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-        first = number * TILE
-        tile = lax.dynamic_slice_in_dim(rows, first, TILE)
-        known = kernel.prelude(tile)
-        if kernel.ends_with_prelude:
-            return put(state[0], known, first), state[1]
+        def score(number: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+            first = number * lanes
+            tile = lax.dynamic_slice_in_dim(rows, first, lanes)
+            values, scratch = kernel.tile(tile, first + offsets < count[0], state[1])
+            return put(state[0], values, first), scratch
 
-        def score(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-            row, part = jax.tree.map(lambda array: at(array, index), (tile, known))
-            value, scratch = kernel.loop(row, part, state[1])
-            return put(state[0], value, first + index), scratch
+        results = jnp.zeros((len(rows), *kernel.shape), default_float())
+        return repeat((count[0] + lanes - 1) // lanes, score, (results, kernel.scratch(lanes)))[0]
 
-        return repeat(jnp.minimum(count[0] - first, TILE), score, state)
-
-    results = jnp.zeros((len(rows), *kernel.shape), jax.dtypes.canonicalize_dtype(float))
-    return repeat((count[0] + TILE - 1) // TILE, score_tile, (results, kernel.scratch()))[0]
+    return native(first_rows)(kernel, *block) if cpu else kernel.batch(block[0])
 
 
 def map_blocks(
     kernel: Kernel,
-    rows: Int[Any, "b l"],
+    rows: Int[AnyArray, "b l"],
     where: Placement,
     *,
     n_agents: int,
     nanoseconds: float,
-    check: Callable[[Any], None] = trust,
+    check: Callable[[AnyArray], None] = trust,
 ) -> np.ndarray:
     """The kernel, already on the devices, on every row of a batch that is not empty.
 
@@ -74,6 +66,7 @@ def map_blocks(
 
     def score(start: int) -> np.ndarray:
         part = rows[start : start + share * n_devices]
+        part = np.asarray(part) if where.is_cpu else part  # It may lie on an accelerator.
         check(part)
         counts = np.clip(len(part) - share * np.arange(n_devices), 0, share).astype(np.int32)
         block = _padded(part, dtype, (n_devices, capacity, n_objects), share), counts
@@ -93,13 +86,14 @@ def _block_shape(
         room = max(1, where.block_bytes // (8 * kernel.width))
         capacity = min(1 << (room.bit_length() - 1), 8 ** -(-(even_share - 1).bit_length() // 3))
         return capacity, capacity
-    capacity = min(32768, TILE * (_CPU_BLOCK_ENTRIES // (TILE * n_objects) + 1))
+    capacity = min(32768, _TILE * (_CPU_BLOCK_ENTRIES // (_TILE * n_objects) + 1))
     most = min(capacity, max(1, int(_BLOCK_NANOSECONDS / nanoseconds)))
     balanced = -(-even_share // -(-even_share // most))
-    return capacity, min(most, max(balanced, int(_LEAST_NANOSECONDS / nanoseconds)))
+    share = min(most, max(balanced, int(_LEAST_NANOSECONDS / nanoseconds)))
+    return capacity, share + (-share % kernel.lanes if kernel.is_wide else 0)
 
 
-def _padded(rows: Any, dtype: np.dtype, shape: tuple[int, int, int], share: int) -> Any:
+def _padded(rows: AnyArray, dtype: np.dtype, shape: tuple[int, int, int], share: int) -> AnyArray:
     n_devices, capacity, n_objects = shape
     if namespace(rows) is jnp:  # On an accelerator, where `share` is `capacity`.
         return jnp.pad(rows.astype(dtype), ((0, n_devices * capacity - len(rows)), (0, 0)))

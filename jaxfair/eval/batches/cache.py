@@ -1,4 +1,4 @@
-"""A bounded store of what was prepared for recently seen instances."""
+"""A bounded store of what was prepared for recently seen problems."""
 
 import threading
 from collections import OrderedDict
@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxfair.model.instance import Instance
+from jaxfair.model.problem import Problem
 
 MOST_BYTES = 400 * 2**20
 MOST_ENTRIES = 128
@@ -17,9 +17,9 @@ _entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def cached(instance: Instance, key: Hashable, build: Callable[[], Prepared]) -> Prepared:
-    """`build()`, kept until newer entries need the room. The instance is not kept alive."""
-    key = (vars(instance).setdefault("_identity", object()), key)
+def cached(problem: Problem, key: Hashable, build: Callable[[], Prepared]) -> Prepared:
+    """`build()`, kept until newer entries need the room. The problem is not kept alive."""
+    key = (problem.identity, key)
     with _lock:
         if key in _entries:
             _entries.move_to_end(key)

@@ -1,76 +1,74 @@
-"""Runs the planned kernels on a batch that is not traced."""
+"""Runs the planned kernels outside a trace, with what only the host can do.
+
+That is to see what was declined, keep tables, switch to float64, use every core, and raise.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxfair.arrays import Allocations, Vector, default_float
-from jaxfair.errors import TooLargeError
-from jaxfair.eval.batches.blocks import map_blocks, trust
+from jaxfair.arrays import Allocation, Allocations, AnyArray, Row, Vector, default_float
+from jaxfair.eval.batches.blocks import map_blocks, owner_dtype, run_block, trust
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.float64.bundles import bundle_sizes
-from jaxfair.eval.float64.exact import exact_value
+from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import DECLINED, Kernel
 from jaxfair.eval.planner import MOST_STATE_OBJECTS, Planner, Step, bitmask_step, needs_double
-from jaxfair.model.grid import as_typed
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Welfare
+from jaxfair.model.problem import Problem
+from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import Placement
 
-_WORTH_A_TABLE = 2048  # Allocations seen of one instance.
+_WORTH_A_TABLE = 2048  # Allocations seen of one problem.
 _MOST_ENUMERATED = 18  # Objects in a bundle, past which all the states cost less than NumPy.
-WAY_OUT = "Use ucp_bounds for a certain bracket, or monte_carlo for an estimate."
 
 
 @dataclasses.dataclass
 class _Plan:
+    problem: Problem  # As the planner reads it.
     steps: list[Step]
     table: Step | None
     nbytes: int  # For the cache to count: the steps hold on to a few copies of the numbers.
     seen: int = 0  # Allocations.
 
 
-class Engine:
-    """Evaluates checked rows, or rows that `check` vets as they pass, for one welfare function."""
+class Scorer:
+    """Evaluates checked rows, or rows that `check` vets as they pass."""
 
     def __init__(
         self,
-        instance: Instance,
-        welfare: Welfare,
+        problem: Problem,
         where: Placement,
-        check: Callable[[Any], None] = trust,
+        check: Callable[[AnyArray], None] = trust,
+        *,
+        method: str = "auto",
         double: bool = False,
         tables: bool = True,
     ) -> None:
-        self.instance, self.welfare, self.where, self.check = instance, welfare, where, check
-        self.tables = tables
-        extreme = cached(instance, "double", lambda: needs_double(instance))
+        self.problem, self.where, self.check = problem, where, check
+        self.method, self.tables = method, tables
+        extreme = cached(problem, "double", lambda: needs_double(problem))
         self.double = double or extreme or default_float() == np.float64
 
-    def run(self, step: Step, rows: Allocations) -> Vector:
-        """One kernel's values."""
-        double = self.double or step.double
-        key = (step.name, self.welfare, self.where, self.double)
-        with jax.enable_x64(double):
-            kernel = cached(self.instance, key, lambda: self.where.replicate(step.build()))
-            values = self.map(kernel, rows, step.nanoseconds)
-        return values[:, 0] if kernel.shape else values
+    def run(self, step: Step, rows: Allocations) -> np.ndarray:
+        """One kernel's results."""
+        with jax.enable_x64(self.double or step.double):
+            return self.map(self._kernel(step), rows, step.nanoseconds)
 
     def map(self, kernel: Kernel, rows: Allocations, nanoseconds: float) -> np.ndarray:
         if not len(rows):
             return np.zeros((0, *kernel.shape))
-        n_agents = self.instance.n_agents
+        n_agents = self.problem.n_agents
         return map_blocks(
             kernel, rows, self.where, n_agents=n_agents, nanoseconds=nanoseconds, check=self.check
         )
 
     def steps(self, count: int) -> list[Step]:
         """The kernels for the next `count` allocations, in the order to try them."""
-        key = ("plan", self.welfare, self.where.is_cpu, self.double)
-        plan = cached(self.instance, key, self._plan)
+        plan = self._plan()
         plan.seen += count
         if plan.table and self.tables and plan.seen >= _WORTH_A_TABLE:
             return [plan.table, *plan.steps]
@@ -82,7 +80,7 @@ class Engine:
         if not steps:
             self.check(rows)
             return np.full(len(rows), DECLINED)
-        values = self.run(steps[0], rows)
+        values = _first_column(self.run(steps[0], rows))
         for step in steps[1:]:
             if not len(left := np.flatnonzero(values < 0)):
                 break
@@ -97,27 +95,48 @@ class Engine:
         left = np.flatnonzero(values < 0)
         if not len(left):
             return values
-        values, declined = values.astype(np.float64), np.asarray(rows[left])
-        instance = self._as_typed()
-        largest = np.array([bundle_sizes(row, instance.n_agents).max() for row in declined])
-        by_states = (largest > _MOST_ENUMERATED) & (instance.n_objects <= MOST_STATE_OBJECTS)
+        values, declined, problem = (
+            values.astype(float),
+            np.asarray(rows[left]),
+            self._plan().problem,
+        )
+        largest = np.array([bundle_sizes(row, problem.n_agents).max() for row in declined])
+        by_states = (largest > _MOST_ENUMERATED) & (problem.n_objects <= MOST_STATE_OBJECTS)
         if by_states.any():
-            values[left[by_states]] = self.run(
-                bitmask_step(instance, self.welfare), declined[by_states]
-            )
+            values[left[by_states]] = self.run(bitmask_step(problem), declined[by_states])
         for index in np.argsort(largest)[::-1][by_states.sum() :]:  # A refusal comes first.
-            try:
-                values[left[index]] = exact_value(instance, declined[index], self.welfare)
-            except TooLargeError as error:
-                raise TooLargeError(f"No exact kernel fits. {error} {WAY_OUT}") from None
+            values[left[index]] = last_resort(problem, declined[index])
         return values
 
-    def _as_typed(self) -> Instance:
-        weights = self.instance.weights
-        return self.instance._replace(weights=weights if self.double else as_typed(weights))
+    def one(self, step: Step, allocation: Allocation) -> Array:
+        """One kernel's value for one checked allocation, with no blocks and no copies."""
+        row, dtype = allocation.astype(owner_dtype(self.problem.n_agents)), default_float()
+        with jax.enable_x64(self.double or step.double):
+            return _score_one(self._kernel(step), row, self.where.is_cpu, dtype)
+
+    def _kernel(self, step: Step) -> Kernel:
+        key = step.name, self.where, self.double
+        return cached(self.problem, key, lambda: self.where.replicate(step.build()))
 
     def _plan(self) -> _Plan:
-        instance = self._as_typed()
-        planner = Planner(instance, self.welfare, self.where.is_cpu, self.double)
-        numbers = [*jax.tree.leaves(instance), instance.weights, instance.weights]
-        return _Plan(planner.steps(), planner.lookup_step(), sum(n.nbytes for n in numbers))
+        def build() -> _Plan:
+            planner, is_cpu = Planner.of(self.problem, self.method, self.double), self.where.is_cpu
+            table = planner.lookup_step(np.dtype(np.float64 if self.double else np.float32))
+            size = sum(array.nbytes for array in jax.tree.leaves(self.problem))
+            size += 3 * self.problem.worth.nbytes
+            return _Plan(
+                planner.problem, planner.steps(native=is_cpu), table if is_cpu else None, size
+            )
+
+        return cached(self.problem, ("plan", self.method, self.where.is_cpu, self.double), build)
+
+
+def _first_column(results: np.ndarray) -> Vector:
+    return results if results.ndim == 1 else results[:, 0]
+
+
+def _one(kernel: Kernel, row: Row, cpu: bool, dtype: np.dtype) -> Array:
+    return run_block(kernel, (row[None], jnp.ones(1, jnp.int32)), cpu=cpu).ravel()[0].astype(dtype)
+
+
+_score_one = compiled(_one, static_argnums=(2, 3))

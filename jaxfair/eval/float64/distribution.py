@@ -1,19 +1,19 @@
 """Exact distributions of utilities, in float64 NumPy and so outside XLA."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
 
-from jaxfair.arrays import Vector
+from jaxfair.arrays import AnyArray, Vector
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.model.grid import find_grid
 
 MOST_OUTCOMES = 2**22
 LARGE_BUNDLE = 256
 _DIRECT_OBJECTS = 64
+_ROUNDING = 1e-14  # Relative: what summing typed decimals can be off by.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,18 +31,33 @@ class Distribution:
     def chance_of_nothing(self) -> float:
         return float(self.probs[0]) if self.values[0] == 0 else 0.0
 
-    def survival(self, threshold: Any) -> Any:
-        """The chance of more than `threshold`."""
-        tails = np.append(np.cumsum(self.probs[::-1])[::-1], 0.0)
-        return np.minimum(tails[np.searchsorted(self.values, threshold, side="right")], 1.0)
+    def survival(self, threshold: AnyArray) -> AnyArray:
+        """The chance of more than `threshold`. What differs by rounding alone is not more."""
+        levels = np.asarray(threshold, float)
+        return chance_above(self, levels + np.clip(_ROUNDING * levels, 0, 0.5))
 
-    def quantile(self, level: Any) -> Any:
+    def quantile(self, level: AnyArray) -> AnyArray:
         """The least value that is not exceeded with a chance of at least `level`."""
         levels = np.asarray(level, float)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"The level of a quantile is {level}. Give a number from 0 to 1.")
         places = np.searchsorted(np.cumsum(self.probs), levels * (1 - 1e-12))
         return self.values[np.where(levels == 1, -1, np.minimum(places, len(self.values) - 1))]
+
+
+def chance_above(distribution: Distribution, levels: AnyArray) -> AnyArray:
+    tails = np.append(np.cumsum(distribution.probs[::-1])[::-1], 0.0)
+    return np.minimum(tails[np.searchsorted(distribution.values, levels, side="right")], 1.0)
+
+
+def as_decimals(distribution: Distribution) -> Distribution:
+    """With 0.1 + 0.2 read as 0.3, and values that differ by rounding alone as one."""
+    values = distribution.values
+    scales = 10.0 ** np.clip(11 - np.floor(np.log10(np.maximum(values, 1e-300))), 0, 22)
+    short, slack = np.rint(values * scales) / scales, np.minimum(_ROUNDING * values, 0.5)
+    values = np.where(abs(short - values) <= slack, short, values)
+    starts = np.flatnonzero(np.diff(values, prepend=-1.0) > slack)
+    return Distribution(values[starts], np.add.reduceat(distribution.probs, starts))
 
 
 def tabulate(values: Vector, probs: Vector) -> Distribution:
@@ -107,13 +122,15 @@ def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
     result = parts[0]
     for part in parts[1:]:
         # A tie counts once. Nothing is subtracted, so small chances keep their digits.
-        mine = result.probs * part.survival(np.nextafter(result.values, -1))
-        theirs = part.probs * result.survival(part.values)
+        mine = result.probs * chance_above(part, np.nextafter(result.values, -1))
+        theirs = part.probs * chance_above(result, part.values)
         result = tabulate(np.append(result.values, part.values), np.append(mine, theirs))
     return result
 
 
-def _enumerated(weights: Vector, probs: Vector, adjust: Any, most: int) -> Distribution:
+def _enumerated(
+    weights: Vector, probs: Vector, adjust: Callable[[Vector], Vector], most: int
+) -> Distribution:
     result, work = Distribution(np.zeros(1), np.ones(1)), 0
     for weight, chance in zip(weights, probs, strict=True):
         values = np.append(result.values, adjust(result.values + weight))

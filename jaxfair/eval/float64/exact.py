@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,84 +13,94 @@ from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
     Distribution,
     bundle_distribution,
+    chance_above,
     rounded_distribution,
 )
-from jaxfair.eval.kernels.curves import integrand
-from jaxfair.eval.planner import has_no_timing_effect
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Min, Nash, PowerMean, Welfare
+from jaxfair.model.problem import Problem
+from jaxfair.model.welfare import Welfare
 
 _BLOCK = 2**18
 
 
 class Value(NamedTuple):
-    """A value and how well it is known. A `"sampled"` range is a 95% interval."""
+    """A value and how well it is known. A `"sampled"` range is a 95% interval around `mean`."""
 
     lower: float
     upper: float
-    kind: Literal["exact", "bracket", "sampled"] = "exact"
+    kind: str = "exact"  # Or "bracket", or "sampled".
+    mean: float | None = None
 
     @property
     def middle(self) -> float:
-        return (self.lower + self.upper) / 2
+        return (self.lower + self.upper) / 2 if self.mean is None else self.mean
 
     @property
     def point(self) -> float:
         """The figure to report: of a bracket, the end that is guaranteed."""
-        return self.middle if self.kind == "sampled" else self.lower
+        return self.lower if self.mean is None else self.mean
 
 
-def ex_ante_value(instance: Instance, allocation: Allocation, welfare: Welfare) -> float:
-    return float(welfare._combine(totals(instance._expected, allocation)))
+def ex_ante_value(problem: Problem, allocation: Allocation) -> float:
+    return float(problem.welfare.combine(totals(problem.expected, allocation)))
 
 
-def exact_value(
-    instance: Instance, allocation: Allocation, welfare: Welfare, most: int = MOST_OUTCOMES
-) -> float:
+def last_resort(problem: Problem, allocation: Allocation) -> float:
+    """`exact_value`, for an allocation that no kernel would take."""
+    try:
+        return exact_value(problem, allocation)
+    except TooLargeError as error:
+        raise TooLargeError(
+            f"No exact kernel fits. {error} Use ucp_bounds for a certain bracket, or monte_carlo "
+            "for an estimate."
+        ) from None
+
+
+def exact_value(problem: Problem, allocation: Allocation, most: int = MOST_OUTCOMES) -> float:
     """Raises `TooLargeError` if a bundle has more than `most` outcomes."""
-    if has_no_timing_effect(instance, welfare):
-        return ex_ante_value(instance, allocation, welfare)
-    if instance.quality is not None:
-        utilities = held(instance._scaled, allocation) @ instance.quality.T
-        return float((welfare._combine(utilities) * instance.scenario_probs).sum())
-    cap = utility_cap(instance, allocation, welfare)
-    parts = bundles(instance._scaled, instance.probs, allocation)
+    if not problem.has_timing_effect:
+        return ex_ante_value(problem, allocation)
+    if rows := problem.risk.rows:
+        utilities = held(problem.weights, allocation) @ rows.quality.T
+        return float((problem.welfare.combine(utilities) * rows.chances).sum())
+    cap = utility_cap(problem, allocation)
+    parts = bundles(problem.weights, problem.probs, allocation)
     parts.sort(key=lambda part: -len(part[0]))  # A refusal comes first.
     outcomes = [bundle_distribution(*part, cap=cap, most=most, tails=False) for part in parts]
-    return expected_welfare(outcomes, welfare, 4 * most)
+    return expected_welfare(outcomes, problem.welfare, 4 * most)
 
 
 def expected_welfare(parts: Sequence[Distribution], welfare: Welfare, most: int) -> float:
     """The expected welfare of independent utilities."""
-    if isinstance(welfare, Nash):
-        return math.prod(
-            float((part.values ** (1 / len(parts)) * part.probs).sum()) for part in parts
-        )
-    if isinstance(welfare, PowerMean):
-        return sum(float((welfare._combine(u) * p).sum()) for u, p in _joint(parts, most))
+    if not welfare.has_curves:
+        return sum(float((welfare.combine(u) * p).sum()) for u, p in _joint(parts, most))
+    if welfare.is_separable:  # Each curve is needed only at its own steps.
+        return math.prod(_area([part], welfare, len(parts)) for part in parts)
+    return _area(parts, welfare, len(parts))
+
+
+def _area(parts: Sequence[Distribution], welfare: Welfare, n_agents: int) -> float:
     points = np.unique(np.concatenate([[0.0], *(part.values for part in parts)]))
-    widths, size, area = np.diff(points), 16 * _BLOCK // len(parts), 0.0
+    widths, size, area = welfare.widths(points, n_agents), 16 * _BLOCK // len(parts), 0.0
     for start in range(0, len(widths), size):
-        curves = np.stack([part.survival(points[:-1][start : start + size]) for part in parts])
-        area += float((integrand(curves, welfare) * widths[start : start + size]).sum())
+        curves = np.stack([chance_above(part, points[:-1][start : start + size]) for part in parts])
+        area += float((welfare.factors(curves) * widths[start : start + size]).sum())
     return area
 
 
 def relative_bracket(
-    instance: Instance,
+    problem: Problem,
     allocation: Allocation,
-    welfare: Welfare,
     rtol: float,
     most: int = 4 * MOST_OUTCOMES,
 ) -> Value:
     """A bracket from rounding to significant bits, which suits weights of any spread."""
-    parts = bundles(instance._scaled, instance.probs, allocation)
+    parts = bundles(problem.weights, problem.probs, allocation)
     largest = max(1, *(len(weights) for weights, _ in parts))
     bits = math.ceil(math.log2(5 * largest / min(rtol, 1.0)))
     lower, upper = (
         expected_welfare(
             [rounded_distribution(*part, bits, upward, most) for part in parts],
-            welfare,
+            problem.welfare,
             4 * MOST_OUTCOMES,
         )
         for upward in (False, True)
@@ -98,26 +108,26 @@ def relative_bracket(
     return Value(lower, upper, "bracket")
 
 
-def rounded_instance(instance: Instance, step: float, rounding: Callable[..., Matrix]) -> Instance:
-    """The instance with its weights on a grid. `step` is a power of 2, so that this is exact."""
-    return instance._replace(weights=rounding(instance._scaled / step) * step, entitlements=None)
+def rounded_problem(problem: Problem, step: float, rounding: Callable[..., Matrix]) -> Problem:
+    """The problem with its weights on a grid. `step` is a power of 2, so that this is exact."""
+    return problem.with_weights(rounding(problem.weights / step) * step)
 
 
 def power_of_two_below(value: float) -> float:
     return math.ldexp(0.5, math.frexp(value)[1])
 
 
-def rounding_error(instance: Instance) -> float:
+def rounding_error(problem: Problem) -> float:
     """A bound on the relative error of a float64 evaluation.
 
     It allows a few roundings for each object and agent, and one for each term of a running sum.
     """
-    return (8 * (instance.n_objects + instance.n_agents) + 2**15) * 2.0**-52
+    return (8 * (problem.n_objects + problem.n_agents) + 2**15) * 2.0**-52
 
 
-def utility_cap(instance: Instance, allocation: Allocation, welfare: Welfare) -> float:
+def utility_cap(problem: Problem, allocation: Allocation) -> float:
     """A utility above which the welfare sees no difference."""
-    return totals(instance._scaled, allocation).min() if isinstance(welfare, Min) else np.inf
+    return totals(problem.weights, allocation).min() if problem.welfare.poorest_only else np.inf
 
 
 def _joint(parts: Sequence[Distribution], most: int) -> Iterator[tuple[Matrix, Vector]]:

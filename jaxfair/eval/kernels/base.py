@@ -1,86 +1,81 @@
 """What every evaluation kernel offers."""
 
-import dataclasses
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Num
+from jaxtyping import Array, Bool, Int
 
-from jaxfair.arrays import Row
-from jaxfair.runtime.native import at, column, put, repeat
+from jaxfair.arrays import Index, Row, default_float
+from jaxfair.runtime.native import at, put, repeat, when
 
 DECLINED = -1.0
 """The value that a kernel gives an allocation that it leaves to the next kernel."""
 
 Tile = Int[Array, "b l"]
-Class = TypeVar("Class", bound=type)
-
-
-@dataclass_transform(frozen_default=True)
-def pytree(cls: Class) -> Class:
-    """A frozen dataclass that `jit` accepts as an argument."""
-    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-    return cls
-
-
-def static() -> Any:
-    """Marks a field of a `pytree` that is part of the compiled program."""
-    return dataclasses.field(metadata={"static": True})
+Todo = Bool[Array, " b"]
+Scratch = Any  # Buffers of the kernel's own choosing.
 
 
 class Kernel:
-    """A pytree of an instance's numbers that scores one allocation."""
+    """A pytree of a problem's numbers that scores allocations.
 
-    shape: ClassVar[tuple[int, ...]] = ()  # Of one result.
-    ends_with_prelude: ClassVar[bool] = False  # If so, `prelude` gives the results themselves.
+    `batch` is the form for accelerators, and `tile` the form for a native loop on a CPU. By
+    default they follow from `value` and from `loop`, each of which follows from the other.
+    """
 
-    def value(self, allocation: Row) -> Array:
-        """The form for `vmap`, `grad` and accelerators. Subclasses define this, `loop`, or both."""
-        return self.loop(allocation, None, self.scratch())[0]
+    lanes = 64  # Allocations in a tile.
+    is_wide = False  # Whether a tile costs the same however few of its rows count.
+    is_native = True  # Whether a native loop can hold it.
 
-    def loop(self, allocation: Row, known: Any, scratch: Any) -> tuple[Array, Any]:
-        """The form for a native CPU loop. `known` is this allocation's part of `prelude`."""
-        return self.value(allocation), scratch
-
-    def prelude(self, tile: Tile) -> Any:
-        """The work for `loop` that is best vectorised across allocations, which are on axis 0."""
-        return None
-
-    def scratch(self) -> Any:
-        """Buffers that `loop` reuses from one allocation to the next."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one result."""
         return ()
 
     @property
     def width(self) -> int:
-        """About how many numbers `value` holds at once."""
+        """About how many numbers `batch` holds at once for each allocation."""
         raise NotImplementedError
 
+    def value(self, allocation: Row) -> Array:
+        return self.loop(allocation, None, self.scratch(1))[0]
 
-def owned(allocation: Row, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
-    """The weights, with 0 wherever the agent does not hold the object."""
-    return jnp.where(allocation == jnp.arange(len(weights))[:, None], weights, 0)
+    def batch(self, rows: Tile) -> Array:
+        return jax.vmap(self.value)(rows)
 
+    def scratch(self, lanes: int) -> Scratch:
+        """What `tile` reuses from one call to the next."""
+        return ()
 
-def bundle_sums(tile: Tile, weights: Num[Array, "n l"], most: int | None = None) -> Array:
-    """`[n, b]` totals of each agent's weights, capped at `most`, vectorised over the tile."""
-    owners = tile.T
-    agents = jnp.arange(len(weights), dtype=tile.dtype)[:, None]
+    def prelude(self, rows: Tile) -> Any:
+        """The work for `loop` that is best vectorised across allocations, which are on axis 0."""
+        return None
 
-    def add(item: Array, sums: Array) -> Array:
-        sums += jnp.where(at(owners, item) == agents, column(weights, item), 0)
-        return sums if most is None else jnp.minimum(sums, most)
+    def loop(self, allocation: Row, known: Any, scratch: Scratch) -> tuple[Array, Scratch]:
+        """`known` is this allocation's part of `prelude`."""
+        return self.value(allocation), scratch
 
-    return repeat(len(owners), add, jnp.zeros((len(weights), len(tile)), weights.dtype))
+    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+        """Rows that are not in `todo` may get any result."""
+        given = rows, self.prelude(rows)
 
+        def score(index: Index, scratch: Scratch) -> tuple[Array, Scratch]:
+            allocation, known = jax.tree.map(lambda array: at(array, index), given)
+            return self.loop(allocation, known, scratch)
 
-def group_by_owner(allocation: Row, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:
-    """Lists agent `a`'s objects in `members[a + 1]`. Returns the lists and their lengths."""
+        return self.each_row(score, todo, scratch)
 
-    def append(item: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        members, sizes = state
-        slot = at(allocation, item).astype(jnp.int32) + 1
-        size = at(sizes, slot)
-        return put(members, item, slot, size), put(sizes, size + 1, slot)
+    def each_row(
+        self, score: Callable[[Index, Scratch], tuple[Array, Scratch]], todo: Todo, scratch: Scratch
+    ) -> tuple[Array, Scratch]:
+        def visit(index: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+            def run(state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+                value, scratch = score(index, state[1])
+                return put(state[0], value, index), scratch
 
-    return repeat(len(allocation), append, (members, jnp.zeros(len(members), jnp.int32)))
+            return when(at(todo, index), run, state)
+
+        declined = jnp.full((len(todo), *self.shape), DECLINED, default_float())
+        return repeat(len(todo), visit, (declined, scratch))

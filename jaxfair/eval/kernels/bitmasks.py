@@ -4,33 +4,22 @@ A state is a bitmask. Its low bits index a table of utilities that stays in cach
 bits add one offset per agent, so that a state costs one addition and one comparison per agent.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Row, Scalar, namespace
-from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
+from jaxfair.arrays import AnyArray, Row, Scalar, namespace, pytree, static
+from jaxfair.eval.kernels.base import Kernel, Scratch, Tile
+from jaxfair.eval.kernels.grouping import bundle_sums, owned
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import bit_table, state_chances
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, column, fold, repeat
+from jaxfair.runtime.native import at, column, compensated_add, fold, repeat, total
 
 _LOW_BITS = 7
 _MIDDLE_BITS = 8
-
-
-def bit_table(count: int, like: Any) -> Float[Any, "count states"]:
-    """Whether each object is good in each of the `2 ** count` states."""
-    xp = namespace(like)
-    return ((xp.arange(2**count) >> xp.arange(count)[:, None]) & 1).astype(like.dtype)
-
-
-def state_chances(good: Float[Any, " k"], bad: Float[Any, " k"]) -> Float[Any, " states"]:
-    xp = namespace(good)
-    chances = xp.ones(1, good.dtype)
-    for item in range(len(good)):
-        chances = xp.concatenate([chances * bad[item], chances * good[item]])
-    return chances
 
 
 @pytree
@@ -43,28 +32,29 @@ class Bitmasks(Kernel):
     welfare: Welfare = static()
 
     @classmethod
-    def build(cls, weights: Any, probs: Any, random: Any, welfare: Welfare) -> "Bitmasks":
+    def build(cls, problem: Problem, random: Int[AnyArray, " k"]) -> "Bitmasks":
         """`random` lists the objects left random. The rest count their expected weight."""
-        xp = namespace(weights, probs, random)
-        weights, probs = xp.asarray(weights), xp.asarray(probs)
+        xp = namespace(problem.weights, problem.probs, random)
+        weights, probs = xp.asarray(problem.weights), xp.asarray(problem.probs)
         is_random = (xp.arange(len(probs))[:, None] == random).any(axis=1)
         certain = None if len(random) == len(probs) else ~is_random * weights * probs
         parts = [probs[part] for part in _parts(random)]
-        bits = tuple(bit_table(len(part), part) for part in parts)
-        chances = tuple(state_chances(part, 1 - part) for part in parts)
-        return cls(random, weights[:, random], certain, bits, chances, welfare)
+        bits, chances = tuple(map(bit_table, parts)), tuple(map(state_chances, parts))
+        return cls(random, weights[:, random], certain, bits, chances, problem.welfare)
 
     def value(self, allocation: Row) -> Scalar:
         base = None if self.certain is None else owned(allocation, self.certain).sum(axis=1)
         return self._reduce(allocation, base, jax.checkpoint)
 
-    def prelude(self, tile: Tile) -> Float[Array, "b n"] | None:
-        return None if self.certain is None else bundle_sums(tile, self.certain).T
+    def prelude(self, rows: Tile) -> Float[Array, "b n"] | None:
+        return None if self.certain is None else bundle_sums(rows, self.certain).T
 
-    def loop(self, allocation: Row, known: Array | None, scratch: Any) -> tuple[Scalar, Any]:
+    def loop(
+        self, allocation: Row, known: Array | None, scratch: Scratch
+    ) -> tuple[Scalar, Scratch]:
         return self._reduce(allocation, known, lambda body: body), scratch
 
-    def _reduce(self, allocation: Row, base: Array | None, wrap: Any) -> Scalar:
+    def _reduce(self, allocation: Row, base: Array | None, wrap: Callable) -> Scalar:
         held = owned(allocation[self.random], self.weights).T
         low, middle, high = (
             _utilities(part, bits) for part, bits in zip(_parts(held), self.bits, strict=True)
@@ -75,10 +65,10 @@ class Bitmasks(Kernel):
         def over_middle(top: Array, result: Array) -> Array:
             def add_states(index: Array, sums: Array) -> Array:
                 offset = column(middle, index) + column(high, top)
-                return sums + at(middle_chances, index) * self.welfare._combine(low + offset)
+                return sums + at(middle_chances, index) * self.welfare.combine(low + offset)
 
             sums = repeat(middle.shape[1], add_states, jnp.zeros_like(low_chances))
-            return _compensated_add(result, at(high_chances, top) * (sums * low_chances).sum())
+            return compensated_add(result, at(high_chances, top) * total(sums * low_chances))
 
         return repeat(high.shape[1], wrap(over_middle), jnp.zeros(2, low.dtype))[0]
 
@@ -87,7 +77,7 @@ class Bitmasks(Kernel):
         return len(self.weights) * sum(2 * len(part) for part in self.chances) + self.weights.size
 
 
-def _parts(rows: Any) -> tuple[Any, Any, Any]:
+def _parts(rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     split = _LOW_BITS + _MIDDLE_BITS
     return rows[:_LOW_BITS], rows[_LOW_BITS:split], rows[split:]
 
@@ -95,10 +85,3 @@ def _parts(rows: Any) -> tuple[Any, Any, Any]:
 def _utilities(held: Float[Array, "k n"], bits: Float[Array, "k s"]) -> Float[Array, "n s"]:
     start = jnp.zeros((held.shape[1], bits.shape[1]), held.dtype)
     return fold(jnp.add, held[:, :, None] * bits[:, None, :], start)
-
-
-def _compensated_add(running: Float[Array, " 2"], term: Scalar) -> Float[Array, " 2"]:
-    """Kahan's sum: `running` holds the total and the rounding error still owed."""
-    corrected = term - running[1]
-    result = running[0] + corrected
-    return jnp.stack([result, (result - running[0]) - corrected])

@@ -2,23 +2,22 @@
 
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Row, Scalar
-from jaxfair.eval.kernels.base import Kernel, Tile, bundle_sums, owned, pytree, static
+from jaxfair.arrays import AnyArray, Row, Scalar, pytree, static
+from jaxfair.eval.kernels.base import Kernel, Scratch, Tile, Todo
+from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.welfare import Welfare
 
 
 @pytree
 class Expected(Kernel):
-    ends_with_prelude = True
-
     expected: Float[AnyArray, "n l"]
     welfare: Welfare = static()
 
     def value(self, allocation: Row) -> Scalar:
-        return self.welfare._combine(owned(allocation, self.expected).sum(axis=1))
+        return self.welfare.combine(owned(allocation, self.expected).sum(axis=1))
 
-    def prelude(self, tile: Tile) -> Float[Array, " b"]:
-        return self.welfare._combine(bundle_sums(tile, self.expected))
+    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+        return self.welfare.combine(bundle_sums(rows, self.expected)), scratch
 
     @property
     def width(self) -> int:

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Row, Scalar, Vector
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Tile, bundle_sums, pytree
+from jaxfair.arrays import AnyArray, Index, Row, Scalar, Vector, pytree
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
+from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.runtime.native import aligned_zeros, at, fold, repeat, window
 
 CELLS = 384
@@ -64,19 +64,21 @@ class Lookup(Kernel):
         reach = -(-sums // _CHUNK)
         return cls(curves, reach.astype(np.uint8), position, np.asarray(unit))
 
-    def prelude(self, tile: Tile) -> tuple[Int[Array, "b n"], Int[Array, " b"]]:
+    def prelude(self, rows: Tile) -> tuple[Int[Array, "b n"], Int[Array, " b"]]:
         """Each bundle's place in the table, and the chunks to read: -1 if it is not all there."""
-        n_agents, n_objects = len(self.reach), tile.shape[1]
+        n_agents, n_objects = len(self.reach), rows.shape[1]
         bits = jnp.tile(1 << jnp.arange(n_objects, dtype=jnp.int32), (n_agents, 1))
-        places = self.position[bundle_sums(tile, bits)]
+        places = self.position[bundle_sums(rows, bits)]
         reach = fold(jnp.minimum, jnp.take_along_axis(self.reach, places, axis=1)).astype(jnp.int32)
         listed = (fold(jnp.minimum, places) >= 0) & (reach <= CELLS // _CHUNK)
         return places.T, jnp.where(listed, reach, -1)
 
-    def loop(self, allocation: Row, known: Any, scratch: Any) -> tuple[Scalar, Any]:
+    def loop(
+        self, allocation: Row, known: tuple[Array, Array], scratch: Scratch
+    ) -> tuple[Scalar, Scratch]:
         places, reach = known
 
-        def product(chunk: Any) -> Array:
+        def product(chunk: Index) -> Array:
             agents = range(len(places))
             rows = (window(self.curves, _CHUNK, a, at(places, a), chunk * _CHUNK) for a in agents)
             return functools.reduce(jnp.multiply, rows)

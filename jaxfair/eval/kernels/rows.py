@@ -1,16 +1,17 @@
 """The expected welfare over listed states: Monte Carlo draws or observed scenarios."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Real
 
-from jaxfair.arrays import AnyArray, Row, Scalar, namespace
-from jaxfair.eval.kernels.base import Kernel, group_by_owner, owned, pytree, static
+from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
+from jaxfair.eval.kernels.base import Kernel, Scratch
+from jaxfair.eval.kernels.grouping import group_by_owner, owned
+from jaxfair.model.risk import States
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, pairwise_sum, put, repeat
+from jaxfair.runtime.native import at, pairwise_sum, put, repeat, total
 
 _CHUNK = 512
 _GROUP = 4
@@ -20,7 +21,6 @@ _GROUP = 4
 class Rows(Kernel):
     """Returns the weighted sum of the welfare, and of its squared distance from its mean."""
 
-    shape = (2,)
     weights: Float[AnyArray, "n l"]
     quality: Real[AnyArray, "chunks l chunk"]
     chances: Float[AnyArray, "chunks chunk"]
@@ -28,7 +28,8 @@ class Rows(Kernel):
     welfare: Welfare = static()
 
     @classmethod
-    def build(cls, weights: Any, quality: Any, chances: Any, welfare: Welfare) -> "Rows":
+    def build(cls, weights: AnyArray, states: States, welfare: Welfare) -> "Rows":
+        quality, chances = states
         xp = namespace(quality, chances)
         chunk = min(_CHUNK, 1 << (len(chances) - 1).bit_length())
         padding = -len(chances) % chunk
@@ -36,26 +37,30 @@ class Rows(Kernel):
         chances = xp.pad(chances, (0, padding)).reshape(-1, chunk)
         return cls(weights, quality.transpose(0, 2, 1), chances, chances.sum(), welfare)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (2,)
+
     def value(self, allocation: Row) -> Float[Array, " 2"]:
         held = owned(allocation, self.weights)
         utilities = jnp.einsum("nl,clk->nck", held, self.quality, precision=lax.Precision.HIGHEST)
-        welfares = self.welfare._combine(utilities)
+        welfares = self.welfare.combine(utilities)
         weighted = (self.chances * welfares).sum()
         distances = welfares - weighted / self.mass
         return jnp.stack([weighted, (self.chances * distances**2).sum()])
 
-    def scratch(self) -> Any:
+    def scratch(self, lanes: int) -> Scratch:
         n_agents, n_objects = self.weights.shape
         utilities = jnp.zeros((n_agents, self.chances.shape[1]), self.weights.dtype)
         return jnp.zeros((n_agents + 1, n_objects + _GROUP), jnp.int32), utilities
 
-    def loop(self, allocation: Row, known: None, scratch: Any) -> tuple[Float[Array, " 2"], Any]:
+    def loop(self, allocation: Row, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
         members, sizes = group_by_owner(allocation, scratch[0])
 
         def fill(chunk: Array, agent: Array, utilities: Array) -> Array:
             size = at(sizes, agent + 1)
 
-            def group(first: Any) -> Array:
+            def group(first: Index) -> Array:
                 terms = []
                 for slot in (first + offset for offset in range(_GROUP)):
                     item = at(members, agent + 1, slot)
@@ -68,14 +73,14 @@ class Rows(Kernel):
 
             return repeat((size - 1) // _GROUP, add, put(utilities, group(0), agent))
 
-        def score_chunk(chunk: Array, state: Any) -> Any:
+        def score_chunk(chunk: Array, state: tuple) -> tuple:
             utilities, weighted, squares, centre = state
             utilities = repeat(len(self.weights), functools.partial(fill, chunk), utilities)
-            welfares, chances = self.welfare._combine(utilities), at(self.chances, chunk)
+            welfares, chances = self.welfare.combine(utilities), at(self.chances, chunk)
             # Squares around any one value avoid the cancellation of raw moments.
             centre = jnp.where(chunk == 0, welfares[0], centre)
-            weighted += (chances * welfares).sum()
-            return utilities, weighted, squares + (chances * (welfares - centre) ** 2).sum(), centre
+            weighted += total(chances * welfares)
+            return utilities, weighted, squares + total(chances * (welfares - centre) ** 2), centre
 
         zero = jnp.zeros((), self.weights.dtype)
         start = (scratch[1], zero, zero, zero)

@@ -4,14 +4,12 @@ It walks the states bundle by bundle, smallest first, and leaves a branch as soo
 ended with nothing.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, Row, Scalar
-from jaxfair.eval.kernels.base import Kernel, pytree
+from jaxfair.arrays import AnyArray, Row, Scalar, pytree
+from jaxfair.eval.kernels.base import Kernel
 from jaxfair.runtime.native import at, put, smaller
 
 
@@ -32,7 +30,7 @@ class Walk(Kernel):
         weights, probs = self.weights[owners[order], order], self.probs[order]
         ends_bundle = owners[order] != jnp.append(owners[order][1:], -1)
 
-        def step(state: Any) -> Any:
+        def step(state: tuple) -> tuple:
             """Takes the good branch of one object, and stacks the bad one if it can count."""
             pending, depths, top, depth, utility, least, chance, result = state
             good, ends = at(probs, depth), at(ends_bundle, depth)

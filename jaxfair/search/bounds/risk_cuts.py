@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfair.arrays import Allocation, Matrix, Vector
-from jaxfair.model.instance import Instance
-from jaxfair.search.packing import usable_gains
+from jaxfair.model.problem import Problem
 
 _ROUNDS = 96
 _CELLS_PER_SPREAD = 8
@@ -21,21 +20,21 @@ _MOST_STEPS = 64
 
 
 def risk_cuts(
-    instance: Instance, prices: Vector, rng: np.random.Generator, has_time: Callable[[], bool]
+    problem: Problem, prices: Vector, rng: np.random.Generator, has_time: Callable[[], bool]
 ) -> Float[np.ndarray, "cuts n l"]:
-    gains = usable_gains(instance)
-    weights = instance._scaled * (gains > 0)
+    gains = problem.expected
+    weights = problem.weights * (gains > 0)
     average = prices[:, None] / prices.sum() * gains
     cuts: list[Matrix] = []
     while len(cuts) < _ROUNDS and has_time():
         bids = (average / np.maximum(average.max(axis=0), 1e-300)) ** 20 + 1e-100
         shares = bids / bids.sum(axis=0)
-        if instance.quality is None:
-            picked = _picked_by_proxy(weights, instance.probs, shares, rng)
+        if rows := problem.risk.rows:
+            poorest = ((shares * weights) @ rows.quality.T).argmin(axis=0)
+            chances = (poorest == np.arange(len(gains))[:, None]) * rows.chances
+            picked = chances @ rows.quality
         else:
-            poorest = ((shares * weights) @ instance.quality.T).argmin(axis=0)
-            chances = (poorest == np.arange(len(gains))[:, None]) * instance.scenario_probs
-            picked = chances @ instance.quality
+            picked = _picked_by_proxy(weights, problem.probs, shares, rng)
         cuts.append(weights * picked)
         average += (cuts[-1] - average) * 2 / (len(cuts) + 30)
     return np.array(cuts)

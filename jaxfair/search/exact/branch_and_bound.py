@@ -13,17 +13,15 @@ import numpy as np
 
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.errors import TooLargeError, UnsupportedError
-from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.mixed import mixed_set, mixed_values
 from jaxfair.eval.planner import MOST_STATE_OBJECTS, Step, bitmask_step
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Min, Welfare
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search.context import TIE, Context, Work
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.exact.tree import MOST_LEAVES, Tree, advance, root
-from jaxfair.search.packing import usable_gains
 from jaxfair.search.settings import BranchAndBound
 
 Score = Callable[[Allocations], Vector]
@@ -31,35 +29,35 @@ _NODES_PER_STEP = 2**19
 _NANOSECONDS_PER_STEP = 1e8
 
 
-def refuse_unless_classic(instance: Instance, welfare: Welfare) -> None:
+def refuse_unless_classic(problem: Problem) -> None:
     """The paper's algorithm is for the paper's model."""
     features = {
-        "a welfare other than 'min'": not isinstance(welfare, Min),
-        "scenarios": instance.quality is not None,
-        "capacities, forbidden pairs or conflicts": bool(instance._constraints),
+        "a welfare other than 'min'": not problem.welfare.poorest_only,
+        "scenarios": problem.risk.rows is not None,
+        "capacities, forbidden pairs, conflicts or limits": bool(problem.constraints),
     }
     for feature in (name for name, present in features.items() if present):
         raise UnsupportedError(f"branch_and_bound cannot handle {feature}. Use 'exact' or 'auto'.")
-    if instance.n_objects > MOST_STATE_OBJECTS:
+    if problem.n_objects > MOST_STATE_OBJECTS:
         raise TooLargeError(
             f"branch_and_bound stops at {MOST_STATE_OBJECTS} objects, and there are "
-            f"{instance.n_objects}. Use 'auto' or 'local'."
+            f"{problem.n_objects}. Use 'auto' or 'local'."
         )
 
 
 def classic(context: Context, settings: BranchAndBound) -> Work:
-    instance, level = context.instance, "abcd".index(settings.configuration)
-    engine = Engine(instance, context.welfare, one_cpu(), double=True)
-    step = bitmask_step(instance, context.welfare)
+    problem, level = context.problem, "abcd".index(settings.configuration)
+    scorer = Scorer(problem, one_cpu(), double=True)
+    step = bitmask_step(problem)
     if level >= 2:
         step = Step(
-            "walk", 3.0 * 2**instance.n_objects, lambda: Walk(instance._scaled, instance.probs)
+            "walk", 3.0 * 2**problem.n_objects, lambda: Walk(problem.weights, problem.probs)
         )
-    random = mixed_set(instance, settings.mixed_size, settings.mixed_rule)
-    ceiling = (lambda rows: mixed_values(engine, rows, random)) if level == 3 else None
-    order = np.arange(instance.n_objects, dtype=np.int32)
+    random = mixed_set(problem, settings.mixed_size, settings.mixed_rule)
+    ceiling = (lambda rows: mixed_values(scorer, rows, random)) if level == 3 else None
+    order = np.arange(problem.n_objects, dtype=np.int32)
     tree = Tree(
-        gains=instance._expected.T,
+        gains=problem.expected.T,
         order=order,
         ranks=order,
         rules=None,
@@ -68,36 +66,36 @@ def classic(context: Context, settings: BranchAndBound) -> Work:
         twin_objects=None,
         dynamic=level >= 1,
         poorest_first=level >= 1,
-        welfare=context.welfare,
+        welfare=context.problem.welfare,
     )
     yield from _search(
-        context, tree, lambda rows: engine.run(step, rows), ceiling, step.nanoseconds, 0.0
+        context, tree, lambda rows: scorer.run(step, rows), ceiling, step.nanoseconds, 0.0
     )
 
 
 def by_objects(context: Context) -> Work:
     """For any welfare, constraints and scenarios, in next to no memory."""
-    instance, welfare = context.instance, context.welfare
-    engine = Engine(instance, welfare, one_cpu(), double=True, tables=False)
-    agents, objects = twin_agents(instance), twin_objects(instance)
+    problem, welfare = context.problem, context.problem.welfare
+    scorer = Scorer(problem, one_cpu(), double=True, tables=False)
+    agents, objects = twin_agents(problem), twin_objects(problem)
     # Only twins that are neighbours in the instance's own order can be used here.
-    follows = np.zeros(instance.n_agents, bool)
+    follows = np.zeros(problem.n_agents, bool)
     follows[agents.order] = agents.same_as_before & (np.diff(agents.order, prepend=-2) == 1)
-    prices = np.ones(instance.n_agents) if context.prices is None else context.prices
+    prices = np.ones(problem.n_agents) if context.prices is None else context.prices
     tree = Tree(
-        gains=usable_gains(instance).T,
+        gains=problem.expected.T,
         order=objects.order.astype(np.int32),
         ranks=np.argsort(objects.order).astype(np.int32),
-        rules=instance._rules if instance._constraints else None,
-        prices=prices / welfare._least_cost(prices),
+        rules=problem.rules and problem.rules.for_kernels(narrow=False),
+        prices=prices / welfare.least_cost(prices),
         twin_agents=follows,
         twin_objects=objects.same_as_before,
         dynamic=False,
         poorest_first=True,
         welfare=welfare,
     )
-    cost = min((step.nanoseconds for step in engine.steps(0)), default=1e7)
-    yield from _search(context, tree, engine.exact, None, cost, context.value.lower)
+    cost = min((step.nanoseconds for step in scorer.steps(0)), default=1e7)
+    yield from _search(context, tree, scorer.exact, None, cost, context.value.lower)
 
 
 def _search(

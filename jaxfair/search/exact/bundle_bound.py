@@ -2,14 +2,12 @@
 
 import dataclasses
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 
-from jaxfair.arrays import Vector
+from jaxfair.arrays import AnyArray, Vector
 from jaxfair.model.grid import find_grid
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Min, Welfare
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
 from jaxfair.search.context import TIE, Context, Work
@@ -21,9 +19,9 @@ from jaxfair.search.exact.bundle_tables import (
     best_splits,
     bundle_table,
 )
+from jaxfair.search.exact.masks import MaskAccounts
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.horizon import horizon
-from jaxfair.search.packing import usable_gains
 
 CELLS = 16
 _REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
@@ -34,17 +32,17 @@ _SECONDS_PER_SPLIT = 1.2e-9
 _SECONDS_PER_BUNDLE = 3e-7
 
 
-def table_seconds(instance: Instance, welfare: Welfare, memory_limit: float) -> float:
+def table_seconds(problem: Problem, memory_limit: float) -> float:
     """A rough time for the tables on one core: infinite if they do not apply or do not fit."""
-    n_agents = instance.n_agents
-    bits = max(int(usable_gains(instance).any(axis=0).sum()), LOW_BITS + 1)
-    if not isinstance(welfare, Min) or instance.quality is not None or bits > _MOST_OBJECTS:
+    n_agents = problem.n_agents
+    bits = max(int(problem.expected.any(axis=0).sum()), LOW_BITS + 1)
+    if not (problem.welfare.poorest_only and problem.has_curves) or bits > _MOST_OBJECTS:
         return np.inf
     # Two tables, the worth and the status of each bundle for each agent, and the open nodes.
     per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
     if 2**bits * per_mask + 2**25 > memory_limit:
         return np.inf
-    layers = max(0, n_agents - (1 if instance._constraints else 2))
+    layers = max(0, n_agents - (1 if problem.rules else 2))
     return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
 
 
@@ -55,17 +53,18 @@ class BundleBound:
     context: Context
 
     def __post_init__(self) -> None:
-        instance = self.context.instance
-        gains, objects = usable_gains(instance), twin_objects(instance)
-        self.agents, self.same_agent = twin_agents(instance)
+        problem = self.context.problem
+        gains, objects = problem.expected, twin_objects(problem)
+        self.agents, self.same_agent = twin_agents(problem)
         wanted = gains.sum(axis=0)[objects.order] > 0
         self.items = objects.order[wanted]
         twins = objects.same_as_before[wanted][1:]
         self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
         self.bits = max(len(self.items), LOW_BITS + 1)
+        self.accounts = MaskAccounts(problem, self.items)
         self.worth = [self._worth(agent, gains[agent]) for agent in self.agents]
-        self.own: list[Any] = []
-        self.rest: list[Any] = []
+        self.own: list[AnyArray] = []
+        self.rest: list[AnyArray] = []
 
     def alive(self, level: int) -> np.ndarray:
         """A bundle must be feasible, and worth more on expectation than the best value so far."""
@@ -73,41 +72,37 @@ class BundleBound:
 
     def build(self) -> Work:
         """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
-        instance, where = self.context.instance, one_cpu()
+        problem, where = self.context.problem, one_cpu()
         self.unit, steps, span = _fine_grid(
-            instance._scaled[:, self.items], _REACH * horizon(self.context)
+            problem.weights[:, self.items], _REACH * horizon(self.context)
         )
-        probs = self._padded(instance.probs[self.items])
+        probs = self._padded(problem.probs[self.items])
 
-        def table(level: int) -> Any:
+        def table(level: int) -> AnyArray:
             own_steps = self._padded(steps[self.agents[level]])
-            weights = Weights(own_steps, probs, span, self.alive(level), CELLS, instance.n_agents)
+            weights = Weights(own_steps, probs, span, self.alive(level), CELLS, problem.n_agents)
             return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
 
-        for first in range(0, instance.n_agents, 2):
-            self.own += where.each(table, range(instance.n_agents)[first : first + 2])
+        for first in range(0, problem.n_agents, 2):
+            self.own += where.each(table, range(problem.n_agents)[first : first + 2])
             yield _SECONDS_PER_BUNDLE * 2**self.bits
         # Without constraints the last agent takes all that is left.
         self.rest = [self.own[-1]]
-        if instance._constraints:
+        if problem.rules:
             self.rest = [where.replicate(np.zeros(self.own[0].shape, np.float32))]
-        for own in self.own[1 : None if instance._constraints else -1][::-1]:
+        for own in self.own[1 : None if problem.rules else -1][::-1]:
             self.rest.insert(0, (yield from _combine(own, self.rest[0])))
 
     def _padded(self, values: Vector) -> Vector:
         return np.pad(values, (0, self.bits - len(values))).astype(np.float32)
 
     def _worth(self, agent: int, gains: Vector) -> Vector:
-        instance, worth = self.context.instance, np.zeros(2**self.bits)
-        bit_of = np.full(instance.n_objects, self.bits)
-        bit_of[self.items] = np.arange(len(self.items))
+        worth = np.zeros(2**self.bits)
         for bit, item in enumerate(self.items):
             grown = worth[: 2**bit] + gains[item]
-            if instance._constraints:
-                rules, masks = instance._rules, np.arange(2**bit, dtype=np.int32)
-                holds = (masks[:, None] >> bit_of[rules.rivals[item]].astype(np.int32)) & 1
-                owners = np.where(holds, np.int8(agent), np.int8(-1))
-                grown[~rules.admits(agent, item, np.bitwise_count(masks), owners)] = -np.inf
+            if self.context.problem.rules:
+                fits = self.accounts.admits(bit, np.arange(2**bit, dtype=np.int32), agent)
+                grown[~fits | (gains[item] == 0)] = -np.inf
             worth[2**bit : 2 ** (bit + 1)] = grown
         return worth
 
@@ -124,7 +119,7 @@ def _fine_grid(weights: np.ndarray, reach: float) -> tuple[float, np.ndarray, np
     return unit, np.minimum(steps, 1e30), span
 
 
-def _combine(own: Any, rest: Any) -> Generator[float, None, Any]:
+def _combine(own: AnyArray, rest: AnyArray) -> Generator[float, None, AnyArray]:
     where = one_cpu()
     result = aligned_zeros((len(own) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
     highs = np.arange(len(result), dtype=np.int32)

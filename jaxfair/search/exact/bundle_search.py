@@ -4,13 +4,14 @@ The float32 tables only cut with a margin for their rounding. Leaves are evaluat
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxfair.arrays import Allocations
-from jaxfair.eval.batches.plain import Engine
+from jaxfair.eval.batches.plain import Scorer
+from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
 from jaxfair.search.context import TIE, Context, Work
@@ -18,7 +19,7 @@ from jaxfair.search.exact.bundle_bound import BundleBound
 from jaxfair.search.exact.bundle_tables import Level, child_capacity, children, log_norms
 
 _MOST_NODES = 4096
-_log_norms = jax.jit(log_norms)
+_log_norms = compiled(log_norms, tuned=False)
 
 
 class Nodes(NamedTuple):
@@ -28,7 +29,7 @@ class Nodes(NamedTuple):
     remaining: np.ndarray
     bounds: np.ndarray
 
-    def take(self, picks: Any) -> "Nodes":
+    def take(self, picks: slice | np.ndarray) -> "Nodes":
         return Nodes(*(array[picks] for array in self))
 
 
@@ -41,19 +42,10 @@ def by_bundles(context: Context) -> Work:
 class _Search:
     def __init__(self, context: Context, tables: BundleBound) -> None:
         self.context, self.tables, self.where = context, tables, one_cpu()
-        self.engine = Engine(
-            context.instance, context.welfare, self.where, double=True, tables=False
-        )
+        self.scorer = Scorer(context.problem, self.where, double=True, tables=False)
         self.own = [np.asarray(table) for table in tables.own]
         self._norms: dict[int, list[np.ndarray]] = {}
         self._levels: dict[int, tuple[float, Level]] = {}
-        # For each object, the objects that it shuts out of the whole allocation.
-        self.shuts_out = np.zeros(len(tables.items), np.int32)
-        bit_of = {item: bit for bit, item in enumerate(tables.items)}
-        for pair in context.instance.conflicts:
-            if all(item in bit_of for item in pair):
-                for first, second in (pair, pair[::-1]):
-                    self.shuts_out[bit_of[first]] |= 1 << bit_of[second]
 
     def run(self) -> Work:
         context, everything = self.context, np.array([2 ** len(self.tables.items) - 1], np.int32)
@@ -118,13 +110,14 @@ class _Search:
         *found, size = jax.device_get(self.where.program(children)(self._level(depth), request))
         order = np.argsort(-found[2][:size], kind="stable")
         parents, bundles, ratios = (array[order] for array in found)
-        remaining = nodes.remaining[parents] & ~bundles
-        for bit in np.flatnonzero(self.shuts_out):
-            remaining &= ~(self.shuts_out[bit] * ((bundles >> bit) & 1)).astype(np.int32)
+        paths = np.column_stack([nodes.bundles[parents], bundles])
+        fits, remaining = self.tables.accounts.left_open(
+            paths.sum(axis=1), nodes.remaining[parents] & ~bundles
+        )
         self.context.stats["nodes"] += int(size)
         is_clipped = ratios > 1e34  # By the kernel.
         bounds = np.where(is_clipped, np.inf, best * ratios.astype(float))
-        return Nodes(np.column_stack([nodes.bundles[parents], bundles]), remaining, bounds)
+        return Nodes(paths, remaining, bounds).take(fits)
 
     def _evaluate(self, leaves: Nodes) -> None:
         bundles = np.column_stack([leaves.bundles, leaves.remaining])[:, : len(self.own)]
@@ -132,14 +125,14 @@ class _Search:
         bundles = bundles[self.tables.worth[-1][bundles[:, -1]] > floor]
         if len(bundles):
             allocations = self._allocations(bundles)
-            values = self.engine.exact(allocations)
+            values = self.scorer.exact(allocations)
             self.context.stats.update(leaves=len(leaves.bounds), exact_evaluations=len(values))
             if values.max() > self.context.value.lower:
                 self.context.offer(allocations[values.argmax()])
 
     def _allocations(self, bundles: np.ndarray) -> Allocations:
         holds = (bundles[:, :, None] >> np.arange(len(self.tables.items))) & 1
-        allocations = np.full((len(bundles), self.context.instance.n_objects), -1)
+        allocations = np.full((len(bundles), self.context.problem.n_objects), -1)
         owners = (holds * (self.tables.agents[:, None] + 1)).sum(axis=1) - 1
         allocations[:, self.tables.items] = owners
         return allocations

@@ -6,15 +6,13 @@ the logarithm of that mean for each bundle and cell, so that sums of rows bound 
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Scalar, namespace
-from jaxfair.eval.kernels.base import pytree, static
+from jaxfair.arrays import AnyArray, Index, Scalar, namespace, pytree, static
 from jaxfair.runtime.native import at, larger, native, put, repeat, when
 
 LOW_BITS = 7
@@ -47,7 +45,7 @@ def _bundle_table(weights: Weights) -> Table:
     last = (weights.cells - 1) * span
     lanes = jnp.arange(BLOCK, dtype=jnp.int32)
 
-    def extend(stack: Array, source: Any, target: Any, item: Index, holds: Any) -> Array:
+    def extend(stack: Array, source: Index, target: Index, item: Index, holds: AnyArray) -> Array:
         """Curves lie as `[step + 1, bundle]`, after one row of ones."""
         shift = jnp.minimum(at(weights.steps, item), last + 1).astype(jnp.int32)
         chance = jnp.where(holds, at(weights.probs, item), 0)
@@ -111,7 +109,7 @@ def _splits() -> np.ndarray:
     return np.array(rows, np.int32)
 
 
-def best_splits(tables: tuple[Table, Table], request: Any, *, cpu: bool) -> Array:
+def best_splits(tables: tuple[Table, Table], request: tuple, *, cpu: bool) -> Array:
     """`max over B ⊆ R of own[B] + rest[R − B]`, for each R with one of the given high parts."""
     return (native(_best_splits) if cpu else _best_splits)(*tables, *request)
 
@@ -166,7 +164,7 @@ class Level:
     twin_objects: Index  # Objects that are interchangeable with the next.
 
 
-def log_norms(logs: Float[Any, "b cells"], share: Any) -> Float[Any, " b"]:
+def log_norms(logs: Float[AnyArray, "b cells"], share: Scalar) -> Float[AnyArray, " b"]:
     """Hölder again, across the cells: with shares that sum to 1, norms bound the sum of products.
 
     That takes one number per row, and rules out most bundles without reading their rows.
@@ -177,7 +175,7 @@ def log_norms(logs: Float[Any, "b cells"], share: Any) -> Float[Any, " b"]:
     return top + share * xp.log(xp.maximum(terms.sum(axis=1), 1))
 
 
-def children(level: Level, request: Any, *, cpu: bool) -> Any:
+def children(level: Level, request: tuple, *, cpu: bool) -> tuple:
     """The bundles whose bound is above 1: their parents, masks and bounds, and their count."""
     return (native(_children) if cpu else _children)(level, *request)
 
@@ -193,15 +191,15 @@ def _children(
     norms: Array,
     logs: Float[Array, "b cells"],
     count: Index,
-) -> Any:
-    def over_node(node: Index, state: Any) -> Any:
+) -> tuple:
+    def over_node(node: Index, state: tuple) -> tuple:
         left, ceiling = at(remaining, node), at(ceilings, node)
 
-        def over_bundle(_: Index, state: Any) -> Any:
+        def over_bundle(_: Index, state: tuple) -> tuple:
             bundle, found = state
             skips_twin = ((bundle & level.twin_objects) << 1) & left & ~bundle != 0
 
-            def try_bundle(found: Any) -> Any:
+            def try_bundle(found: tuple) -> tuple:
                 *lists, size = found
                 terms = at(logs, node) + at(level.own, bundle) + at(level.rest, left ^ bundle)
                 bound: Scalar = jnp.exp(jnp.minimum(terms, 80)).sum()

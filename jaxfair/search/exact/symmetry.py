@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfair.arrays import Matrix
-from jaxfair.model.instance import Instance
-from jaxfair.search.packing import usable_gains
+from jaxfair.model.problem import Problem
 
 
 class Twins(NamedTuple):
@@ -14,26 +12,28 @@ class Twins(NamedTuple):
     same_as_before: np.ndarray  # By place in `order`.
 
 
-def twin_agents(instance: Instance) -> Twins:
-    traits = [instance._scaled]
-    if instance._constraints:
-        traits += [instance._rules.permitted, instance._rules.capacities[:, None]]
-    return _grouped(np.hstack(traits), np.zeros(instance.n_agents))
+def twin_agents(problem: Problem) -> Twins:
+    traits = [problem.weights]
+    if rules := problem.rules:
+        own = rules.bases[: rules.n_rows][rules.strides == 1]
+        traits.append(rules.budgets[own + np.arange(problem.n_agents)[:, None]])
+    return _grouped([row.tobytes() for row in np.hstack(traits)], np.zeros(problem.n_agents))
 
 
-def twin_objects(instance: Instance) -> Twins:
-    """In order of falling worth. An object with a conflict is nobody's twin."""
-    traits = [instance._scaled.T, instance.probs[:, None]]
-    if instance.quality is not None:
-        traits.append(instance.quality.T)
-    if instance._constraints:
-        label = np.arange(1, instance.n_objects + 1) * instance._rules.clashes.any(axis=1)
-        traits += [instance._rules.permitted.T, label[:, None]]
-    return _grouped(np.hstack(traits), -usable_gains(instance).max(axis=0))
+def twin_objects(problem: Problem) -> Twins:
+    """In order of falling worth."""
+    rows, rules = problem.risk.rows, problem.rules
+    traits = np.vstack([problem.weights, problem.probs, *([rows.quality] if rows else [])])
+    labels = [column.tobytes() for column in traits.T]
+    for item in range(problem.n_objects if rules else 0):
+        assert rules
+        span = slice(*rules.entry_starts[item : item + 2])
+        labels[item] += rules.entry_rows[span].tobytes() + rules.entry_costs[span].tobytes()
+    return _grouped(labels, -problem.expected.max(axis=0))
 
 
-def _grouped(traits: Matrix, priority: np.ndarray) -> Twins:
+def _grouped(labels: list[bytes], priority: np.ndarray) -> Twins:
     first_seen: dict[bytes, int] = {}
-    kinds = np.array([first_seen.setdefault(row.tobytes(), i) for i, row in enumerate(traits)])
+    kinds = np.array([first_seen.setdefault(label, i) for i, label in enumerate(labels)])
     order = np.lexsort((kinds, priority))
     return Twins(order, np.append(False, np.diff(kinds[order]) == 0))

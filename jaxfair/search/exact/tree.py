@@ -1,15 +1,14 @@
 """A depth-first walk that assigns objects one at a time, and pauses to hand over its leaves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Scalar
-from jaxfair.eval.kernels.base import pytree, static
-from jaxfair.model.constraints import Rules
+from jaxfair.arrays import AnyArray, Index, Scalar, pytree, static
+from jaxfair.model.rules import Rules
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, native, put, when
 
@@ -64,7 +63,7 @@ def root(tree: Tree) -> Cursor:
     )
 
 
-def advance(tree: Tree, request: Any, *, cpu: bool) -> Any:
+def advance(tree: Tree, request: tuple, *, cpu: bool) -> tuple:
     """Walks on until it has `quota` leaves above `floor`, or has made `most_nodes` nodes.
 
     Returns the cursor, the leaves, their count and the count of nodes.
@@ -72,11 +71,11 @@ def advance(tree: Tree, request: Any, *, cpu: bool) -> Any:
     return (native(_advance) if cpu else _advance)(tree, *request)
 
 
-def _advance(tree: Tree, cursor: Cursor, floor: Scalar, quota: Index, most_nodes: Index) -> Any:
+def _advance(tree: Tree, cursor: Cursor, floor: Scalar, quota: Index, most_nodes: Index) -> tuple:
     n_objects, n_agents = tree.gains.shape
     agents = jnp.arange(n_agents, dtype=jnp.int32)
 
-    def step(state: Any) -> Any:
+    def step(state: tuple) -> tuple:
         cursor, leaves, count, nodes = state
         depth = cursor.depth
         item, tried, wealth = (
@@ -87,7 +86,7 @@ def _advance(tree: Tree, cursor: Cursor, floor: Scalar, quota: Index, most_nodes
         exhausted, agent = tried.all(), jnp.where(choice == n_agents, -1, choice)
         owners = put(cursor.owners, -1, item)
         wealth += jnp.where(agents == agent, at(tree.gains, item), 0)
-        bound = tree.welfare._ceiling(wealth + at(cursor.free, depth))
+        bound = tree.welfare.ceiling(wealth + at(cursor.free, depth))
         if tree.prices is not None:
             bound = jnp.minimum(bound, (tree.prices * wealth).sum() + at(cursor.free_price, depth))
         lives = ~exhausted & (bound > floor) & _is_open(tree, owners, depth, item, agent)
@@ -100,7 +99,7 @@ def _advance(tree: Tree, cursor: Cursor, floor: Scalar, quota: Index, most_nodes
         cursor = when(lives & ~is_leaf, lambda cursor: _descend(tree, cursor, wealth), cursor)
         return cursor, leaves, count + is_leaf, nodes + ~exhausted
 
-    def goes_on(state: Any) -> Array:
+    def goes_on(state: tuple) -> Array:
         return (state[0].depth >= 0) & (state[2] < quota) & (state[3] < most_nodes)
 
     leaves = jnp.zeros((MOST_LEAVES, n_objects), jnp.int32)
@@ -111,8 +110,8 @@ def _is_open(tree: Tree, owners: Array, depth: Index, item: Index, agent: Index)
     """Whether the step is feasible, and is not the mirror image of another."""
     is_open = jnp.bool_(True)
     if tree.rules:
-        load, rival_owners = (owners == agent).sum(), owners[at(tree.rules.rivals, item)]
-        is_open = (agent < 0) | tree.rules.admits(agent, item, load, rival_owners)
+        is_wanted = at(tree.gains, item, agent) > 0
+        is_open = (agent < 0) | (is_wanted & tree.rules.admits(agent, item, owners))
     if tree.twin_agents is None or tree.twin_objects is None:
         return is_open
     skips_twin = (agent > 0) & at(tree.twin_agents, agent) & ~(owners == agent - 1).any()

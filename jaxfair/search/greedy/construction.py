@@ -1,8 +1,7 @@
 """The construction of the paper's Algorithm 2, for many runs at once.
 
 The poorest agent takes its favourite free object, with each wealth and weight perturbed by
-`alea`. An agent who can use no free object drops out. Drawing the noise would be the main cost,
-so runs read one pool of draws at different offsets: within a run no draw is used twice.
+`alea`. An agent who can use no free object drops out.
 """
 
 from collections.abc import Callable
@@ -11,23 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxfair.arrays import AnyArray
+from jaxfair.arrays import AnyArray, Index, namespace, power_of_two_above, pytree, static
 from jaxfair.eval.batches.blocks import owner_dtype
-from jaxfair.eval.kernels.base import pytree, static
-from jaxfair.model.constraints import Rules
-from jaxfair.model.instance import Instance
-from jaxfair.runtime.native import at, native, repeat, window
-from jaxfair.search.packing import usable_gains
+from jaxfair.model.problem import Problem
+from jaxfair.model.rules import Rules
+from jaxfair.runtime.hashing import Stream
+from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
+from jaxfair.search.greedy.noise import WIDEST, normal_table, normals
 
-_WIDTH = 128  # Runs side by side in vectors.
 _MOST_OBJECTS_SIDE_BY_SIDE = 1024  # Beyond, 128 runs take too long for one step.
 _MOST_SELECTED = 16  # Agents. Up to here a tree of selects beats a gather.
 _CLOSED = np.iinfo(np.int32).min
+Seed = UInt32[Array, " 2"]
+Runs = Int[Array, " runs"]
+Draw = Callable[[Index, int], Array]
+Candidate = tuple[Array, Array, Index]  # Its score, whether it is open, and its number.
 
 
-def alea(value: Array, phi: Array, normal: Array) -> Array:
+def perturbed(value: AnyArray, phi: AnyArray, normal: AnyArray) -> AnyArray:
     return value * (1 + phi * normal)
 
 
@@ -37,150 +39,148 @@ class Construction:
     gains: Float[AnyArray, "n l"]
     rules: Rules | None
     phi: Float[AnyArray, " 2"]  # Each run draws its own from this range.
-    turns: Int[AnyArray, ""]
-    groups: int = static()
-    width: int = static()
+    width: int = static()  # The runs of one group, which are side by side in vectors.
 
     @classmethod
-    def build(
-        cls, instance: Instance, phi: tuple[float, float], by_weight: bool, runs: int
-    ) -> "Construction":
-        """A plan for lanes of about `runs` runs each."""
-        gains = usable_gains(instance)
-        tastes = instance._scaled * (gains > 0) if by_weight else gains
-        rules = instance._rules if instance._constraints else None
-        dropouts = instance.n_agents if rules else (gains == 0).any(axis=1).sum()
-        width = _WIDTH if max(gains.shape) <= _MOST_OBJECTS_SIDE_BY_SIDE else 1
+    def build(cls, problem: Problem, phi: AnyArray, by_weight: bool, runs: int) -> "Construction":
+        """For a problem that is `within_reach`."""
+        xp = namespace(problem.weights, problem.probs, phi)
+        # By a power of 2, into the range of float32, so that a traced call rounds alike.
+        weights, probs = (
+            _single(xp.ldexp(table, -xp.frexp(table.max())[1]))
+            for table in (problem.weights, problem.probs)
+        )
+        gains = xp.where((weights > 0) & (probs > 0), xp.maximum(weights * probs, 1e-25), 0)
+        is_small = max(gains.shape) <= _MOST_OBJECTS_SIDE_BY_SIDE
         return cls(
-            tastes=_single(tastes),
-            gains=_single(gains),
-            rules=rules,
-            phi=np.array(phi, np.float32),
-            turns=np.int32(instance.n_objects + dropouts),
-            groups=max(1, runs // width),
-            width=width,
+            tastes=weights * (gains > 0) if by_weight else gains,
+            gains=gains,
+            rules=problem.rules and problem.rules.for_kernels(),
+            phi=xp.asarray(phi, np.float32),
+            width=min(WIDEST, power_of_two_above(runs)) if is_small else 1,
         )
 
-    @property
-    def runs(self) -> int:
-        return self.groups * self.width
+
+def _single(table: AnyArray) -> AnyArray:
+    """With what is positive still positive."""
+    xp = namespace(table)
+    return xp.where(table > 0, xp.maximum(table, 1e-25), 0).astype(np.float32)
 
 
-def _single(table: np.ndarray) -> np.ndarray:
-    """Scaled into the range of float32, with what is positive still positive."""
-    return np.where(table > 0, np.maximum(table / (table.max() or 1), 1e-25), 0).astype(np.float32)
+def construct(plan: Construction, seeds: UInt32[Array, "groups 2"], *, cpu: bool) -> Array:
+    """`[groups, width, l]` allocations. A group depends on its own seed alone."""
+
+    def groups(plan: Construction, seeds: Array, table: Array) -> Array:
+        return lax.map(lambda seed: _group(plan, seed, table), seeds)
+
+    table = jnp.asarray(normal_table())
+    if cpu:
+        return native(groups)(plan, seeds, table)
+    room = max(1, 2**22 // (plan.width * sum(plan.gains.shape)))
+    return lax.map(lambda seed: _group(plan, seed, table), seeds, batch_size=min(room, len(seeds)))
 
 
-def construct(plan: Construction, seeds: UInt32[Array, "lanes 2"], *, cpu: bool) -> Array:
-    """`[lanes, runs, l]` allocations."""
+def _group(plan: Construction, seed: Seed, table: Array) -> Int[Array, "width l"]:
+    n_agents, n_objects = plan.gains.shape
+    shares = Stream(~seed, jnp.arange(plan.width)).uniform()
+    phi = plan.phi[0] + (plan.phi[1] - plan.phi[0]) * shares
+    choose = _side_by_side if max(n_agents, n_objects) <= _MOST_OBJECTS_SIDE_BY_SIDE else _one_run
 
-    def lane(seed: Array) -> Array:
-        noise_key, phi_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
-        phis = jax.random.uniform(phi_key, (plan.groups, plan.width), jnp.float32, *plan.phi)
-        build: Callable[..., Array]
-        if plan.width == 1:
-            build, noise = _one_run, jax.random.key_data(noise_key)
-        else:
-            size = sum(plan.gains.shape) ** 2 + plan.runs
-            build, noise = _side_by_side, jax.random.normal(noise_key, (size,), jnp.float32)
+    def take_turn(state: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
+        turn, owners, wealth = state
 
-        def groups(plan: Construction, phis: Array, noise: Array) -> Array:
-            def group(number: Array) -> Array:
-                return build(plan, at(phis, number), noise, number)
+        def draw(place: Index, count: int) -> Array:
+            return normals(table, Stream(seed, turn * (n_agents + n_objects) + place), count)
 
-            numbers = jnp.arange(plan.groups, dtype=jnp.int32)
-            owners = lax.map(group, numbers) if cpu else jax.vmap(group)(numbers)
-            return owners.reshape(plan.runs, -1)
+        agent, item = choose(plan, phi, draw, wealth, owners)
+        gain = jnp.where(item < 0, jnp.inf, take(plan.gains.ravel(), agent * n_objects + item))
+        owners = jnp.where(_iota(n_objects) == item, agent.astype(owners.dtype), owners)
+        return turn + 1, owners, wealth + jnp.where(_iota(n_agents) == agent, gain, 0)
 
-        return (native(groups) if cpu else groups)(plan, phis, noise)
+    def goes_on(state: tuple[Index, Array, Array]) -> Bool[Array, ""]:
+        if plan.rules:
+            return total((state[2] < jnp.inf).astype(jnp.int32).ravel()) > 0
+        return state[0] < turns
 
-    return lax.map(lane, seeds) if cpu else jax.vmap(lane)(seeds)
+    # Only an agent who has no use for some object can drop out before all are taken.
+    turns = n_objects + total((total((plan.gains == 0).astype(jnp.int32)) > 0).astype(jnp.int32))
+    nobody = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
+    start = jnp.int32(0), nobody, jnp.zeros((n_agents, plan.width), jnp.float32)
+    return lax.while_loop(goes_on, take_turn, start)[1].T
+
+
+def _free(rules: Rules | None, agent: Runs, owners: Array) -> Int[Array, "l runs"]:
+    """Negative where the run's agent could take the object."""
+    if rules is None:
+        return owners
+
+    def close(row: Index, marks: Array) -> Array:
+        room = take(rules.budgets, rules.account(row, agent)) - rules.spent(row, agent, owners)
+
+        def mark(entry: Index, marks: Array) -> Array:
+            item, is_dear = at(rules.members, entry), at(rules.member_costs, entry) > room
+            return put(marks, jnp.where(is_dear, 0, at(marks, item)), item)
+
+        return over_span(rules.member_starts, row, mark, marks)
+
+    return repeat(rules.n_rows, close, owners)
 
 
 def _poverty(wealth: Array, phi: Array, normal: Array) -> Array:
     """The second term breaks the ties between agents who have nothing yet."""
-    return -alea(wealth, phi, normal) - 1e-32 * normal
+    return -perturbed(wealth, phi, normal) - 1e-32 * normal
 
 
-def _take_turns(plan: Construction, choose: Callable[..., tuple[Array, Array]]) -> Array:
-    """`choose(turn, owners, wealth, loads)` gives each run's agent, and its object or -1."""
-    n_agents, n_objects = plan.gains.shape
+def _side_by_side(
+    plan: Construction, phi: Array, draw: Draw, wealth: Array, owners: Array
+) -> tuple[Runs, Runs]:
+    """Each run's agent, and its object or -1. Vectors span the runs."""
+    (n_agents, n_objects), width = plan.gains.shape, plan.width
 
-    def take_turn(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        owners, wealth, loads = state
-        agent, item = choose(turn, *state)
-        gain = jnp.where(item < 0, jnp.inf, plan.gains.ravel()[agent * n_objects + item])
-        is_chooser = _iota(n_agents) == agent
-        loads = loads + is_chooser if plan.rules else loads
-        owners = jnp.where(_iota(n_objects) == item, agent.astype(owners.dtype), owners)
-        return owners, wealth + jnp.where(is_chooser, gain, 0), loads
+    def poverty(agent: Index) -> Candidate:
+        own = at(wealth, agent)
+        return _poverty(own, phi, draw(agent, width)), own < jnp.inf, agent
 
-    loads = jnp.zeros((n_agents, plan.width), jnp.int32)
-    nobody = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
-    return repeat(plan.turns, take_turn, (nobody, loads.astype(jnp.float32), loads))[0].T
+    agent = jnp.maximum(_best_of(n_agents, n_agents, poverty, width), 0)
+    marks = _free(plan.rules, agent, owners)
 
+    def liking(item: Index) -> Candidate:
+        taste = _per_run(at(plan.tastes.T, item), agent)
+        is_open = (at(marks, item) < 0) & (taste > 0)
+        return perturbed(taste, phi, draw(n_agents + item, width)), is_open, item
 
-def _side_by_side(plan: Construction, phi: Array, pool: Array, group: Array) -> Array:
-    n_agents, n_objects = plan.gains.shape
-
-    def choose(turn: Array, owners: Array, wealth: Array, loads: Array) -> tuple[Array, Array]:
-        def normals(place: Array) -> Array:
-            return window(pool, _WIDTH, group * _WIDTH + turn * (n_agents + n_objects) + place)
-
-        def poverty(agent: Array) -> tuple[Array, Array]:
-            own = at(wealth, agent)
-            return _poverty(own, phi, normals(agent)), own < jnp.inf
-
-        agent = jnp.maximum(_best_of(n_agents, poverty), 0)
-        load = jnp.take_along_axis(loads, agent[None], axis=0)[0]
-
-        def liking(item: Array) -> tuple[Array, Array]:
-            taste = _per_run(at(plan.tastes.T, item), agent)
-            is_open = (at(owners, item) < 0) & (taste > 0)
-            if plan.rules:
-                is_open &= plan.rules.admits(
-                    agent, item, load, owners[at(plan.rules.rivals, item)].T
-                )
-            return alea(taste, phi, normals(n_agents + item)), is_open
-
-        return agent, _best_of(n_objects, liking)
-
-    return _take_turns(plan, choose)
+    return agent, _best_of(n_objects, n_objects, liking, width)
 
 
-def _one_run(plan: Construction, phi: Array, key_data: Array, run: Array) -> Array:
-    n_agents, n_objects = plan.gains.shape
-    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), run)
+def _one_run(
+    plan: Construction, phi: Array, draw: Draw, wealth: Array, owners: Array
+) -> tuple[Runs, Runs]:
+    """The same for a single run. Vectors span the agents, and then the objects."""
 
-    def choose(turn: Array, *state: Array) -> tuple[Array, Array]:
-        owners, wealth, loads = (table[:, 0] for table in state)
-        noise = jax.random.normal(
-            jax.random.fold_in(key, turn), (n_agents + n_objects,), jnp.float32
+    def best(values: Array, closed: float, score: Callable[..., Array], first: int) -> Runs:
+        parts = jnp.pad(values, (0, -len(values) % WIDEST), constant_values=closed).reshape(
+            -1, WIDEST
         )
-        poverty = jnp.where(wealth < jnp.inf, _poverty(wealth, phi, noise[:n_agents]), -jnp.inf)
-        agent = lax.argmax(poverty, 0, jnp.int32)
-        tastes = at(plan.tastes, agent)
-        is_open = (owners < 0) & (tastes > 0)
-        if plan.rules:
-            rival_owners = owners[plan.rules.rivals]
-            is_open &= plan.rules.admits(
-                agent, jnp.arange(n_objects), at(loads, agent), rival_owners
-            )
-        liking = jnp.where(is_open, alea(tastes, phi, noise[n_agents:]), -jnp.inf)
-        item = lax.argmax(liking, 0, jnp.int32)
-        return agent[None], jnp.where(at(is_open, item), item, -1)[None]
 
-    return _take_turns(plan, choose)
+        def candidate(part: Index) -> Candidate:
+            own, numbers = at(parts, part), part * WIDEST + _iota(WIDEST)[:, 0]
+            return score(own, phi, draw(first + part, WIDEST)), own != closed, numbers
+
+        return _best_of(len(parts), len(values), candidate, 1)
+
+    agent = jnp.maximum(best(wealth[:, 0], jnp.inf, _poverty, 0), 0)
+    tastes = jnp.where(_free(plan.rules, agent, owners)[:, 0] < 0, at(plan.tastes, agent[0]), 0)
+    return agent, best(tastes, 0, perturbed, len(wealth))
 
 
 def _iota(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)[:, None]
 
 
-def _per_run(values: Float[Array, " n"], agent: Int[Array, " runs"]) -> Float[Array, " runs"]:
+def _per_run(values: Float[Array, " n"], agent: Runs) -> Float[Array, " runs"]:
     """`values[agent]`, as a tree of selects with one comparison for each bit of the agent."""
     if len(values) > _MOST_SELECTED:
-        return values[agent]
+        return take(values, agent)
     if len(values) == 1:
         return jnp.full(agent.shape, values[0])
     half = 1 << (len(values) - 1).bit_length() - 1
@@ -188,16 +188,19 @@ def _per_run(values: Float[Array, " n"], agent: Int[Array, " runs"]) -> Float[Ar
     return jnp.where(agent & half, upper, lower)
 
 
-def _best_of(count: int, candidate: Callable[[Array], tuple[Array, Array]]) -> Int[Array, " runs"]:
-    """For each run, the open candidate with the largest score, or -1."""
+def _best_of(turns: int, count: int, candidate: Callable[[Index], Candidate], width: int) -> Runs:
+    """For each run, the number below `count` of the open candidate with the best score, or -1."""
     number_bits = (1 << (count - 1).bit_length()) - 1
 
-    def consider(number: Array, best: Array) -> Array:
-        score, is_open = candidate(number)
+    def consider(turn: Index, best: Array) -> Array:
+        score, is_open, number = candidate(turn)
         # As an integer in the same order, with the number in its lowest bits, one `max` finds both.
         bits = lax.bitcast_convert_type(score, jnp.int32)
         packed = ((bits ^ ((bits >> 31) & 0x7FFFFFFF)) & ~number_bits) | number
         return jnp.maximum(best, jnp.where(is_open, packed, _CLOSED))
 
-    best = repeat(count, consider, jnp.full(_WIDTH, _CLOSED, jnp.int32))
+    shape = jax.eval_shape(candidate, jnp.int32(0))[0].shape
+    best = (
+        repeat(turns, consider, jnp.full(shape, _CLOSED, jnp.int32)).reshape(-1, width).max(axis=0)
+    )
     return jnp.where(best == _CLOSED, -1, best & number_bits)

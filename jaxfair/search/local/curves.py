@@ -5,16 +5,15 @@ keeps its owner's curve without it, rebuilt when it is next needed after the bun
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row
-from jaxfair.eval.kernels.base import pytree, static
+from jaxfair.arrays import AnyArray, Index, Row, pytree, static
 from jaxfair.model.grid import find_grid
-from jaxfair.model.instance import Instance
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat, when, window
 from jaxfair.search.local.proposals import Bundles, Move, Trade
 from jaxfair.search.local.rows import Cells, Ledger, Rows
@@ -39,22 +38,29 @@ class CurveRows(Rows):
     base: Float[AnyArray, "n+1 padded"] | None = None  # Of objects that are not in the tables.
 
     @classmethod
-    def build(cls, instance: Instance, horizon: float, like: "CurveRows | None") -> "CurveRows":
-        """Curves up to the horizon: exact if that is affordable. `like` fixes the shape."""
-        weights, grid = instance._scaled, find_grid(instance._scaled)
+    def build(
+        cls, problem: Problem, horizon: float, like: "CurveRows | None", rough: bool = False
+    ) -> "CurveRows":
+        """Curves up to the horizon: exact if that is affordable. `like` fixes the shape.
+
+        If `rough`, they are rebuilt at every step, so only the weights that matter most show.
+        """
+        weights, grid = problem.weights, find_grid(problem.weights)
         exact_cells = horizon / grid.unit if grid else np.inf
         if like:
             cells, is_exact = like.cells, like.far is None
         else:
             best = weights.max(axis=0)
             wanted = max(256, 12 * horizon / np.quantile(best[best > 0], 0.25))
+            if rough:
+                wanted = max(128, 6 * horizon / np.average(best, weights=best))
             is_exact = exact_cells <= min(1.5 * wanted, _CELL_COUNTS[-1])
             needed = exact_cells if is_exact else min(wanted, _CELL_COUNTS[-2])
             cells = next(count for count in _CELL_COUNTS if count >= needed)
         steps = grid.steps if grid and is_exact else weights * (cells / horizon)
         padding = like.padding if like else 16 + min(cells, 2 << int(steps.max()).bit_length())
         steps = np.pad(np.minimum(steps, padding - 1), (0, 1))
-        probs, beyond = np.pad(instance.probs, (0, 1)), steps % 1
+        probs, beyond = np.pad(problem.probs, (0, 1)), steps % 1
         far = None if is_exact else probs * beyond
         return cls(steps.astype(np.int32), probs * (1 - beyond), far, padding, cells)
 
@@ -104,7 +110,7 @@ class CurveRows(Rows):
         source = self._source(trade)
         is_stale = (source != agent) & (at(built_at, lost) <= at(changed_at, agent))
 
-        def rebuild(state: Any) -> Any:
+        def rebuild(state: tuple[Array, Array]) -> tuple[Array, Array]:
             return self._rebuild(state[0], bundles, agent, lost, source), put(state[1], step, lost)
 
         bank, built_at = when(is_stale, rebuild, (ledger.bank, built_at))
@@ -117,6 +123,14 @@ class CurveRows(Rows):
         bank = put(ledger.bank, self._after(ledger, trade), trade.agent, self.padding)
         built_at, changed_at = ledger.notes
         return Ledger(bank, _Ages(built_at, put(changed_at, step, trade.agent)))
+
+    def redrawn(self, ledger: Ledger, bundles: Bundles, agent: Index) -> Ledger:
+        return ledger._replace(
+            bank=self._rebuild(ledger.bank, bundles, agent, self._spares[1], agent)
+        )
+
+    def restored(self, ledger: Ledger, agent: Index, row: Cells) -> Ledger:
+        return ledger._replace(bank=put(ledger.bank, row, agent, self.padding))
 
     def now(self, ledger: Ledger, agent: Index) -> Cells:
         return window(ledger.bank, self.cells, agent, self.padding)
@@ -131,7 +145,7 @@ class CurveRows(Rows):
         return jnp.where(is_real, pool + 1 + trade.lost, trade.agent)
 
     def _with_object(self, bank: Array, source: Index, agent: Index, item: Index) -> Cells:
-        def shifted(cells: Any) -> Cells:
+        def shifted(cells: Index) -> Cells:
             return window(bank, self.cells, source, self.padding - cells)
 
         shift, curve = at(self.shifts, agent, item), shifted(0)
@@ -141,7 +155,7 @@ class CurveRows(Rows):
         return result + at(self.far, agent, item) * (shifted(shift + 1) - curve)
 
     def _rebuild(
-        self, bank: Array, bundles: Bundles, agent: Index, without: Any, target: Index
+        self, bank: Array, bundles: Bundles, agent: Index, without: Index, target: Index
     ) -> Array:
         """Writes the agent's curve, less one object, to row `target` of the bank."""
 

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxfair.arrays import Allocation, AnyArray, Index, Row
-from jaxfair.eval.kernels.base import pytree, static
-from jaxfair.model.constraints import Rules
-from jaxfair.model.instance import Instance
+from jaxfair.arrays import Allocation, AnyArray, Index, Row, pytree, static
+from jaxfair.model.problem import Problem
+from jaxfair.runtime.native import at, put, repeat
 from jaxfair.search.local.curves import CurveRows
 from jaxfair.search.local.proposals import Proposer
 
@@ -29,13 +28,24 @@ class View(NamedTuple):
     rows: CurveRows
     proposer: Proposer
 
+    def widened(self, owners: Row, whole: Row) -> Row:
+        def enter(seat: Index, whole: Row) -> Row:
+            return put(whole, at(owners, seat), at(self.items, seat))
 
-def awake_count(instance: Instance, allocation: Allocation) -> int | None:
+        return repeat(len(owners), enter, whole)
+
+
+class Arc(NamedTuple):
+    items: Int[Array, " m"]
+    is_awake: Bool[Array, " l"]
+
+
+def awake_count(problem: Problem, allocation: Allocation) -> int | None:
     """How many objects to search at a time, or None if the bundles are small enough whole."""
-    bundle = (allocation >= 0).sum() / instance.n_agents
-    has_conflicts = instance.conflicts or instance.bundle_conflicts
+    bundle = (allocation >= 0).sum() / problem.n_agents
+    has_conflicts = problem.rules and np.diff(problem.rules.member_starts).min() < problem.n_objects
     least = _LEAST_BUNDLE_WITH_CONFLICTS if has_conflicts else _LEAST_BUNDLE
-    return int(instance.n_objects * AWAKE / bundle) if bundle > least else None
+    return int(problem.n_objects * AWAKE / bundle) if bundle > least else None
 
 
 @pytree
@@ -56,27 +66,17 @@ class Focus:
         """For one arc: enough to pay for folding in the rest."""
         return len(self.ring) // 2 + 8 * self.awake
 
-    def view(self, rows: CurveRows, proposer: Proposer, allocation: Row, start: Index) -> View:
+    def arc(self, start: Index) -> Arc:
         count = len(self.ring)
-        turned = self.ring[(start + jnp.arange(count, dtype=jnp.int32)) % count]
-        items, seats = turned[: self.awake], (self.places - start) % count
-        resting = jnp.where(seats < self.awake, -1, allocation)
-        with_spare = jnp.append(items, count)
+        items = self.ring[(start + jnp.arange(self.awake, dtype=jnp.int32)) % count]
+        return Arc(items, (self.places - start) % count < self.awake)
+
+    def view(self, rows: CurveRows, proposer: Proposer, allocation: Row, start: Index) -> View:
+        items, is_awake = self.arc(start)
+        resting, with_spare = jnp.where(is_awake, -1, allocation), jnp.append(items, len(self.ring))
         proposer = dataclasses.replace(
             proposer,
             suitors=proposer.suitors[items],
             appeal=proposer.appeal[:, with_spare],
-            rules=proposer.rules and _rules_among(proposer.rules, items, seats, resting),
         )
         return View(items, rows.on_top_of(resting, with_spare), proposer)
-
-
-def _rules_among(rules: Rules, items: Array, seats: Array, resting: Row) -> Rules:
-    agents, rivals = jnp.arange(len(rules.capacities))[:, None], rules.rivals[items]
-    is_awake = seats[rivals] < len(items)
-    return Rules(
-        capacities=rules.capacities - (resting == agents).sum(axis=1),
-        permitted=rules.admits(agents, items, 0, resting[rivals]),
-        rivals=jnp.where(is_awake, seats[rivals], 0),
-        clashes=jnp.where(is_awake, rules.clashes[items], 0),
-    )

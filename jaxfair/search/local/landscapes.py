@@ -4,14 +4,11 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Index, Scalar, Vector
-from jaxfair.eval.kernels.base import pytree, static
-from jaxfair.eval.kernels.curves import integrand
-from jaxfair.model.welfare import Min, Nash, PowerMean, Welfare
-from jaxfair.runtime.native import at, fold
+from jaxfair.arrays import AnyArray, Index, Scalar, Vector, pytree, static
+from jaxfair.model.welfare import Welfare
+from jaxfair.runtime.native import at, fold, smaller
 
 Table = Float[Array, "n t"]
 
@@ -39,6 +36,13 @@ class Landscape:
         """How much the score would rise."""
         return self.score(_replaced(rows, changes)) - summary
 
+    def rise(self, rows: Table, height: Scalar, summary: Any, ratios: Float[Array, " t"]) -> Scalar:
+        """The same for any number of changes, once made: `ratios` multiplies `ratio` over them."""
+        return self.score(rows) - height
+
+    def ratio(self, change: Change) -> Float[Array, " t"]:
+        return (change.after + _floor(change.after)) / (change.before + _floor(change.after))
+
     def _per_cell(self, rows: Table) -> Float[Array, " t"]:
         raise NotImplementedError
 
@@ -58,9 +62,9 @@ def _replaced(rows: Table, changes: Iterable[Change]) -> Table:
 
 
 @pytree
-class OwaLandscape(Landscape):
+class CurveLandscape(Landscape):
     def _per_cell(self, rows: Table) -> Array:
-        return integrand(rows, self.welfare)
+        return self.welfare.factors(rows)[0]
 
 
 @pytree
@@ -82,6 +86,9 @@ class MinLandscape(Landscape):
         before = (first.before + floor) * (second.before + floor)
         after = (first.after + floor) * (second.after + floor)
         return jnp.log1p(jnp.maximum((summary * (after - before) / before).sum(), -1))
+
+    def rise(self, rows: Table, height: Scalar, summary: Any, ratios: Float[Array, " t"]) -> Scalar:
+        return jnp.log((summary * smaller(ratios, 1e30)).sum())
 
 
 @pytree
@@ -106,21 +113,21 @@ class NashLandscape(Landscape):
 @pytree
 class StateLandscape(Landscape):
     def _per_cell(self, rows: Table) -> Array:
-        return self.welfare._combine(rows)
+        return self.welfare.combine(rows)
 
 
 @pytree
 class PowerLandscape(StateLandscape):
     """Keeps each agent's utilities raised to the power, so that a step raises only two rows."""
 
+    exponent: float = static()
+
     def _powers(self, rows: Array) -> Array:
-        assert isinstance(self.welfare, PowerMean)
-        return jnp.exp(jnp.minimum(self.welfare.q * jnp.log(rows + 1e-30), 80))
+        return jnp.exp(jnp.minimum(self.exponent * jnp.log(rows + 1e-30), 80))
 
     def _score_powers(self, powers: Table) -> Scalar:
-        assert isinstance(self.welfare, PowerMean)
         means = fold(jnp.add, powers) / len(powers)
-        return self._log_total(jnp.exp(jnp.log(means) / self.welfare.q))
+        return self._log_total(jnp.exp(jnp.log(means) / self.exponent))
 
     def summary(self, rows: Table) -> Any:
         powers = self._powers(rows)
@@ -133,13 +140,15 @@ class PowerLandscape(StateLandscape):
 
 def curve_landscape(welfare: Welfare, edges: Vector, n_agents: int) -> Landscape:
     """For rows that are survival curves, with cells between these edges."""
-    if isinstance(welfare, Nash):
-        return NashLandscape(np.diff(edges ** (1 / n_agents)), welfare)
-    return (MinLandscape if isinstance(welfare, Min) else OwaLandscape)(np.diff(edges), welfare)
+    kind = NashLandscape if welfare.is_separable else CurveLandscape
+    return (MinLandscape if welfare.poorest_only else kind)(
+        welfare.widths(edges, n_agents), welfare
+    )
 
 
 def state_landscape(welfare: Welfare, chances: Vector) -> Landscape:
     """For rows that are utilities in states of these chances."""
     # Outside these exponents, powers that are kept in float32 overflow or lose their digits.
-    is_moderate = isinstance(welfare, PowerMean) and 0.2 <= abs(welfare.q) <= 8
-    return (PowerLandscape if is_moderate else StateLandscape)(chances, welfare)
+    if welfare.exponent and 0.2 <= abs(welfare.exponent) <= 8:
+        return PowerLandscape(chances, welfare, welfare.exponent)
+    return StateLandscape(chances, welfare)

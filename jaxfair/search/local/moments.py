@@ -9,11 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Allocation, AnyArray, Index, Vector
+from jaxfair.arrays import Allocation, AnyArray, Index, Vector, pytree
 from jaxfair.eval.float64.bundles import means_and_spreads
-from jaxfair.eval.kernels.base import pytree
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Min, Welfare
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, larger, smaller, when
 from jaxfair.search.local.proposals import Bundles, Move
 from jaxfair.search.local.rows import Cells, Ledger, SummedRows
@@ -23,20 +21,20 @@ _REACH = 5.0  # Standard deviations to either side.
 _LEAST_SPREAD = 1.4  # Times the agent's largest weight. Below it, single objects show in a curve.
 
 
-def cell_edges(instance: Instance, allocation: Allocation, welfare: Welfare) -> Vector:
+def cell_edges(problem: Problem, allocation: Allocation) -> Vector:
     """One cell from 0 to where the first curve starts to fall, and then even ones."""
-    means, spreads = means_and_spreads(instance, allocation)
+    means, spreads = means_and_spreads(problem, allocation)
     low, tops = max((means - _REACH * spreads).min(), 1e-3 * means.min()), means + _REACH * spreads
-    high = tops.min() if isinstance(welfare, Min) else tops.max()
+    high = tops.min() if problem.welfare.poorest_only else tops.max()
     return np.append(0, np.linspace(low, high, CELLS))
 
 
-def is_smooth(instance: Instance, allocation: Allocation, welfare: Welfare) -> bool:
+def is_smooth(problem: Problem, allocation: Allocation) -> bool:
     """Whether cumulants describe every bundle well, and the cells resolve every curve."""
-    spreads = means_and_spreads(instance, allocation)[1]
-    edges = cell_edges(instance, allocation, welfare)
-    is_fine = (spreads > _LEAST_SPREAD * instance._scaled.max(axis=1)).all()
-    return bool(welfare._concave and is_fine and edges[-1] - edges[-2] < spreads.min())
+    spreads = means_and_spreads(problem, allocation)[1]
+    edges = cell_edges(problem, allocation)
+    is_fine = (spreads > _LEAST_SPREAD * problem.weights.max(axis=1)).all()
+    return bool(problem.welfare.is_concave and is_fine and edges[-1] - edges[-2] < spreads.min())
 
 
 @pytree
@@ -47,14 +45,14 @@ class MomentRows(SummedRows):
     thresholds: Float[AnyArray, " t"]
 
     @classmethod
-    def build(cls, instance: Instance, edges: Vector) -> "MomentRows":
-        unit, probs = instance._scaled.max(), np.pad(instance.probs, (0, 1))
+    def build(cls, problem: Problem, edges: Vector) -> "MomentRows":
+        unit, probs = problem.weights.max(), np.pad(problem.probs, (0, 1))
         risk = probs * (1 - probs)
         cumulants = np.stack([probs, risk, risk * (1 - 2 * probs), risk * (1 - 6 * risk)], axis=1)
         middles = (edges[1:] + edges[:-1]) / 2 / unit
         # Means are counted from the middle cell, so that float32 resolves a small change.
         centre = middles[CELLS // 2]
-        weights = np.pad(instance._scaled / unit, (0, 1))
+        weights = np.pad(problem.weights / unit, (0, 1))
         return cls(weights, cumulants, np.array([-centre, 0, 0, 0]), middles - centre)
 
     def empty_sums(self) -> Array:

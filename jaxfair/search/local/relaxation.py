@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import AnyArray, Scalar
 from jaxfair.eval.float64.bundles import totals
-from jaxfair.model.welfare import Min, Welfare
+from jaxfair.model.welfare import Welfare
+from jaxfair.runtime.compiling import compiled
 from jaxfair.search.context import Context, Steps
-from jaxfair.search.packing import usable_gains
-from jaxfair.search.start import complete, keep_feasible
+from jaxfair.search.packer import complete, keep_feasible
 
 _UPDATES = 600
 _ENTRIES_PER_STEP = 2e7
@@ -27,11 +27,11 @@ _THRESHOLDS = 48
 
 def relax(context: Context, share: float) -> Steps:
     """Each step is a burst of updates. It hurries if its share of the budget runs short."""
-    instance, gauge = context.instance, context.budget.part(share)
-    gains = usable_gains(instance)
+    problem, gauge = context.problem, context.budget.part(share)
+    gains = problem.expected
     scale = np.median(totals(gains, context.allocation)) or gains.max()
     means = np.minimum(gains / scale, 1e6)
-    risks = np.minimum(means**2 * (1 / np.maximum(instance.probs, 1e-12) - 1), 1e12)
+    risks = np.minimum(means**2 * (1 / np.maximum(problem.probs, 1e-12) - 1), 1e12)
     prices = np.ones(len(gains)) if context.prices is None else context.prices
     bids = prices[:, None] * gains
     logits = 20 * np.log(np.maximum(bids / np.maximum(bids.max(axis=0), 1e-300), 0.1))
@@ -44,11 +44,11 @@ def relax(context: Context, share: float) -> Steps:
         burst = _UPDATES
     while done < 1:
         end = min(1.0, done + burst / _UPDATES)
-        state = _climb(tables[:2], state, done, end, burst, context.welfare)
+        state = _climb(tables[:2], state, done, end, burst, context.problem.welfare)
         wishes = np.asarray(state[0]).argmax(axis=0)
         done = end if context.budget.steps else max(end, gauge())
         if done >= 1:
-            context.offer(complete(instance, keep_feasible(instance, wishes)))
+            context.offer(complete(problem, keep_feasible(problem, wishes)))
         yield
 
 
@@ -59,9 +59,11 @@ def _optimiser() -> Any:
     return optax.adam(0.2)
 
 
-@functools.partial(jax.jit, static_argnames="welfare")
-def _climb(tables: Any, state: Any, start: float, end: float, count: int, welfare: Welfare) -> Any:
-    def update(index: Array, state: Any) -> Any:
+@functools.partial(compiled, tuned=False, static_argnames="welfare")
+def _climb(
+    tables: list[Array], state: tuple, start: float, end: float, count: int, welfare: Welfare
+) -> tuple:
+    def update(index: Array, state: tuple) -> tuple:
         logits, moments = state
         firmness = 2 * (start + (end - start) * index / count)
         slope = jax.grad(_loss)(logits, *tables, firmness, welfare)
@@ -78,7 +80,7 @@ def _loss(
     mean = (shares * means).sum(axis=1)
     variance = (shares * (risks + firmness * (1 - shares) * means**2)).sum(axis=1)
     spread = jnp.sqrt(variance + 1e-8)
-    if isinstance(welfare, Min):
+    if welfare.poorest_only:
         low, high = (lax.stop_gradient((mean + sigmas * spread).min()) for sigmas in (-5, 3))
         thresholds = low + (high - low) * (jnp.arange(_THRESHOLDS) + 0.5) / _THRESHOLDS
         curves = jax.scipy.special.log_ndtr((mean[:, None] - thresholds) / spread[:, None])
@@ -86,5 +88,5 @@ def _loss(
     else:
         normals = jax.random.normal(jax.random.key(0), (len(mean), 256), mean.dtype)
         utilities = mean[:, None] + spread[:, None] * jnp.hstack([normals, -normals])
-        value = welfare._combine(jnp.maximum(utilities, 1e-3)).mean()
+        value = welfare.combine(jnp.maximum(utilities, 1e-3)).mean()
     return -value * logits.size  # Keeps the slopes well above Adam's epsilon.

@@ -23,7 +23,7 @@ class Ledger(NamedTuple):
 
 
 class Rows:
-    """A pytree of an instance's numbers that turns bundles into rows."""
+    """A pytree of a problem's numbers that turns bundles into rows."""
 
     def open(self, bundles: Bundles) -> Ledger:
         raise NotImplementedError
@@ -36,6 +36,16 @@ class Rows:
 
     def commit(self, ledger: Ledger, trade: Trade, step: Index) -> Ledger:
         raise NotImplementedError
+
+    def noted(self, ledger: Ledger, trade: Trade) -> Ledger:
+        """One of many trades, after which `redrawn` brings the agents' rows up to date."""
+        return ledger
+
+    def redrawn(self, ledger: Ledger, bundles: Bundles, agent: Index) -> Ledger:
+        raise NotImplementedError
+
+    def restored(self, ledger: Ledger, agent: Index, row: Cells) -> Ledger:
+        return ledger._replace(bank=put(ledger.bank, row, agent))
 
     def now(self, ledger: Ledger, agent: Index) -> Cells:
         return at(ledger.bank, agent)
@@ -74,6 +84,15 @@ class SummedRows(Rows):
         return ledger, [self.row(t.agent, self._sums_after(ledger, t)) for t in move.trades]
 
     def commit(self, ledger: Ledger, trade: Trade, step: Index) -> Ledger:
-        sums = put(ledger.notes, self._sums_after(ledger, trade), trade.agent)
-        row = self.row(trade.agent, at(sums, trade.agent))
-        return Ledger(put(ledger.bank, row, trade.agent), sums)
+        return self._drawn(self.noted(ledger, trade), trade.agent)
+
+    def noted(self, ledger: Ledger, trade: Trade) -> Ledger:
+        return ledger._replace(
+            notes=put(ledger.notes, self._sums_after(ledger, trade), trade.agent)
+        )
+
+    def redrawn(self, ledger: Ledger, bundles: Bundles, agent: Index) -> Ledger:
+        return self._drawn(ledger, agent)
+
+    def _drawn(self, ledger: Ledger, agent: Index) -> Ledger:
+        return self.restored(ledger, agent, self.row(agent, at(ledger.notes, agent)))

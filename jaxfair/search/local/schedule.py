@@ -8,6 +8,7 @@ import numpy as np
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.search.context import STEP_SECONDS, Context, Steps
 from jaxfair.search.local.chain import Chain, anneal
+from jaxfair.search.local.repacking import effective_count
 from jaxfair.search.local.survey import Survey
 from jaxfair.search.settings import Local
 
@@ -42,19 +43,20 @@ def local(context: Context, survey: Survey, settings: Local, share: float = 1.0)
 def _chain_count(context: Context, settings: Local) -> int:
     if settings.chains or context.budget.steps:
         return settings.chains or 4
-    where, instance = context.where, context.instance
+    where, problem = context.where, context.problem
     if where.is_cpu:
         return where.workers
-    room = where.block_bytes // (instance.n_objects * (4 * instance.n_agents + 2**14))
+    room = where.block_bytes // (problem.n_objects * (4 * problem.n_agents + 2**14))
     return len(where.devices) * int(np.clip(room, 1, 256))
 
 
 def _temperatures(context: Context, progress: Vector) -> Vector:
     """In units of the logarithm of the welfare, of which one object is about `1 / l`."""
-    instance = context.instance
-    bundle = instance.n_objects / instance.n_agents
+    problem = context.problem
+    count = effective_count(problem, context.allocation) if problem.rules else problem.n_objects
+    bundle = count / problem.n_agents
     hot, cold = min(8 / bundle, 0.2 + 3 / bundle), 0.001 + 0.03 / bundle
-    return hot * (cold / hot) ** progress / instance.n_objects
+    return hot * (cold / hot) ** progress / count
 
 
 class _Walker:

@@ -5,11 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Index, Vector
-from jaxfair.eval.kernels.base import pytree
-from jaxfair.eval.kernels.bitmasks import bit_table, state_chances
-from jaxfair.model.instance import Instance
-from jaxfair.model.welfare import Sum, Welfare
+from jaxfair.arrays import AnyArray, Index, Vector, pytree
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import States
 from jaxfair.runtime.native import at
 from jaxfair.search.local.rows import Cells, SummedRows
 
@@ -17,9 +15,9 @@ _MOST_STATES = 4096
 SAMPLES = 2048
 
 
-def needs_double(instance: Instance) -> bool:
+def needs_double(problem: Problem) -> bool:
     """Whether 30 bits of an agent's total would blur its smallest weight."""
-    weights = instance._scaled
+    weights = problem.weights
     least = np.where(weights > 0, weights, np.inf).min(axis=1)
     return bool((weights.sum(axis=1) > 2**26 * least).any())
 
@@ -34,12 +32,12 @@ class StateRows(SummedRows):
 
     @classmethod
     def build(
-        cls, instance: Instance, welfare: Welfare, rng: np.random.Generator, double: bool
+        cls, problem: Problem, rng: np.random.Generator, double: bool
     ) -> tuple["StateRows", Vector]:
         """The rows, and the chances of their states."""
-        quality, chances = _states(instance, welfare, rng)
+        quality, chances = _states(problem, rng)
         spare = -len(chances) % 64 if len(chances) > 1 else 0
-        weights = np.pad(instance._scaled / instance._scaled.max(), (0, 1))
+        weights = np.pad(problem.weights / problem.weights.max(), (0, 1))
         units = np.maximum(weights.sum(axis=1), 1e-15) / 2.0 ** (62 if double else 30)
         quality = np.pad(quality.T.astype(float), ((0, 1), (0, spare)))
         return cls(weights / units[:, None], units, quality), np.pad(chances, (0, spare))
@@ -55,20 +53,11 @@ class StateRows(SummedRows):
         return sums.astype(self.units.dtype) * at(self.units, agent)
 
 
-def _states(
-    instance: Instance, welfare: Welfare, rng: np.random.Generator
-) -> tuple[Float[np.ndarray, "s l"], Vector]:
+def _states(problem: Problem, rng: np.random.Generator) -> States:
     """All the states if they are few, and otherwise a fresh sample."""
-    probs, quality, chances = instance.probs, instance.quality, instance.scenario_probs
-    if isinstance(welfare, Sum):
-        return probs[None], np.ones(1)
-    if quality is not None and chances is not None:
-        if len(quality) <= _MOST_STATES:
-            return quality, chances
-        return rng.choice(quality, _MOST_STATES, p=chances), np.full(_MOST_STATES, 1 / _MOST_STATES)
-    if 2**instance.n_objects <= SAMPLES:
-        return bit_table(len(probs), probs).T, state_chances(probs, 1 - probs)
-    # Stratified: each object is good in its own share of the draws.
-    levels = np.broadcast_to(np.arange(SAMPLES)[:, None], (SAMPLES, len(probs)))
-    good = (rng.permuted(levels, axis=0) + rng.random(len(probs))) < probs * SAMPLES
-    return good, np.full(SAMPLES, 1 / SAMPLES)
+    if not problem.has_timing_effect:
+        return States(problem.probs[None], np.ones(1))
+    states = problem.risk.all_states(SAMPLES)
+    if states and len(states.chances) <= _MOST_STATES:
+        return states
+    return problem.risk.sample(rng, _MOST_STATES if states else SAMPLES)

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from jaxfair.eval.kernels.curves import CURVE_WELFARES
-from jaxfair.model.welfare import Min, Nash
 from jaxfair.search.context import Context
 from jaxfair.search.horizon import horizon
 from jaxfair.search.local import moments, states
@@ -12,59 +10,62 @@ from jaxfair.search.local.curves import CurveRows
 from jaxfair.search.local.focus import AWAKE, Focus, awake_count
 from jaxfair.search.local.landscapes import curve_landscape, state_landscape
 from jaxfair.search.local.proposals import Proposer
+from jaxfair.search.local.repacking import Repacker
 
 
 class Survey:
     """The kind of rows and their shape are settled once, so that one kernel is compiled."""
 
     def __init__(self, context: Context) -> None:
-        instance, welfare = context.instance, context.welfare
+        problem = context.problem
         self._context = context
-        self._has_curves = instance.quality is None and isinstance(welfare, CURVE_WELFARES)
-        self._is_smooth = self._has_curves and moments.is_smooth(
-            instance, context.allocation, welfare
-        )
+        self._has_curves = problem.has_curves and (problem.has_timing_effect or not problem.rules)
+        self._is_smooth = self._has_curves and moments.is_smooth(problem, context.allocation)
         self._curves: CurveRows | None = None
-        self._awake = awake_count(instance, context.allocation)
-        self.double = bool(instance.probs[instance.probs > 0].min() < 1e-6) or (
-            not self._has_curves and states.needs_double(instance)
+        self._awake = awake_count(problem, context.allocation)
+        self.double = bool(problem.probs[problem.probs > 0].min() < 1e-6) or (
+            not self._has_curves and states.needs_double(problem)
         )
         self.refit()
 
     def refit(self) -> None:
-        context, instance = self._context, self._context.instance
-        prices = np.ones(instance.n_agents) if context.prices is None else context.prices
-        self._proposer = Proposer.build(instance, prices, context.rng)
+        context, problem = self._context, self._context.problem
+        prices = np.ones(problem.n_agents) if context.prices is None else context.prices
+        self._proposer = Proposer.build(problem, prices, context.rng)
+        self._repacker = (
+            Repacker.build(problem, context.allocation, context.rng) if problem.rules else None
+        )
         if self._has_curves and not self._is_smooth:
-            self._curves = CurveRows.build(instance, horizon(context), self._curves)
+            self._curves = CurveRows.build(
+                problem, horizon(context), self._curves, bool(problem.rules)
+            )
 
     def terrain(self) -> Terrain:
         """For one run of the chains. Sampled states are drawn afresh each time."""
-        context = self._context
-        instance, welfare = context.instance, context.welfare
+        context, problem = self._context, self._context.problem
         if not self._has_curves:
-            listed, chances = states.StateRows.build(instance, welfare, context.rng, self.double)
-            return Terrain(listed, state_landscape(welfare, chances), self._proposer)
+            listed, chances = states.StateRows.build(problem, context.rng, self.double)
+            landscape = state_landscape(problem.welfare, chances)
+            return Terrain(listed, landscape, self._proposer, None, self._repacker)
         if self._curves:
             edges = np.arange(self._curves.cells + 1.0)
         else:
-            edges = moments.cell_edges(instance, context.allocation, welfare)
-        rows = self._curves or moments.MomentRows.build(instance, edges)
-        landscape = curve_landscape(welfare, edges / edges[1], instance.n_agents)
-        if self._curves and self._awake:
-            focus = Focus.draw(instance.n_objects, self._awake, context.rng)
-            return Terrain(rows, landscape, self._proposer, focus)
-        return Terrain(rows, landscape, self._proposer)
+            edges = moments.cell_edges(problem, context.allocation)
+        rows = self._curves or moments.MomentRows.build(problem, edges)
+        landscape = curve_landscape(problem.welfare, edges / edges[1], problem.n_agents)
+        is_focused = self._curves and self._awake
+        focus = Focus.draw(problem.n_objects, self._awake or 0, context.rng) if is_focused else None
+        return Terrain(rows, landscape, self._proposer, focus, self._repacker)
 
     @property
     def proposal_seconds(self) -> float:
         """A rough cost of one step of a chain, which depends on no clock."""
-        instance, welfare = self._context.instance, self._context.welfare
+        problem, welfare = self._context.problem, self._context.problem.welfare
         if self._curves:
-            bundle = 2 * AWAKE if self._awake else instance.n_objects / instance.n_agents
+            bundle = 2 * AWAKE if self._awake else problem.n_objects / problem.n_agents
             cells, passes = self._curves.cells, 4 + bundle / 4
         else:
             cells, passes = (moments.CELLS, 60) if self._is_smooth else (states.SAMPLES, 8)
-        if not (self._has_curves and isinstance(welfare, Min | Nash)):
-            passes += instance.n_agents * (1 if isinstance(welfare, Min) else instance.n_agents / 2)
-        return 1e-9 * (100 + 0.1 * cells * passes)
+        if not (self._has_curves and (welfare.poorest_only or welfare.is_separable)):
+            passes += problem.n_agents * (1 if welfare.poorest_only else problem.n_agents / 2)
+        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * bool(problem.rules))

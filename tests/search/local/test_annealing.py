@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
+from jaxfair.model.instance import problem_of
 from jaxfair.model.welfare import Min
 from jaxfair.search.local import moments
 from jaxfair.search.local.chain import Chain, anneal
@@ -28,8 +29,8 @@ def test_incremental_scores_add_up_to_the_true_value(welfare):
     state = context(instance, welfare)
     terrain, scale = Survey(state).terrain(), instance.weights.max()
     if isinstance(terrain.rows, CurveRows):  # Long enough to cut no tail.
-        rows, scale = CurveRows.build(instance, 300, None), 1
-        landscape = curve_landscape(state.welfare, np.arange(rows.cells + 1.0), 3)
+        rows, scale = CurveRows.build(state.problem, 300, None), 1
+        landscape = curve_landscape(state.problem.welfare, np.arange(rows.cells + 1.0), 3)
         terrain = terrain._replace(rows=rows, landscape=landscape)
     result = two_chains(state, terrain, [0, 1, 2, -1, -1, -1, -1, -1], [0.3, 0.003])
     values = oracle.ucp(instance, result.best, welfare)
@@ -42,8 +43,8 @@ def test_incremental_scores_add_up_to_the_true_value(welfare):
 def test_curves_from_cumulants_follow_the_exact_ones(family):
     instance = jf.random_instance(0, 3, 150, family=family)
     allocation = even(instance, 1)[0]
-    edges = moments.cell_edges(instance, allocation, Min())
-    rows = jax.device_put(moments.MomentRows.build(instance, edges))
+    edges = moments.cell_edges(problem_of(instance), allocation)
+    rows = jax.device_put(moments.MomentRows.build(problem_of(instance), edges))
     drawn = rows.open(Bundles.of(np.int32(allocation), 3)).bank
     middles = (edges[1:] + edges[:-1]) / 2
     masses = oracle.masses_of_integers(instance.weights, instance.probs, allocation)
@@ -60,7 +61,7 @@ def test_scores_of_large_bundles_add_up_to_the_true_value(options):
     assert isinstance(terrain.rows, moments.MomentRows)
     result = two_chains(state, terrain, state.allocation, [1e-3, 1e-5])
     values = [oracle.ucp_of_integers(instance.weights, instance.probs, row) for row in result.best]
-    scale = moments.cell_edges(instance, state.allocation, Min())[1]
+    scale = moments.cell_edges(state.problem, state.allocation)[1]
     np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=3e-4)
     assert oracle.is_feasible(instance, result.best).all()
     assert min(values) > 1.003 * state.value.lower
@@ -81,7 +82,7 @@ def test_resting_objects_count_in_scores_and_constraints(options):
     weights = rng.integers(1, 4, (4, 160)) * np.where(np.arange(160) % 20, 1, 30)
     instance = jf.Instance(weights, rng.random(160), **options)
     state = context(instance)
-    rows = CurveRows.build(instance, 600, None)  # Exact, and long enough to cut no tail.
+    rows = CurveRows.build(state.problem, 600, None)  # Exact, and long enough to cut no tail.
     landscape = curve_landscape(Min(), np.arange(rows.cells + 1.0), 4)
     focus = Focus.draw(160, 32, rng)
     terrain = Survey(state).terrain()._replace(rows=rows, landscape=landscape, focus=focus)
@@ -108,9 +109,9 @@ def test_cumulants_are_not_used_where_they_mislead():
 
 def test_an_object_leaves_no_trace_in_the_states():
     quality = np.random.default_rng(0).random((64, 3))
-    instance = jf.Instance.from_scenarios([[0.1, 1e3, 0.7]], quality)
-    rows = jax.device_put(StateRows.build(instance, Min(), None, False)[0])
-    ledger = rows.open(Bundles.of(np.int32([0, 0, 0]), 1))
+    instance = jf.Instance.from_scenarios([[0.1, 1e3, 0.7]] * 2, quality)
+    rows = jax.device_put(StateRows.build(problem_of(instance, jf.PowerMean(-1)), None, False)[0])
+    ledger = rows.open(Bundles.of(np.int32([0, 0, 0]), 2))
     np.testing.assert_allclose(1e3 * ledger.bank[0], quality @ instance.weights[0], rtol=1e-5)
     for item in range(3):
         ledger = rows.commit(ledger, Trade(0, item, 3), 0)

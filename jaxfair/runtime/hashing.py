@@ -1,0 +1,31 @@
+"""Random numbers inside a native loop."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jaxfair.arrays import Index
+
+
+class Stream:
+    """Random numbers for one step, from a hash of its number: threefry costs more than a step."""
+
+    def __init__(self, seed: UInt32[Array, " 2"], step: Index) -> None:
+        self._state = self._mix(step.astype(jnp.uint32) ^ seed[0]) + seed[1]
+
+    @staticmethod
+    def _mix(bits: Array) -> Array:
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's constants.
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        return bits ^ (bits >> 16)
+
+    def bits(self) -> UInt32[Array, ""]:
+        self._state += np.uint32(0x9E3779B9)
+        return self._mix(self._state)
+
+    def uniform(self) -> Array:
+        """Strictly between 0 and 1."""
+        return ((self.bits() >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+    def below(self, count: Index) -> Index:
+        return (self.uniform() * count).astype(jnp.int32)

@@ -1,0 +1,149 @@
+"""The stochastic greedy as a pure JAX function."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfair.arrays import (
+    AnyArray,
+    default_float,
+    is_traced,
+    is_tracing,
+    namespace,
+    power_of_two_above,
+)
+from jaxfair.checks import as_array, is_sequence, one_of, real_number, whole_number
+from jaxfair.errors import InputError, TooLargeError
+from jaxfair.eval.batches.blocks import owner_dtype
+from jaxfair.eval.batches.traced import can_be_native
+from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.problem import Problem
+from jaxfair.model.random import as_key
+from jaxfair.runtime.compiling import compiled, standard_rules
+from jaxfair.runtime.devices import Placement, placement
+from jaxfair.runtime.native import aligned_zeros
+from jaxfair.search.greedy.construction import Construction, construct, perturbed
+
+FAVOURITES = ("expected", "weight")
+_MOST_PHI = 1000
+_MOST_ENTRIES = 2**33
+_BLOCK_NANOSECONDS = 4e7  # Much shorter calls leave a core idle while threads change places.
+
+
+def alea(key: Any, values: ArrayLike, phi: ArrayLike) -> Float[Array, "..."]:
+    """The paper's perturbation: `values * (1 + phi * X)`, with a standard normal `X` for each."""
+    key, values, phi = as_key(key), as_array(values), as_array(phi)
+    for entry in () if is_traced(phi) else np.unique(phi).tolist():
+        real_number("phi", entry, 0, _MOST_PHI)
+    if values.dtype.kind in "OSUc":
+        raise InputError(f"values holds {values.dtype} entries. Give real numbers.")
+    try:
+        shape = np.broadcast_shapes(values.shape, phi.shape)
+    except ValueError:
+        raise InputError(
+            f"phi has shape {phi.shape} and values {values.shape}. Give one phi, or one for each."
+        ) from None
+    dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else default_float()
+    with standard_rules():
+        values, phi = (
+            jnp.asarray(part, jax.dtypes.canonicalize_dtype(dtype)) for part in (values, phi)
+        )
+        return perturbed(values, phi, jax.random.normal(key, shape, values.dtype))
+
+
+def sample_greedy(
+    instance: Instance,
+    *,
+    key: Any,
+    runs: int,
+    phi: Any = (0.02, 0.6),
+    favourite: str = "expected",
+) -> Int[Array, "runs l"]:
+    """Allocations from independent runs of the paper's stochastic greedy, within the constraints.
+
+    In a run, the poorest agent takes its favourite free object until none can use another, with
+    wealth and weights perturbed by `alea`. Owners are int8 for up to 127 agents.
+
+    Args:
+        phi: the size of the perturbation, or a range from which each run draws its own.
+        favourite: whether agents choose by `"expected"` weight or by plain `"weight"`.
+    """
+    problem, key, runs = (
+        problem_of(instance).within_reach(),
+        as_key(key),
+        whole_number("runs", runs),
+    )
+    if runs * problem.n_objects > _MOST_ENTRIES:
+        raise TooLargeError(
+            f"{runs:,} runs are over {_MOST_ENTRIES:,} entries. Draw fewer at a time."
+        )
+    by_weight = one_of("favourite", favourite, FAVOURITES) == "weight"
+    with standard_rules():
+        plan = Construction.build(problem, phi_range(phi), by_weight, runs)
+    if is_tracing() or is_traced(plan, key):
+        return _traced(plan, key, runs)
+    where, rows = (
+        placement(),
+        aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents)),
+    )
+    _fill(rows, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
+    return jax.device_put(rows)
+
+
+def phi_range(phi: Any) -> Float[AnyArray, " 2"]:
+    ends = [phi[0], phi[-1]] if is_sequence(phi) and len(phi) else [phi] * 2
+    is_pair = not is_sequence(phi) or (len(phi) == 2 and not any(map(is_sequence, ends)))
+    if is_pair:
+        ends = [end if is_traced(end) else real_number("phi", end, 0, _MOST_PHI) for end in ends]
+    if not is_pair or (not is_traced(ends) and ends[0] > ends[1]):
+        raise InputError(f"phi is {phi}. Give one number, or a range as (low, high).")
+    return namespace(*ends).asarray(ends)
+
+
+def block_runs(problem: Problem, scoring_nanoseconds: float = 0.0) -> int:
+    """The runs of one call on one core: a power of 4 that keeps it short."""
+    entries = len(problem.rules.members) if problem.rules else 0
+    cost = problem.n_objects * (5 + 0.02 * problem.worth.size + 0.4 * entries) + scoring_nanoseconds
+    return 4 ** int(np.clip(np.log2(_BLOCK_NANOSECONDS / cost) // 2, 0, 8))
+
+
+def _fill(rows: np.ndarray, where: Placement, plan: Construction, key: Array, most: int) -> None:
+    groups = -(-len(rows) // plan.width)
+    size = min(most, power_of_two_above(groups / where.workers)) * len(where.devices)
+    seeds = np.asarray(_seeds(key, power_of_two_above(groups)))
+
+    def fill(first: int) -> None:
+        part = rows[first * plan.width : (first + size) * plan.width]
+        built = where.program(construct)(
+            plan, where.split(np.resize(seeds[first : first + size], (size, 2)))
+        )
+        part[:] = np.asarray(built).reshape(-1, rows.shape[1])[: len(part)]
+
+    where.each(fill, range(0, groups, size))
+
+
+@functools.partial(compiled, tuned=False, static_argnums=1)
+def _seeds(key: Array, count: int) -> Array:
+    """Group `i` has the same seed however many there are."""
+    numbers = jnp.arange(count, dtype=jnp.uint32)
+    root = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+    return jax.vmap(lambda number: jax.random.key_data(jax.random.fold_in(root, number)))(numbers)
+
+
+@functools.partial(compiled, static_argnums=2)
+def _traced(plan: Construction, key: Array, runs: int) -> Array:
+    portable = functools.partial(construct, cpu=False)
+    # One after another under `vmap`, so that the native loop stays as it is.
+    in_turn = jax.custom_batching.sequential_vmap(
+        standard_rules()(lambda *given: construct(*given, cpu=True))
+    )
+    given = lax.stop_gradient(plan), _seeds(key, -(-runs // plan.width))
+    groups = lax.platform_dependent(
+        *given, cpu=in_turn if can_be_native() else portable, default=portable
+    )
+    return groups.reshape(-1, groups.shape[-1])[:runs]
