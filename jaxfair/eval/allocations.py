@@ -13,6 +13,8 @@ from jaxfair.checks import Names, as_array, is_sequence
 from jaxfair.errors import InputError
 from jaxfair.text import quoted
 
+_FEW_ENTRIES = 64  # Python checks these sooner than NumPy starts.
+
 
 class Named(Protocol):
     @property
@@ -42,7 +44,13 @@ class Batch:
     def check(self, rows: Int[AnyArray, "b l"]) -> None:
         """Raises if any of these rows of the batch names no agent."""
         n_agents = len(self.instance.agents)
-        if is_traced(rows) or not rows.size:
+        if isinstance(rows, jax.core.Tracer) or not rows.size:
+            return
+        if (
+            rows.size <= _FEW_ENTRIES
+            and min(few := rows.ravel().tolist()) >= -1
+            and max(few) < n_agents
+        ):
             return
         # Read as unsigned, a negative entry is huge: one pass settles the usual case.
         is_plain = isinstance(rows, np.ndarray) and rows.dtype.isnative and rows.itemsize >= 4
@@ -92,6 +100,8 @@ def one_allocation(instance: Named, allocation: object) -> Allocation:
 
 
 def _as_array(instance: Named, allocations: object) -> AnyArray:
+    if isinstance(allocations, np.ndarray):
+        return np.asarray(allocations)
     if isinstance(allocations, Mapping):
         return _from_bundles(instance, allocations)
     if isinstance(allocations, jax.Array):

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfair.arrays import AnyArray, is_traced, is_tracing
+from jaxfair.arrays import Allocation, AnyArray, is_tracing
 from jaxfair.eval.allocations import Batch
 from jaxfair.eval.batches.blocks import owner_dtype
+from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import Step
@@ -35,7 +36,9 @@ class Call(NamedTuple):
 
     @property
     def is_traced(self) -> bool:
-        return is_tracing() or is_traced(self.problem, self.batch.rows)
+        return (
+            is_tracing() or self.problem.is_traced or isinstance(self.batch.rows, jax.core.Tracer)
+        )
 
     def on_host(
         self, score: Callable[[Scorer, AnyArray], np.ndarray], *asked: object, **options: Any
@@ -51,13 +54,19 @@ class Call(NamedTuple):
 
     def plainly(self, step: Step | None = None, method: str = "auto") -> Array:
         """The values from one kernel, or else from the planned ones."""
-        batch = self.batch
+        batch, problem = self.batch, self.problem
         if not batch.shape and self.devices is None and jax.device_count() == 1:
-            scorer = Scorer(self.problem, placement(), method=method, tables=False)
+
+            def prepared() -> Callable[[Allocation], Array] | None:
+                scorer = Scorer(problem, placement(), method=method, tables=False)
+                return next(map(scorer.for_one, [step] if step else scorer.steps(0)), None)
+
+            score = cached(
+                problem, ("one", step and step.name, method, jax.enable_x64.value), prepared
+            )
             batch.check(rows := np.asarray(batch.rows))
-            for first in [step] if step else scorer.steps(0)[:1]:
-                if not np.asarray(value := scorer.one(first, rows[0])) < 0:
-                    return value
+            if score and not np.asarray(value := score(rows[0])).item() < 0:
+                return value
         if step:
             return batch.shaped(
                 self.on_host(lambda scorer, rows: scorer.run(step, rows), step.name)

@@ -15,9 +15,11 @@ from jaxfair.errors import TooLargeError
 from jaxfair.eval.kernels import lookup
 from jaxfair.eval.kernels.base import Kernel
 from jaxfair.eval.kernels.bitmasks import Bitmasks
-from jaxfair.eval.kernels.curves import Curves, MinCurves
+from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.merges import Merges
+from jaxfair.eval.kernels.min_curves import MinCurves
+from jaxfair.eval.kernels.outcomes import Outcomes
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, Sides, StateSlopes
 from jaxfair.model.grid import Grid, as_typed, find_grid, find_traced_grid
@@ -28,6 +30,7 @@ METHODS = ("auto", "states")
 MOST_STATE_OBJECTS = 28
 MOST_CURVE_CELLS = 2**25  # For all agents together.
 MOST_TRACED_STATE_OBJECTS = 24
+_MOST_DENSE_OBJECTS = 9  # So few states are as quick, and compile far sooner.
 _MOST_SINGLE_CELLS = 2**16
 _MOST_UNSEEN_CELLS = 2**18
 _MOST_TAPED_CELLS = 2**24  # For all objects together.
@@ -159,6 +162,7 @@ class Planner:
         if problem.n_objects <= (MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS):
             others.append(bitmask_step(problem))
         candidates = [*self._curves(native, taped, others), *others]
+        candidates += [] if taped else self._comparisons()
         steps: list[Step] = []
         for step in sorted(candidates, key=lambda step: step.nanoseconds):
             if not (steps and steps[-1].is_complete) and self._beats_the_host(step, hosted):
@@ -184,25 +188,36 @@ class Planner:
     def _beats_the_host(self, step: Step, hosted: bool) -> bool:
         """NumPy needs no compiling but uses one core, and inside a trace it stalls a device."""
         problem = self.problem
-        if is_traced(problem):
+        if problem.is_traced:
             few = problem.n_objects <= MOST_TRACED_STATE_OBJECTS
             return not step.is_dense or few or not (hosted and problem.has_curves)
         host = problem.n_agents * (_HOST_NANOSECONDS + 100 * self._even_outcomes)
         return not problem.has_curves or step.nanoseconds <= 2 * host
 
+    def _outcomes(self, kind: type[Outcomes], capacity: int) -> Outcomes:
+        weights, probs = self.problem.weights, self.problem.probs
+        return kind(weights, probs, 1 - probs, weights > 0, capacity)
+
+    def _comparisons(self) -> Iterator[Step]:
+        # Up to where curves, or failing a grid merges, cost less.
+        capacity = 160 if self.is_seen and not self.grid else 96
+        even = max(self._even_outcomes, 4 * self.problem.n_agents)
+        is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS
+        if self.problem.welfare.poorest_only and is_worth_it and even <= capacity:
+            build = functools.partial(self._outcomes, Outcomes, capacity)
+            yield Step("outcomes", 100 + 0.06 * even**2, build, is_complete=False, is_dense=False)
+
     def _merges(self, hosted: bool) -> Iterator[Step]:
         problem, even = self.problem, self._even_outcomes
         most = _MOST_OUTCOMES if hosted else 16 * _MOST_OUTCOMES
-        if not problem.welfare.poorest_only or 2 * even > most:
+        if not problem.welfare.poorest_only or even > most:
             return
-        first = min(max(512, power_of_two_above(3 * even)), most)
+        first = min(max(256, power_of_two_above(1.5 * even)), most)
         second = min(32 * first, most) if hosted else most
-        for capacity, outcomes in {second: second / 8, first: even}.items():
-
-            def build(capacity: int = capacity) -> Merges:
-                weights, probs = problem.weights, problem.probs
-                return Merges(weights, probs, 1 - probs, weights > 0, capacity)
-
+        if problem.is_traced and hosted:  # A trace compiles every kernel, needed or not.
+            first = second = min(4 * first, most)
+        for capacity, outcomes in {second: second / 4, first: even}.items():
+            build = functools.partial(self._outcomes, Merges, capacity)
             yield Step(
                 ("merges", capacity),
                 50 * problem.n_agents + outcomes * (5 + problem.n_agents),
@@ -224,7 +239,7 @@ class Planner:
         per_cell += problem.welfare.nanoseconds(problem.n_agents)
         cost = per_cell * (typical + 100)
         dearer = min((s.nanoseconds for s in others if s.nanoseconds > cost), default=math.inf)
-        usual = min(self.most_cells, (8 if native else 4) * typical + 128)
+        usual = min(self.most_cells, 4 * typical + 128)
         tiers = (usual, 2 * dearer / per_cell, cost), (self.most_cells, math.inf, 0.0)
         for needed, affordable, least in tiers:
             # Few sizes, far apart, so that instances of one shape share a compiled kernel.

@@ -216,7 +216,7 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     problem = Problem(
         numbers.weights, numbers.entitlements, risk, chosen, vars(numbers)["_constraints"]
     )
-    if not is_traced(problem):
+    if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
     return problem
 

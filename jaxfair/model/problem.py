@@ -44,9 +44,13 @@ class Problem:
         return np.ones(self.n_agents) if self.entitlements is None else self.entitlements
 
     @functools.cached_property
+    def is_traced(self) -> bool:
+        return is_traced(self)
+
+    @functools.cached_property
     def weights(self) -> Float[AnyArray, "n l"]:
         """As the welfare sees them: 0 where an object is never good, unless a gradient may ask."""
-        worth = self.worth if is_traced(self) else self.worth * (self.probs > 0)
+        worth = self.worth if self.is_traced else self.worth * (self.probs > 0)
         return worth if self.entitlements is None else worth / self.entitlements[:, None]
 
     @functools.cached_property

@@ -75,10 +75,10 @@ def when(condition: Array, body: Callable[[State], State], state: State) -> Stat
     return repeat(condition.astype(jnp.int32), lambda _, state: body(state), state)
 
 
-def _starts(array: Array, indices: Sequence[Index]) -> list[Array]:
+def _starts(array: Array, indices: Sequence[Index]) -> list[Index]:
     padded = [*indices, *[0] * (array.ndim - len(indices))]
     # XLA clamps every index, which takes one instruction if it is unsigned.
-    return [lax.convert_element_type(index, jnp.uint32) for index in padded]
+    return [np.uint32(i) if isinstance(i, int) else i.astype(jnp.uint32) for i in padded]
 
 
 def at(array: Array, *indices: Index) -> Array:

@@ -4,7 +4,9 @@ That is to see what was declined, keep tables, switch to float64, use every core
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -108,11 +110,18 @@ class Scorer:
             values[left[index]] = last_resort(problem, declined[index])
         return values
 
-    def one(self, step: Step, allocation: Allocation) -> Array:
+    def for_one(self, step: Step) -> Callable[[Allocation], Array]:
         """One kernel's value for one checked allocation, with no blocks and no copies."""
-        row, dtype = allocation.astype(owner_dtype(self.problem.n_agents)), default_float()
-        with jax.enable_x64(self.double or step.double):
-            return _score_one(self._kernel(step), row, self.where.is_cpu, dtype)
+        double, owners = self.double or step.double, owner_dtype(self.problem.n_agents)
+        with jax.enable_x64(double):
+            leaves, structure = jax.tree.flatten(self._kernel(step))
+        score = _single(structure, self.where.is_cpu, default_float())
+
+        def in_double(allocation: Allocation) -> Array:
+            with jax.enable_x64(True):
+                return score(allocation.astype(owners), *leaves)
+
+        return in_double if double else lambda allocation: score(allocation.astype(owners), *leaves)
 
     def _kernel(self, step: Step) -> Kernel:
         key = step.name, self.where, self.double
@@ -135,8 +144,10 @@ def _first_column(results: np.ndarray) -> Vector:
     return results if results.ndim == 1 else results[:, 0]
 
 
-def _one(kernel: Kernel, row: Row, cpu: bool, dtype: np.dtype) -> Array:
-    return run_block(kernel, (row[None], jnp.ones(1, jnp.int32)), cpu=cpu).ravel()[0].astype(dtype)
+@functools.lru_cache(maxsize=128)
+def _single(structure: Any, cpu: bool, dtype: np.dtype) -> Callable[..., Array]:
+    def score_one(row: Row, *leaves: Array) -> Array:
+        block = row[None], jnp.ones(1, jnp.int32)
+        return run_block(structure.unflatten(leaves), block, cpu=cpu).ravel()[0].astype(dtype)
 
-
-_score_one = compiled(_one, static_argnums=(2, 3))
+    return compiled(score_one)

@@ -6,6 +6,7 @@ leading axis is 1 serves all the problems.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir, xla
 from jaxtyping import Array, Bool, Int
 
 from jaxfair.arrays import AnyArray, Index, default_float, power_of_two_above, pytree, static
@@ -49,7 +52,10 @@ def can_be_native() -> bool:
 
 def in_turn(turns: Turns, rows: Tile) -> Array:
     """Each row's result from the first that does not decline it, or else NaN. No derivatives."""
-    return _stacked(*jax.tree.map(lambda array: jnp.asarray(array)[None], (turns, rows)))[0]
+    leaves, structure = jax.tree.flatten(turns)
+    arrays = [jnp.asarray(array)[None] for array in (rows, *leaves)]
+    results = jax.ShapeDtypeStruct(turns.on_cpu[0].shape, default_float())
+    return _in_turn.bind(*arrays, structure=structure, result=results, native=can_be_native())[0]
 
 
 @jax.custom_jvp
@@ -72,55 +78,71 @@ def _derivative(primals: tuple[Kernel, Tile], tangents: tuple[Kernel, Any]) -> t
     return jax.jvp(dense, (kernel,), (tangents[0],))
 
 
-@jax.custom_batching.custom_vmap
 @standard_rules()
-def _stacked(turns: Turns, rows: Stack) -> Array:
-    def try_all(scorers: tuple[Kernel | OnHost, ...], is_native: bool) -> Array:
-        shape = _problem(scorers[0], 0).shape
-        results = jnp.full((*rows.shape[:2], *shape), DECLINED, default_float())
-        spread = (..., *[None] * len(shape))
+def _try_all(
+    rows: Stack, *leaves: Array, structure: Any, result: Any, native: bool, cpu: bool
+) -> Array:
+    turns, spread = jax.tree.unflatten(structure, leaves), (..., *[None] * result.ndim)
+    results = jnp.full((*rows.shape[:2], *result.shape), DECLINED, result.dtype)
 
-        def pending(results: Array) -> Pending:
-            return results[(..., *[0] * len(shape))] == DECLINED
+    def pending(results: Array) -> Pending:
+        return results[(..., *[0] * result.ndim)] == DECLINED
 
-        for number, scorer in enumerate(scorers if rows.size else ()):
-            run = _runner(scorer, is_native)
+    def fill(scorer: Kernel | OnHost, results: Array) -> Array:
+        todo = pending(results)
+        return jnp.where(todo[spread], _runner(scorer, native and cpu)(scorer, rows, todo), results)
 
-            def fill(
-                results: Array, run: Callable[..., Array] = run, scorer: Any = scorer
-            ) -> Array:
-                todo = pending(results)
-                return jnp.where(todo[spread], run(scorer, rows, todo), results)
-
+    with jax.enable_x64(result.dtype == np.float64):
+        for number, scorer in enumerate(
+            (turns.on_cpu if cpu else turns.elsewhere) if rows.size else ()
+        ):
+            step = functools.partial(fill, scorer)
             results = (
-                lax.cond(pending(results).any(), fill, _same, results) if number else fill(results)
+                lax.cond(pending(results).any(), step, _same, results) if number else step(results)
             )
-        return jnp.where(pending(results)[spread], jnp.nan, results)
+    return jnp.where(pending(results)[spread], jnp.nan, results)
 
-    return lax.platform_dependent(
-        cpu=lambda: try_all(turns.on_cpu, can_be_native()),
-        default=lambda: try_all(turns.elsewhere, False),
+
+def _result_type(rows: Any, *_: Any, result: Any, **__: Any) -> Any:
+    """Like the rows in all but shape and dtype: under `shard_map` it varies as they do."""
+    return rows.update(
+        shape=(*rows.shape[:2], *result.shape),
+        dtype=result.dtype,
+        sharding=rows.sharding.update(spec=jax.P()),
     )
 
 
-@_stacked.def_vmap
-def _batched(size: int, is_batched: Any, turns: Turns, rows: Stack) -> tuple[Array, bool]:
-    count, length, n_objects = rows.shape[-3:]
-    if not any(jax.tree.leaves(is_batched[0])):
-        results = _stacked(turns, rows.swapaxes(0, 1).reshape(count, size * length, n_objects))
-        return results.reshape(count, size, length, *results.shape[2:]).swapaxes(0, 1), True
+def _batched(arrays: list[Array], axes: list[int | None], **settings: Any) -> tuple[Array, int]:
+    moved = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(arrays, axes, strict=True)
+    ]
+    size = next(len(array) for array, axis in zip(moved, axes, strict=True) if axis is not None)
+    count, length, n_objects = moved[0].shape[-3:]
+    if all(axis is None for axis in axes[1:]):
+        rows = moved[0].swapaxes(0, 1).reshape(count, size * length, n_objects)
+        results = _in_turn.bind(rows, *moved[1:], **settings)
+        return results.reshape(count, size, length, *results.shape[2:]), 1
 
-    def folded(array: Array, is_batched: bool) -> Array:
-        rest = array.shape[1 + is_batched :]
+    def folded(place: int, array: Array) -> Array:
+        if place and axes[place] is None and len(array) == 1:
+            return array
+        rest = array.shape[1 if axes[place] is None else 2 :]
         return jnp.broadcast_to(array, (size, count, *rest)).reshape(size * count, *rest)
 
-    turns = jax.tree.map(
-        lambda array, flag: folded(array, flag) if flag or len(array) > 1 else array,
-        turns,
-        is_batched[0],
-    )
-    results = _stacked(turns, folded(rows, is_batched[1]))
-    return results.reshape(size, count, *results.shape[1:]), True
+    results = _in_turn.bind(*itertools.starmap(folded, enumerate(moved)), **settings)
+    return results.reshape(size, count, *results.shape[1:]), 0
+
+
+# A primitive, so that the kernels are traced just once: for the platform at hand, after every
+# `vmap`, and only if their results are used.
+_in_turn = Primitive("jaxfair_in_turn")
+_in_turn.def_impl(functools.partial(xla.apply_primitive, _in_turn))
+_in_turn.def_abstract_eval(_result_type)
+batching.primitive_batchers[_in_turn] = _batched
+for _platform in (None, "cpu"):
+    _function = functools.partial(_try_all, cpu=_platform == "cpu")
+    mlir.register_lowering(_in_turn, mlir.lower_fun(_function, multiple_results=False), _platform)
 
 
 def _same(results: Array) -> Array:

@@ -4,8 +4,7 @@ Bundles are disjoint, so agents are independent and the expected minimum is the 
 product of their curves. An object updates its owner's curve: `S(t) += p · (S(t − w) − S(t))`.
 """
 
-import functools
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Todo
-from jaxfair.eval.kernels.grouping import bundle_chains, bundle_sums
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
+from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.model.grid import Grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, fold, put, repeat, total, when, window
+from jaxfair.runtime.native import at, fold, put, repeat, total, window
 
 CHUNK = 128
 
@@ -120,106 +119,3 @@ class Curves(Kernel):
     @property
     def width(self) -> int:
         return 4 * len(self.steps) * self.cells
-
-
-_NARROW = 64
-
-
-class _Pair(NamedTuple):
-    """Two objects, which are added to a curve in one pass."""
-
-    shifts: tuple[Index, Index]
-    chances: tuple[Scalar, Scalar]
-
-    def added(self, curve: Array | None, chunk: Index) -> Array:
-        """One chunk of the curve with both. `None` is the curve of no objects."""
-
-        def shifted(shift: Index) -> Array:
-            if curve is None:
-                cells = chunk * _NARROW + jnp.arange(_NARROW, dtype=jnp.int32)
-                return (cells < shift).astype(self.chances[0].dtype)
-            return window(curve, _NARROW, jnp.maximum((chunk + 1) * _NARROW - shift, 0))
-
-        (first, second), (chance, other_chance) = self
-        without = moved(0 if curve is None else shifted(0), shifted(first), chance)  # type: ignore[arg-type]
-        return moved(without, moved(shifted(second), shifted(first + second), chance), other_chance)
-
-    def written(self, curve: Array | None, target: Array, chunks: Index) -> Array:
-        def write(chunk: Index, target: Array) -> Array:
-            return put(target, self.added(curve, chunk), (chunk + 1) * _NARROW)
-
-        return repeat(chunks, write, target)
-
-    def multiplied(self, curve: Array, product: Array, chunks: Index) -> Array:
-        def write(chunk: Index, product: Array) -> Array:
-            factor = window(product, _NARROW, chunk * _NARROW)
-            return put(product, factor * self.added(curve, chunk), chunk * _NARROW)
-
-        return repeat(chunks, write, product)
-
-
-@pytree
-class MinCurves(Curves):
-    """The minimum needs one curve at a time, and only up to the poorest agent's total.
-
-    The curve passes back and forth between two buffers, since XLA would copy one that it updates.
-    """
-
-    def scratch(self, lanes: int) -> Scratch:
-        curve = empty_curves((), _NARROW, self.cells, self.probs.dtype)
-        return curve, curve, jnp.zeros(self.cells, curve.dtype)
-
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
-        # In floats, which cannot wrap around, and are exact as far as the cells go.
-        chains = bundle_chains(rows, self.steps.astype(jnp.float32), self.steps > 0)
-        reach = jnp.minimum(fold(jnp.minimum, chains.totals), self.cells + 1).astype(jnp.int32)
-        steps, probs = jnp.pad(self.steps, ((0, 0), (0, 1))), jnp.pad(self.probs, (0, 1))
-
-        def score(lane: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
-            chunks = chunk_count(at(reach, lane), _NARROW)
-
-            def filled(buffer: Array, value: float, first: int, count: Index) -> Array:
-                cells = jnp.full(_NARROW, value, buffer.dtype)
-                return repeat(count, lambda c, b: put(b, cells, (c + first) * _NARROW), buffer)
-
-            def add_agent(agent: Index, scratch: Scratch) -> Scratch:
-                def next_pair(item: Index, held: Index) -> tuple[_Pair, Index, Index]:
-                    items = item, at(chains.links, item, lane)
-                    pair = _Pair(*(tuple(map(functools.partial(at, *t), items)) for t in tables))  # type: ignore[arg-type]
-                    held = jnp.minimum(held + sum(pair.shifts), self.cells)
-                    return pair, at(chains.links, items[1], lane), held
-
-                def passed(source: Array, target: Array, *place: Index) -> tuple[Array, ...]:
-                    pair, item, held = next_pair(*place)  # Above `held` the curve is still 0.
-                    count = jnp.minimum(chunk_count(held, _NARROW), chunks)
-                    return pair.written(source, target, count), item, held
-
-                def there_and_back(_: Index, state: tuple[Array, ...]) -> tuple[Array, ...]:
-                    spare, *place = passed(*state)
-                    curve, *place = passed(spare, state[0], *place)
-                    return curve, spare, *place
-
-                def last_two(state: tuple[Array, Array]) -> tuple[Array, Array]:
-                    spare, *after = passed(curve, state[0], *place)
-                    return spare, next_pair(*after)[0].multiplied(spare, state[1], chunks)
-
-                (curve, spare, product), tables = scratch, ((steps, agent), (probs,))
-                between = jnp.maximum((at(chains.sizes, agent, lane) - 3) >> 1, 0)
-                first, *place = next_pair(at(chains.heads, agent, lane), 0)
-                spare = filled(spare, 0, 1, jnp.where(between > 0, chunks, 0))
-                state = first.written(None, curve, chunks), spare, *place
-                curve, spare, *place = repeat(between >> 1, there_and_back, state)
-                spare, product = when(between & 1, last_two, (spare, product))
-                count = jnp.where(between & 1, 0, chunks)
-                return curve, spare, next_pair(*place)[0].multiplied(curve, product, count)
-
-            scratch = *scratch[:2], filled(scratch[2], 1, 0, chunks)
-            scratch = repeat(len(steps), add_agent, scratch)
-
-            def integrate(chunk: Index, sums: Array) -> Array:
-                return sums + window(scratch[2], _NARROW, chunk * _NARROW)
-
-            sums = repeat(chunks, integrate, jnp.zeros(_NARROW, probs.dtype))
-            return self.unit * total(sums), scratch
-
-        return self.each_row(score, todo & (reach <= self.most_cells), scratch)

@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, Num
 
 from jaxfair.arrays import Index, Row
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.runtime.native import at, column, fold, put, repeat
+from jaxfair.runtime.native import at, column, fold, put, repeat, take
+
+_MOST_AGENTS_AT_ONCE = 16  # Past it, looking each owner up beats comparing with every agent.
 
 
 def owned(allocation: Row, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
@@ -37,8 +40,12 @@ class Chains(NamedTuple):
 
 
 def bundle_chains(tile: Tile, weights: Num[Array, "n l"], counts: Array) -> Chains:
-    """Of the objects that `counts`, which is like `weights`, marks. Vectorised over the tile."""
+    """Of the objects that `counts`, which is like `weights`, marks."""
     (n_agents, end), owners = weights.shape, tile.T
+    if n_agents > _MOST_AGENTS_AT_ONCE:
+        return Chains(
+            *(table.T for table in lax.map(lambda row: _chains_of_one(row, weights, counts), tile))
+        )
     takers = jnp.where(counts, jnp.arange(n_agents)[:, None], -2).astype(tile.dtype)
 
     def add(item: Index, chains: Chains) -> Chains:
@@ -53,6 +60,72 @@ def bundle_chains(tile: Tile, weights: Num[Array, "n l"], counts: Array) -> Chai
     zeros = jnp.zeros((n_agents, len(tile)), jnp.int32)
     ends = jnp.full((end + 1, len(tile)), end, jnp.int32)
     return repeat(end, add, Chains(ends, zeros + end, zeros, zeros.astype(weights.dtype)))
+
+
+def _chains_of_one(
+    allocation: Row, weights: Float[Array, "n l"], counts: Array
+) -> tuple[Array, ...]:
+    n_agents, end = weights.shape
+
+    def add(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        owner = at(allocation, item).astype(jnp.int32)
+        slot = jnp.where(at(counts, owner, item), owner, -1)
+        # The object keeps its bundle as it was, and the bundle is then read from there: XLA
+        # would copy a table that it reads for one write and changes in another.
+        before = put(state[0], at(state[1], slot), item)
+        grown = [item, at(before, item, 1) + 1, at(before, item, 2) + at(weights, owner, item)]
+        return before, put(state[1], jnp.stack([x.astype(weights.dtype) for x in grown]), slot)
+
+    empty = jnp.array([end, 0, 0], weights.dtype)
+    start = jnp.tile(empty, (end + 1, 1)), jnp.tile(empty, (n_agents + 1, 1))
+    before, bundles = repeat(end, add, start)
+    links, heads, sizes = (
+        x.astype(jnp.int32) for x in (before[:, 0], bundles[:-1, 0], bundles[:-1, 1])
+    )
+    return links, heads, sizes, bundles[:-1, 2]
+
+
+class BySize(NamedTuple):
+    """Takes each lane's agents from the smallest bundle up, so that the lanes' work is alike."""
+
+    chains: Chains
+    numbers: tuple[Array, Array, Array]  # Flat weights, and chances of being good and bad.
+
+    @classmethod
+    def of(cls, tile: Tile, weights: Array, good: Array, bad: Array, counts: Array) -> "BySize":
+        chains = bundle_chains(tile, weights, counts)
+        numbers = (
+            jnp.pad(weights, ((0, 0), (0, 1))).ravel(),
+            jnp.pad(good, (0, 1)),
+            jnp.pad(bad, (0, 1), constant_values=1),
+        )
+        return cls(chains._replace(sizes=jnp.minimum(chains.sizes, 30)), numbers)
+
+    @property
+    def outcomes(self) -> Float[Array, " b"]:
+        """Of all the agents together, or 0 if one has no object."""
+        counts = fold(jnp.add, (1 << self.chains.sizes).astype(jnp.float32))
+        return jnp.where(fold(jnp.minimum, self.chains.sizes) > 0, counts, 0)
+
+    def next(self, turn: Int[Array, " b"]) -> tuple[Array, Array, Array]:
+        """After a turn, or after -1: the next turn, its agent, and the size of its bundle."""
+        sizes, bits = self.chains.sizes, len(self.chains.sizes).bit_length()
+        turns = sizes << bits | jnp.arange(len(sizes), dtype=jnp.int32)[:, None]
+        turn = fold(jnp.minimum, jnp.where(turns > turn, turns, 2**30))
+        return turn, turn & (2**bits - 1), turn >> bits
+
+    def first(self, agent: Int[Array, " b"]) -> Int[Array, " b"]:
+        return _per_lane(self.chains.heads, agent)
+
+    def read(self, agent: Array, item: Array) -> tuple[Array, Array, Array, Array]:
+        """An object's weight, its chances of being good and bad, and the object after it."""
+        weights, good, bad = self.numbers
+        found = take(weights, agent * len(good) + item), take(good, item), take(bad, item)
+        return *found, _per_lane(self.chains.links, item)
+
+
+def _per_lane(table: Array, rows: Int[Array, " b"]) -> Array:
+    return take(table.ravel(), rows * len(rows) + jnp.arange(len(rows), dtype=jnp.int32))
 
 
 def group_by_owner(allocation: Row, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfair.arrays import AnyArray, Index, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Todo
-from jaxfair.eval.kernels.grouping import bundle_chains
+from jaxfair.arrays import Index, pytree
+from jaxfair.eval.kernels.base import DECLINED, Scratch, Tile, Todo
+from jaxfair.eval.kernels.outcomes import Outcomes
 from jaxfair.runtime.native import compensated_add, fold, put, repeat, take, total, window
 
 _STEPS_BETWEEN_CHECKS = 16
@@ -43,53 +43,28 @@ class _Work(NamedTuple):
 
 
 @pytree
-class Merges(Kernel):
-    is_wide = True
-
-    weights: Float[AnyArray, "n l"]
-    good: Float[AnyArray, " l"]
-    bad: Float[AnyArray, " l"]  # Rounded apart from `good`, which may be very near 1.
-    counts: Bool[AnyArray, "n l"]  # Objects that do not count are left out of the lists.
-    capacity: int = static()  # It takes allocations with half as many outcomes.
-
+class Merges(Outcomes):
     @property
     def lanes(self) -> int:  # type: ignore[override]
         return 64 if self.capacity <= 8192 else 32  # Long lists must still fit the cache.
-
-    @property
-    def width(self) -> int:
-        return 4 * self.capacity + self.weights.size
 
     def scratch(self, lanes: int) -> Scratch:
         buffer = jnp.zeros((self.capacity + 4) * lanes, self.weights.dtype)
         return _Lists(buffer, buffer), _Lists(buffer, buffer)
 
-    def batch(self, rows: Tile) -> Array:
-        return self.tile(rows, jnp.ones(len(rows), bool), self.scratch(len(rows)))[0]
-
     def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
-        (n_agents, n_objects), lanes = self.weights.shape, len(rows)
-        links, heads, sizes, totals = bundle_chains(rows, self.weights, self.counts)
-        sizes, lane = jnp.minimum(sizes, 30), jnp.arange(lanes, dtype=jnp.int32)
-        is_empty = fold(jnp.minimum, sizes) == 0
-        outcomes = fold(jnp.add, (1 << sizes).astype(jnp.float32))
-        is_busy = todo & ~is_empty & (outcomes <= self.capacity / 2)
-        ceiling = jnp.where(is_busy, lax.stop_gradient(fold(jnp.minimum, totals)) * 1.0001, -1)
-        weights = jnp.pad(self.weights, ((0, 0), (0, 1))).ravel()
-        good, bad = jnp.pad(self.good, (0, 1)), jnp.pad(self.bad, (0, 1), constant_values=1)
-        zeros, bits = jnp.zeros_like(ceiling), n_agents.bit_length()
-        # Agents go by the size of their bundles, so that the lanes' lists are about equally long.
-        turns = sizes << bits | jnp.arange(n_agents, dtype=jnp.int32)[:, None]
+        order, lanes = self.by_size(rows), len(rows)
+        is_empty = order.outcomes == 0
+        is_busy = todo & ~is_empty & (order.outcomes <= self.capacity)
+        poorest = lax.stop_gradient(fold(jnp.minimum, order.chains.totals))
+        ceiling, zeros = jnp.where(is_busy, poorest * 1.0001, -1), jnp.zeros_like(poorest)
 
         def add_agent(_: Index, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
-            work, turn = state
-            turn = fold(jnp.minimum, jnp.where(turns > turn, turns, 2**30))
-            agent, least, own = turn & (2**bits - 1), work.length, work.length + 1
+            work, (turn, agent, sizes) = state[0], order.next(state[1])
+            least, own = work.length, work.length + 1
 
             def add_object(_: Index, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
-                work, item = state
-                weight = take(weights, agent * (n_objects + 1) + item)
-                fails, holds = take(bad, item), take(good, item)
+                work, (weight, holds, fails, following) = state[0], order.read(agent, state[1])
                 work = self._merged(
                     work,
                     (own, own, own),
@@ -97,19 +72,19 @@ class Merges(Kernel):
                     weight,
                     lambda a, b: fails * a + holds * b,
                 )
-                return work, take(links.ravel(), item * lanes + lane)
+                return work, following
 
             lists = work.lists.with_entry(own, zeros, zeros).with_entry(
                 own + 1, zeros + jnp.inf, zeros
             )
-            size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, turn >> bits), unroll=False)
+            size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, sizes), unroll=False)
             start = work._replace(lists=lists, length=jnp.int32(1))
-            work = repeat(size, add_object, (start, take(heads.ravel(), agent * lanes + lane)))[0]
+            work = repeat(size, add_object, (start, order.first(agent)))[0]
             return self._merged(work, (0, own, 0), least + work.length, zeros, jnp.multiply), turn
 
         lists = scratch[0].with_entry(0, zeros + jnp.inf, zeros)
         start = _Work(lists, scratch[1], ceiling, jnp.int32(0)), jnp.full(lanes, -1, jnp.int32)
-        work = repeat(jnp.where(_any(is_busy), n_agents, 0), add_agent, start)[0]
+        work = repeat(jnp.where(_any(is_busy), len(self.weights), 0), add_agent, start)[0]
 
         def integrate(place: Index, area: Array) -> Array:
             (value, tail), (later, _) = (work.lists.entry(place + d, lanes) for d in (0, 1))
@@ -131,25 +106,24 @@ class Merges(Kernel):
         lane, room = jnp.arange(lanes, dtype=jnp.int32), self.capacity - target
         limit, ones = jnp.minimum(count, room), jnp.ones_like(shift)
 
+        def picked(place: Index, index: Array, mine: Lanes, theirs: Lanes) -> Array:
+            """Where each lane's next entry is, given where that of the first list is."""
+            other = (first + second + place) * lanes + 2 * lane - index
+            return jnp.where(mine <= theirs, index, other)
+
+        # The pick is carried over, or XLA would work it out within each gather, lane by lane.
         def step(place: Index, state: tuple) -> tuple:
-            staging, index, mine, theirs, my_tail, their_tail = state
-            is_mine = mine <= theirs
-            pick = jnp.where(is_mine, index, (first + second + place) * lanes + 2 * lane - index)
+            staging, index, mine, theirs, my_tail, their_tail, pick = state
             tail, following = take(lists.tails, pick), take(lists.values, pick + lanes)
-            my_tail, their_tail = (
-                jnp.where(is_mine, tail, my_tail),
-                jnp.where(is_mine, their_tail, tail),
-            )
-            return (
-                staging.with_entry(
-                    place, jnp.where(is_mine, mine, theirs), blend(my_tail, their_tail)
-                ),
+            is_mine = mine <= theirs
+            tails = jnp.where(is_mine, tail, my_tail), jnp.where(is_mine, their_tail, tail)
+            staging = staging.with_entry(place, jnp.where(is_mine, mine, theirs), blend(*tails))
+            heads = (
                 jnp.where(is_mine, index + lanes, index),
                 jnp.where(is_mine, following, mine),
                 jnp.where(is_mine, theirs, following + shift),
-                my_tail,
-                their_tail,
             )
+            return staging, *heads, *tails, picked(place + 1, *heads)
 
         def has_more(state: tuple) -> Array:
             return jnp.minimum(state[2], state[3]) <= work.ceiling
@@ -158,11 +132,15 @@ class Merges(Kernel):
             end = jnp.minimum(progress[0] + _STEPS_BETWEEN_CHECKS, limit)
             return end, lax.fori_loop(progress[0], end, step, progress[1])
 
-        heads = lists.entry(first, lanes)[0], lists.entry(second, lanes)[0] + shift
+        heads = (
+            first * lanes + lane,
+            lists.entry(first, lanes)[0],
+            lists.entry(second, lanes)[0] + shift,
+        )
         length, state = lax.while_loop(
             lambda progress: (progress[0] < limit) & _any(has_more(progress[1])),
             burst,
-            (jnp.int32(0), (work.staging, first * lanes + lane, *heads, ones, ones)),
+            (jnp.int32(0), (work.staging, *heads, ones, ones, picked(0, *heads))),
         )
 
         def copy(place: Index, lists: _Lists) -> _Lists:

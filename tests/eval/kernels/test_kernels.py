@@ -7,10 +7,12 @@ import pytest
 import jaxfair as jf
 from jaxfair.eval.batches.blocks import map_blocks
 from jaxfair.eval.kernels.bitmasks import Bitmasks
-from jaxfair.eval.kernels.curves import Curves, MinCurves
+from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.lookup import Lookup
 from jaxfair.eval.kernels.merges import Merges
+from jaxfair.eval.kernels.min_curves import MinCurves
+from jaxfair.eval.kernels.outcomes import Outcomes
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, StateSlopes
 from jaxfair.eval.kernels.walk import Walk
@@ -27,6 +29,7 @@ KERNELS = {
     "min curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 2048, 2048),
     "rows": lambda p: Rows.build(p.weights, p.risk.all_states(2**20), p.welfare),
     "merges": lambda p: Merges(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048),
+    "outcomes": lambda p: Outcomes(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048),
     "lookup": lambda p: Lookup.build(p.weights, 1.0, p.probs.astype("f4"), 7),
     "walk": lambda p: Walk(p.weights, p.probs),
 }
@@ -63,7 +66,7 @@ def test_native_loop(name, n, m):
     np.testing.assert_allclose(values[answered], oracle.ucp(instance, rows)[answered], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["states", "curves", "rows", "merges"])
+@pytest.mark.parametrize("name", ["states", "curves", "rows", "merges", "outcomes"])
 def test_portable_form(name):
     instance = make(3, 11)
     rows = batch(instance, 30)
