@@ -10,11 +10,32 @@ from pathlib import Path
 import jax
 
 import jaxfair as jf
-from bench import common, evaluation, features, files, greedy, proofs, quality, scaling, tuned
+from bench import (
+    common,
+    constraints,
+    evaluation,
+    features,
+    files,
+    greedy,
+    proofs,
+    quality,
+    scaling,
+    tuned,
+)
 
 TABLES = {
     name: table
-    for module in (tuned, evaluation, scaling, greedy, proofs, quality, features, files)
+    for module in (
+        tuned,
+        evaluation,
+        scaling,
+        greedy,
+        proofs,
+        quality,
+        constraints,
+        features,
+        files,
+    )
     for name, table in module.TABLES.items()
 }
 

@@ -5,58 +5,68 @@ import os
 import numpy as np
 from scipy import optimize, sparse
 
+from jaxfair.model.instance import problem_of
+from jaxfair.model.rows import EACH, TOGETHER
+from jaxfair.search.packer import complete
+
 _SCALE = 1000  # CP-SAT needs whole numbers.
+
+
+def _inequalities(instance, agents, items):
+    """Columns, costs and a budget for each constraint, over these pairs. Conflicts are cliques."""
+    rows, by_item = problem_of(instance).constraints.rows, [[] for _ in instance.objects]
+    for column, item in enumerate(items):
+        by_item[item].append(column)
+    yield from ((columns, [1] * len(columns), 1) for columns in by_item if len(columns) > 1)
+    for row, (budget, scope) in enumerate(zip(rows.budgets.tolist(), rows.scopes, strict=True)):
+        span = slice(*rows.costs.indptr[row : row + 2])
+        entries = zip(rows.costs.indices[span], rows.costs.data[span].tolist(), strict=True)
+        terms = [(column, cost) for item, cost in entries for column in by_item[item]]
+        for payer in range(instance.n_agents) if scope == EACH else [scope]:
+            if own := [term for term in terms if payer in (TOGETHER, agents[term[0]])]:
+                yield *zip(*own, strict=True), budget
+
+
+def _finished(instance, agents, items, chosen):
+    """A solver leaves out what does not raise its minimum. That would be unfair to it here."""
+    allocation = np.full(instance.n_objects, -1)
+    if chosen is None:
+        return allocation
+    allocation[items[chosen]] = agents[chosen]
+    return complete(problem_of(instance).within_reach(), allocation)
 
 
 def _cp_sat(instance, seconds, objective):
     from ortools.sat.python import cp_model
 
-    model = cp_model.CpModel()
-    chosen = np.array([[model.new_bool_var("") for _ in instance.objects] for _ in instance.agents])
-    for column in chosen.T:
-        model.add_at_most_one(column)
-    for row, capacity in zip(chosen, instance.capacities or (), strict=False):
-        model.add(sum(row) <= capacity)
-    for first, second in instance.conflicts:
-        model.add_at_most_one([*chosen[:, first], *chosen[:, second]])
+    model, (agents, items) = cp_model.CpModel(), np.nonzero(instance.weights)
+    chosen = np.array([model.new_bool_var("") for _ in items])
+    for columns, costs, budget in _inequalities(instance, agents, items):
+        model.add(cp_model.LinearExpr.weighted_sum(chosen[list(columns)].tolist(), costs) <= budget)
 
     def minimum(gains):
         least = model.new_int_var(0, int(gains.sum(axis=1).min()) + 1, "")
-        for row, values in zip(chosen, np.rint(gains).astype(int), strict=True):
+        values = np.rint(gains[agents, items]).astype(int)
+        for own in ((agents == agent) & (values > 0) for agent in range(len(gains))):
             model.add(
                 least
-                <= cp_model.LinearExpr.weighted_sum(
-                    row[values > 0].tolist(), values[values > 0].tolist()
-                )
+                <= cp_model.LinearExpr.weighted_sum(chosen[own].tolist(), values[own].tolist())
             )
         return least
 
     model.maximize(objective(minimum))
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds, solver.parameters.num_workers = seconds, os.cpu_count()
-    if solver.solve(model) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
-        return np.full(instance.n_objects, -1)
-    return _finished(instance, np.vectorize(solver.value)(chosen))
-
-
-def _finished(instance, chosen):
-    """A solver leaves out what does not raise its minimum. That would be unfair to it here."""
-    allocation = np.where(chosen.any(axis=0), chosen.argmax(axis=0), -1)
-    gains, capacities = instance.weights * instance.probs, np.array(instance.capacities or np.inf)
-    for item in np.flatnonzero(allocation < 0):
-        holds = allocation == np.arange(instance.n_agents)[:, None]
-        able = (gains[:, item] > 0) & (holds.sum(axis=1) < capacities)
-        blocked = any(
-            item in pair and allocation[list(pair)].max() >= 0 for pair in instance.conflicts
-        )
-        if able.any() and not blocked:
-            allocation[item] = np.where(able, (gains * holds).sum(axis=1), np.inf).argmin()
-    return allocation
+    is_found = solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE)
+    return _finished(
+        instance, agents, items, np.vectorize(solver.boolean_value)(chosen) if is_found else None
+    )
 
 
 def cp_sat_ex_ante(instance, seconds):
+    scale = _SCALE if (instance.probs < 1).any() else 1
     return _cp_sat(
-        instance, seconds, lambda minimum: minimum(_SCALE * instance.weights * instance.probs)
+        instance, seconds, lambda minimum: minimum(scale * instance.weights * instance.probs)
     )
 
 
@@ -68,23 +78,24 @@ def cp_sat_sampled(instance, seconds, count=100):
 
 
 def _highs(instance, gains, seconds):
-    n_agents, n_objects = gains.shape
-    wealth = sparse.block_diag([-row[None] for row in gains])
-    once = sparse.hstack([sparse.eye(n_objects)] * n_agents)
-    rows = sparse.bmat([[wealth, np.ones((n_agents, 1))], [once, None]])
-    is_choice = np.append(np.ones(gains.size), 0)
+    agents, items = np.nonzero(instance.weights)
+    rows = list(_inequalities(instance, agents, items))
+    packing = sparse.lil_array((len(rows), len(items)))
+    for row, (columns, costs, _) in enumerate(rows):
+        packing[row, list(columns)] = costs
+    wealth = sparse.coo_array((-gains[agents, items], (agents, np.arange(len(items)))))
+    is_choice = np.append(np.ones(len(items)), 0)
     result = optimize.milp(
         is_choice - 1,
         integrality=is_choice,
         bounds=optimize.Bounds(0, np.where(is_choice, 1, np.inf)),
-        constraints=optimize.LinearConstraint(rows, ub=[0] * n_agents + [1] * n_objects),
+        constraints=optimize.LinearConstraint(
+            sparse.bmat([[wealth, np.ones((len(gains), 1))], [packing, None]]),
+            ub=[0] * len(gains) + [budget for *_, budget in rows],
+        ),
         options={"time_limit": seconds},
     )
-    return (
-        np.full(n_objects, -1)
-        if result.x is None
-        else _finished(instance, result.x[:-1].reshape(gains.shape) > 0.5)
-    )
+    return _finished(instance, agents, items, None if result.x is None else result.x[:-1] > 0.5)
 
 
 def highs_ex_ante(instance, seconds):

@@ -12,9 +12,9 @@ from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, open_e
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.io.allocations import load_allocations
 from jaxfair.model.welfare import parse_welfare
+from jaxfair.report.sentences import standing
 from jaxfair.search.solution import summary_of
 from jaxfair.search.strategies import METHODS
-from jaxfair.text import number
 
 
 def solve(
@@ -24,6 +24,9 @@ def solve(
     ] = False,
     time_limit: Annotated[float | None, Option(metavar="S", help="Seconds. By default 10.")] = None,
     max_steps: opt.MaxSteps = None,
+    gap: Annotated[
+        float | None, Option(metavar="G", help="Stop once no plan can be this much better: 0.2.")
+    ] = None,
     seed: opt.Seed = 0,
     method: Annotated[
         str, Option(metavar="M", help="auto, greedy, local, exact or branch-and-bound.")
@@ -62,6 +65,7 @@ def solve(
         "welfare": parse_welfare(welfare),
         "time_limit": time_limit and real_number("--time-limit", time_limit),
         "max_steps": max_steps and whole_number("--max-steps", max_steps),
+        "gap": gap and real_number("--gap", gap),
         "seed": whole_number("--seed", seed, 0),
         "holdout": holdout,
         "memory_limit": memory_limit,
@@ -80,7 +84,11 @@ def solve(
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
         try:
             with progress_bar(not process_id) as bar:
-                show = (lambda share, best: bar(share, f"best {number(best)}")) if bar else None
+
+                def show(share: float, best: float, upper_bound: float) -> None:
+                    if bar:
+                        bar(share, standing(best, upper_bound))
+
                 solution = jf.solve(
                     instance, chosen.replace("-", "_"), devices=where, progress=show, **settings
                 )

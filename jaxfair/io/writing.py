@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -86,6 +87,7 @@ def allocation_document(summary: Summary, solution: Solution | None = None) -> d
     if solution:
         names = ("objective", "upper_bound", "optimal", "holdout_value", "notes")
         document |= {name: getattr(solution, name) for name in names}
+        document["gap"] = solution.gap if solution.gap < math.inf else None  # JSON has no infinity.
     return document
 
 

@@ -94,7 +94,7 @@ def _judged(summary: Summary, best: Solution) -> Summary:
             best.upper_bound <= summary.ucp.lower * (1 + OPTIMALITY_GAP)
             and summary.ucp.kind != "sampled"
         )
-        remarks = [verdict(summary.ucp.point, best.upper_bound, proven, "ex_post")]
+        remarks = [verdict(summary.ucp, best.upper_bound, proven, "ex_post")]
     return dataclasses.replace(summary, remarks=remarks)
 
 

@@ -70,10 +70,13 @@ def plot_worst_off(
 
 
 def plot_trace(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The best value over the time of a search, under its upper bound."""
+    """The best value and the upper bound, over the time of a search."""
     ax, points = _axes(ax), [*solution.trace, (solution.stats["seconds"], solution.value)]
     ax.step(*np.array(points).T, where="post", color=COLOURS[0], label="Best so far")
-    ax.axhline(solution.upper_bound, color=COLOURS[1], linestyle="--", label="Upper bound")
+    bounds = np.array([*solution.bound_trace, (solution.stats["seconds"], solution.upper_bound)])
+    ax.step(*bounds.T, where="post", color=COLOURS[1], linestyle="--", label="Upper bound")
+    if bounds[0, 1] > 3 * solution.upper_bound > 0:  # The first bounds would flatten the rest.
+        ax.set_ylim(0, 3 * solution.upper_bound)
     ax.set(xlabel="Time (s)", ylabel="uca" if solution.objective == "ex_ante" else "ucp")
     ax.legend(frameon=False)
     return ax

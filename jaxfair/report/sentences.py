@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.arrays import Allocation
+from jaxfair.eval.float64.exact import Value
 from jaxfair.model.instance import Instance, problem_of
 from jaxfair.model.limits import Limit
 from jaxfair.model.rows import Breach
 from jaxfair.model.welfare import Welfare
-from jaxfair.text import counted, listing, number, percent, quoted
+from jaxfair.text import counted, listing, number, quoted
 
 INTERRUPTED = "The search was interrupted. This is the best allocation until then."
 _FEW_LIMITS = 10
+_TELLING_SHARE = 0.5
 
 
 def welfare_name(welfare: Welfare, n_agents: int) -> str:
@@ -29,15 +31,34 @@ def welfare_name(welfare: Welfare, n_agents: int) -> str:
     }.get(welfare.spelling(n_agents), "ordered weighted average of the utilities")
 
 
-def verdict(value: float, bound: float, optimal: bool, objective: str) -> str:
+def verdict(value: Value, bound: float, optimal: bool, objective: str) -> str:
     """How good a value is, worded so that nobody reads the gap as a known loss."""
     measure = "on expectation (uca)" if objective == "ex_ante" else "(ucp)"
     if optimal:
         return f"Proven best: no allocation does better {measure}."
-    room = f", which is {percent(bound / value - 1)} more" if bound < 10 * value else ""
+    if value.lower < _TELLING_SHARE * bound or not bound:
+        return (
+            "Not proven best. The ceiling that could be certified is too loose to say how good "
+            f"this plan is: {number(bound)} {measure}."
+        )
     return (
-        f"Not proven best. No allocation can exceed {number(bound)} {measure}{room}. "
-        "That is a ceiling, not a known loss: a better allocation may not exist."
+        f"This plan {'is' if value.mean is None else 'is probably'} at least "
+        f"{share_of_best(value.lower, bound)} of the best possible: no allocation can exceed "
+        f"{number(bound)} {measure}. That is a ceiling, so the plan may well be the best."
+    )
+
+
+def share_of_best(value: float, bound: float) -> str:
+    """Rounded down, so that "at least" holds."""
+    tenths = min(999, int(1000 * value / bound))
+    return f"{tenths / 10:g}%" if tenths >= 990 else f"{tenths // 10}%"
+
+
+def standing(value: float, bound: float) -> str:
+    """For a progress bar."""
+    is_telling = 0 < _TELLING_SHARE * bound <= value
+    return f"best {number(value)}" + (
+        f", at least {share_of_best(value, bound)} of the best possible" if is_telling else ""
     )
 
 

@@ -42,7 +42,7 @@ def dispensable() -> Iterator[None]:
 
 
 class Progress(NamedTuple):
-    """The best value after so many seconds."""
+    """The best value, or the best bound, after so many seconds."""
 
     seconds: float
     value: float
@@ -103,12 +103,14 @@ class Context:
     rng: np.random.Generator
     budget: Budget
     memory_limit: float
+    gap: float = 0.0  # The search ends once the bound is this close.
     allocation: Allocation = dataclasses.field(init=False)
     value: Value = Value(-1.0, -1.0)  # noqa: RUF009
     bound: float = math.inf
     prices: Vector | None = None  # Of the agents' utilities, once the linear bound is known.
     elsewhere: Allocation | None = None  # The best heard of from another process.
     trace: list[Progress] = dataclasses.field(default_factory=list)
+    bound_trace: list[Progress] = dataclasses.field(default_factory=list)
     stats: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     helpers: list[threading.Thread] = dataclasses.field(default_factory=list)
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
@@ -132,12 +134,20 @@ class Context:
 
     def tighten(self, bound: float) -> None:
         with self.lock:
-            self.bound = min(self.bound, float(bound))
+            if bound < self.bound:
+                self.bound = float(bound)
+                self.bound_trace.append(Progress(self.budget.elapsed, self.bound))
 
     @property
     def proven(self) -> bool:
-        certain = self.value.kind != "sampled"
-        return bool(certain and self.bound <= self.value.lower * (1 + OPTIMALITY_GAP))
+        return self._is_within(OPTIMALITY_GAP)
+
+    @property
+    def is_settled(self) -> bool:
+        return self._is_within(max(self.gap, OPTIMALITY_GAP))
+
+    def _is_within(self, gap: float) -> bool:
+        return bool(self.value.kind != "sampled" and self.bound <= self.value.lower * (1 + gap))
 
     def beside(self, task: Callable[[], None]) -> threading.Thread:
         """Starts work that ends with the budget. The search goes on without it if memory fails."""

@@ -5,9 +5,10 @@ The caller's thread watches the clock, and can always answer with the best alloc
 """
 
 import contextlib
+import inspect
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from jaxfair.runtime.hosts import Peers
 from jaxfair.search.context import Budget, Context, Steps, dispensable
 
-ProgressCallback = Callable[[float, float], None]
+ProgressCallback = Callable[..., None]
 THREAD_NAME = "jaxfair-search"
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
@@ -57,28 +58,29 @@ def run(
             ):
                 for _ in steps:
                     budget.taken += 1
-                    if budget.spent or context.proven:
+                    if budget.spent or context.is_settled:
                         break
         except BaseException as error:
             failures.append(error)
         finally:
             finished.set()
 
-    stopping = False
+    stopping, wants_bound = False, "upper_bound" in _parameters(progress)
     threading.Thread(target=work, name=THREAD_NAME).start()
     try:
         while not stopping:
             try:
                 done = finished.wait(min(_POLL_SECONDS, budget.seconds_left))
                 if progress:
-                    progress(budget.fraction, context.value.point)
+                    extra = {"upper_bound": context.bound} if wants_bound else {}
+                    progress(budget.fraction, context.value.point, **extra)
             except KeyboardInterrupt:  # From a handler or a callback of the user's.
                 done = budget.interrupted = True
             urgent = budget.seconds_left == 0 or bool(failures)
             stopping = (
                 _consult(peers, context, done, urgent)
                 if peers
-                else done or urgent or context.proven
+                else done or urgent or context.is_settled
             )
     finally:
         budget.cancelled = True
@@ -89,9 +91,16 @@ def run(
         raise failures[0]
 
 
+def _parameters(function: ProgressCallback | None) -> Collection[str]:
+    try:
+        return inspect.signature(function).parameters if function else ()
+    except ValueError:  # A built-in function has none to show.
+        return ()
+
+
 def _consult(peers: Peers, context: Context, done: bool, urgent: bool) -> bool:
     """Swaps best allocations with the other processes. All get the same answer: stop or not."""
-    urgent = urgent or (done and context.proven)
+    urgent = urgent or (done and context.is_settled)
     state = {"done": done, "urgent": urgent, "value": context.value.middle}
     replies = peers.exchange(state | {"allocation": context.allocation})
     leader = max(replies, key=lambda reply: reply["value"])
@@ -114,4 +123,4 @@ def merge(peers: Peers, context: Context) -> None:
     replies = peers.exchange(mine)
     leader = np.array(max(replies, key=lambda reply: reply["value"])["allocation"])
     context.value, context.allocation = context.offer(leader), leader
-    context.bound = min(float(reply["bound"]) for reply in replies)
+    context.tighten(min(float(reply["bound"]) for reply in replies))

@@ -1,6 +1,7 @@
 """What every search returns."""
 
 import dataclasses
+import math
 import reprlib
 from collections.abc import Mapping
 
@@ -25,6 +26,7 @@ class Solution:
         upper_bound: no allocation is worth more.
         optimal: whether it is proven that none is better by a relative 1e-6.
         trace: `(seconds, value)` at each improvement.
+        bound_trace: the same for the upper bound.
         value_kind: `"exact"`; `"bracket"` if no exact kernel fits, when `value` is the lower end
             of the certain `value_range`; or `"sampled"`, when that range is a 95% interval.
         holdout_value: the `ucp` on the hold-out, if there was one.
@@ -38,6 +40,7 @@ class Solution:
     upper_bound: float
     optimal: bool
     trace: tuple[Progress, ...]
+    bound_trace: tuple[Progress, ...]
     value_kind: str
     value_range: tuple[float, float]
     objective: str
@@ -50,6 +53,13 @@ class Solution:
     def bundles(self) -> dict[str, list[str]]:
         """Each agent's objects, by name."""
         return bundle_names(self.instance, self.allocation)
+
+    @property
+    def gap(self) -> float:
+        """`upper_bound / value - 1`: the most that a better allocation could gain."""
+        if self.upper_bound <= self.value:
+            return 0.0
+        return self.upper_bound / self.value - 1 if self.value else math.inf
 
     def __str__(self) -> str:
         return summary_of(self).text()
@@ -68,7 +78,7 @@ def summary_of(solution: Solution) -> Summary:
     value, kind = solution.value, solution.value_kind
     known = Value(*solution.value_range, kind, value if kind == "sampled" else None)
     remarks = [
-        verdict(value, solution.upper_bound, solution.optimal, solution.objective),
+        verdict(known, solution.upper_bound, solution.optimal, solution.objective),
         *solution.notes,
     ]
     if solution.holdout_value is not None:

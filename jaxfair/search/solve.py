@@ -33,6 +33,7 @@ def solve(
     welfare: Any = "min",
     time_limit: float | None = None,
     max_steps: int | None = None,
+    gap: float | None = None,
     seed: int = 0,
     start: Any = None,
     holdout: float | Instance | None = None,
@@ -48,12 +49,14 @@ def solve(
         objective: `"ex_post"` maximises `ucp`, and `"ex_ante"` maximises `uca`.
         time_limit: in seconds, compilation included. It is 10 unless `max_steps` is given.
         max_steps: a fixed amount of work, with which a seed always gives the same result.
+        gap: stop as soon as `upper_bound / value - 1` is certain to be this small.
         start: an allocation to start from. The result is never worse.
         holdout: the share of the scenarios, taken from the end, that the search must not see;
             or another instance. The allocation is also valued on it.
         memory_limit: bytes for the tables of a proof.
         devices: a list of JAX devices, or a `Cluster`. By default all of this process's.
-        progress: called now and then with the share of the budget spent and the best value.
+        progress: called now and then with the share of the budget spent and the best value,
+            and with the bound too if it has a parameter named `upper_bound`.
     """
     budget = _budget(time_limit, max_steps)
     instance, method = checked_instance(instance), resolve_method(method)
@@ -71,15 +74,16 @@ def solve(
         np.random.default_rng([whole_number("seed", seed, 0), peers.process_id if peers else 0]),
         budget,
         real_number("memory_limit", memory_limit),
+        0.0 if gap is None else real_number("gap", gap),
     )
     refuse_if_unsuited(context, method)
     if peers:
-        peers.agree_on(problem, objective, method, time_limit, max_steps)
+        peers.agree_on(problem, objective, method, time_limit, max_steps, gap)
     with loop.catching_ctrl_c(budget):
         shortage = begin(context, None if start is None else _checked_start(instance, start))
         notes = [sentences.worthless(instance, context.allocation, *shortage)] if shortage else []
         try:
-            if peers or not context.proven:
+            if peers or not context.is_settled:
                 loop.run(context, strategy(context, method), progress, peers)
             if peers:
                 loop.merge(peers, context)
@@ -109,12 +113,12 @@ def _checked_start(instance: Instance, start: object) -> Allocation:
 def _conclude(
     context: Context, instance: Instance, objective: str, unseen: Instance | None, notes: list[str]
 ) -> Solution:
-    if context.prices is None and not context.proven:
+    if context.prices is None and not context.is_settled:
         with dispensable():
             add_linear_bound(context, Budget(0.25, None).allowance(1.0))
     with context.lock:  # A step may still be under way.
         found, value, bound = context.allocation, context.value, context.bound
-        trace, stats = list(context.trace), dict(context.stats)
+        trace, bounds, stats = list(context.trace), list(context.bound_trace), dict(context.stats)
     if context.budget.interrupted:
         stats["interrupted"] = 1
         notes = [*notes, sentences.INTERRUPTED]
@@ -134,6 +138,7 @@ def _conclude(
         upper_bound=max(bound, value.point),
         optimal=dataclasses.replace(context, value=value, bound=bound).proven,
         trace=tuple(trace),
+        bound_trace=tuple(Progress(seconds, max(high, value.point)) for seconds, high in bounds),
         value_kind=value.kind,
         value_range=(value.lower, value.upper),
         objective=objective,

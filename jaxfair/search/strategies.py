@@ -1,6 +1,8 @@
 """What each method of `solve` does with its budget."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -12,6 +14,7 @@ from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search import loop
 from jaxfair.search.bounds.linear import add_linear_bound, add_risk_bound, quick_bound
+from jaxfair.search.bounds.pricing import Pricing
 from jaxfair.search.context import STEP_SECONDS, Budget, Context, Steps, dispensable
 from jaxfair.search.exact.branch_and_bound import by_objects, classic, refuse_unless_classic
 from jaxfair.search.exact.bundle_bound import table_seconds
@@ -37,6 +40,8 @@ METHODS: dict[str, Method] = {
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
 _QUICK_PROOF_SECONDS = 0.5
 _CONSOLATION_SECONDS = 2.0
+_PRICING_SHARE = 0.4
+_LEAST_PRICING_SECONDS = 0.7
 _AMPLE_PROPOSALS = 500  # For each object. With fewer, annealing gains from a better start.
 
 
@@ -99,14 +104,15 @@ def _best_for_the_most(context: Context, matching: Allocation) -> Allocation:
 
 
 def strategy(context: Context, method: Method) -> Steps:
-    if context.proven or context.budget.spent:
+    if context.is_settled or context.budget.spent:
         return
     if isinstance(method, BranchAndBound):
         yield from context.in_steps(classic(context, method))
     elif isinstance(method, Greedy):
         if context.problem.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
             _add_bounds(context)
-        yield from greedy(context, method)
+        steps = greedy(context, method)
+        yield from _with_pricing(context, steps) if context.gap else steps
     elif isinstance(method, Local):
         yield from _improve(context, 1.0, method)
     elif is_linear(context.problem):
@@ -117,7 +123,7 @@ def strategy(context: Context, method: Method) -> Steps:
 
 def _linear(context: Context, search_too: bool) -> Steps:
     yield from integer_program(context, _improve(context, 1.0) if search_too else None)
-    if not context.proven:
+    if not context.is_settled:
         yield from _prove(context)
 
 
@@ -136,7 +142,7 @@ def _improve_and_prove(context: Context, insist: bool) -> Steps:
 def _improve(context: Context, share: float, settings: Local = Local()) -> Steps:  # noqa: B008
     problem = context.problem
     _add_bounds(context, share)
-    if context.proven:
+    if context.is_settled:
         return
     seconds = share * _available_seconds(context)
     survey = Survey(context)
@@ -145,11 +151,50 @@ def _improve(context: Context, share: float, settings: Local = Local()) -> Steps
     if problem.n_objects >= 300 and not problem.rules and is_hurried and can_compile:
         with dispensable():
             yield from relax(context, 0.35 * share)
-    yield from local(context, survey, settings, share)
+    steps = local(context, survey, settings, share)
+    yield from _with_pricing(context, steps) if share == 1 or context.gap else steps
+
+
+def _with_pricing(context: Context, steps: Steps) -> Steps:
+    """The search, with the priced bound taking turns at both cores for part of the time."""
+    problem, budget = context.problem, context.budget
+    seconds = 2 * _PRICING_SHARE * _available_seconds(context)
+    suits = problem.welfare.poorest_only and problem.has_curves and problem.has_timing_effect
+    pricing = Pricing(context) if suits and seconds > _LEAST_PRICING_SECONDS else None
+    if pricing is None or pricing.least_seconds > seconds / 2:
+        yield from steps
+        return
+    compiling = None if budget.steps else context.beside(pricing.warm_up)
+    began, spent, work = 0.0, 0.0, None
+    with contextlib.closing(steps):
+        for _ in steps:
+            yield
+            if context.value.lower <= 0 or (compiling and compiling.is_alive()):
+                continue
+            now = budget.taken * STEP_SECONDS if budget.steps else budget.elapsed
+            if work is None:
+                began, left = (
+                    now,
+                    seconds if budget.steps else 2 * _PRICING_SHARE * budget.seconds_left,
+                )
+                if problem.rules and not budget.steps:
+                    task = functools.partial(pricing.by_programs, 0.1 * left, budget.allowance(0.4))
+                    context.beside(task)
+                    left /= 4
+                work = pricing.close_in(left)
+            # It runs ahead of its share, so that it ends well before the search does.
+            with dispensable():
+                while spent < 1.3 * _PRICING_SHARE * (now - began + STEP_SECONDS) and not (
+                    budget.spent or context.is_settled
+                ):
+                    start, piece = budget.elapsed, next(work, math.inf)
+                    spent += (
+                        piece / 2 if budget.steps or piece == math.inf else budget.elapsed - start
+                    )
 
 
 def _prove(context: Context) -> Steps:
-    if context.proven:
+    if context.is_settled:
         return
     if _table_seconds(context) < math.inf:
         yield from context.in_steps(by_bundles(context))
@@ -165,7 +210,7 @@ def _prove(context: Context) -> Steps:
 def _add_bounds(context: Context, share: float = 1.0) -> None:
     with dispensable():
         add_linear_bound(context, context.budget.allowance(0.2 * share, least=0.2))
-        if not context.proven:
+        if not context.is_settled:
             add_risk_bound(context, context.budget.allowance(0.08 * share))
 
 

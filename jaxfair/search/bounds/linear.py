@@ -29,6 +29,7 @@ _MOST_OBJECTS_FOR_RISK = 300
 class Mixture(NamedTuple):
     bound: float
     weights: Vector  # Of the cuts.
+    tolls: Vector  # On the accounts of the constraints.
 
 
 def quick_bound(problem: Problem) -> float:
@@ -58,24 +59,24 @@ def add_linear_bound(context: Context, seconds_left: Seconds) -> None:
         cuts = by_agent(gains)
         if not welfare.poorest_only:
             cuts = sparse.csr_array(prices[None] / welfare.least_cost(prices)) @ cuts
-        if mixture := _best_mixture(problem, cuts, prices[:, None] * gains, seconds_left):
+        if mixture := best_mixture(problem, cuts, prices[:, None] * gains, seconds_left):
             context.tighten(mixture.bound)
             prices = mixture.weights if welfare.poorest_only else prices
     context.prices = np.maximum(prices / prices.max(), 1e-30)
 
 
 def add_risk_bound(context: Context, seconds_left: Seconds) -> None:
-    """Tightens the bound with cuts that price each agent most in the states where it is poorest."""
-    problem = context.problem
+    """Tightens the bound with cuts that price each agent most in the scenarios it is poorest in."""
+    problem, scenarios = context.problem, context.problem.risk.rows
     suits = problem.welfare.poorest_only and problem.has_timing_effect
     small = (
         problem.weights.size <= _MOST_COLUMNS_FOR_RISK
         and problem.n_objects <= _MOST_OBJECTS_FOR_RISK
     )
-    if not (suits and small) or context.prices is None:
+    if not (scenarios and suits and small) or context.prices is None:
         return
     gains, reserve = problem.expected, min(seconds_left() / 3, 0.3)
-    cuts = risk_cuts(problem, context.prices, context.rng, lambda: seconds_left() > reserve)
+    cuts = risk_cuts(problem, scenarios, context.prices, lambda: seconds_left() > reserve)
     if len(cuts):
         average = cuts[len(cuts) // 3 :].mean(axis=0)
         context.tighten(float(average.max(axis=0).sum()) * (1 + 1e-9))
@@ -83,7 +84,7 @@ def add_risk_bound(context: Context, seconds_left: Seconds) -> None:
         groups = np.array_split(cuts, min(len(cuts), max(6, 12_000 // gains.size)))
         dense = sparse.csr_array([group.mean(axis=0).ravel() for group in groups])
         rows = sparse.vstack([by_agent(gains), dense])
-        if mixture := _best_mixture(problem, rows.tocsr(), average, seconds_left):
+        if mixture := best_mixture(problem, rows.tocsr(), average, seconds_left):
             context.tighten(mixture.bound * (1 + 1e-9))
 
 
@@ -130,7 +131,7 @@ def _smoothed_prices(gains: Matrix, welfare: Welfare, seconds_left: Seconds) -> 
     return best
 
 
-def _best_mixture(
+def best_mixture(
     problem: Problem, cuts: sparse.csr_array, guess: Matrix, seconds_left: Seconds
 ) -> Mixture | None:
     """The linear program over the cuts: on the columns that look best, then those it wants."""
@@ -159,7 +160,7 @@ def _best_mixture(
         net = (weights @ cuts).reshape(chosen.shape) - charged(problem, tolls)
         bound = found @ over.limits[n_objects:] + net.max(axis=0).clip(0).sum()
         if best is None or bound * scale < best.bound:
-            best = Mixture(bound * scale * _SAFETY, weights)
+            best = Mixture(bound * scale * _SAFETY, weights, tolls * scale)
         wanted = (net == net.max(axis=0)) & (net > np.where(chosen, net, 0).max(axis=0).clip(0))
         if not wanted.any() or bound <= result.bound * (1 + 1e-9):
             break

@@ -40,13 +40,13 @@ def integer_program(context: Context, meanwhile: Steps | None = None) -> Steps:
         while solver.is_alive() and not meanwhile:
             solver.join(0.05)
             yield
-    if meanwhile and not context.proven:
+    if meanwhile and not context.is_settled:
         yield from meanwhile
 
 
 def _prove(context: Context) -> None:
     claims: list[float] = []
-    while len(claims) < 2 and context.budget.seconds_left > 0 and not context.proven:
+    while len(claims) < 2 and context.budget.seconds_left > 0 and not context.is_settled:
         claim, was_capped = _run(context, presolve=not claims)
         if not was_capped:
             claims.append(claim)

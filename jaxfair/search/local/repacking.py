@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import Allocation, AnyArray, Index, Row, pytree
+from jaxfair.arrays import Allocation, AnyArray, Index, Row, Vector, pytree
 from jaxfair.eval.float64.bundles import held, totals
 from jaxfair.model.problem import Problem
 from jaxfair.model.rules import Rules
@@ -23,6 +23,7 @@ LONGEST_LOG = 48
 _WISHES = 64
 _REFILLS = 10  # Tries for each object that is taken back.
 _SWAPS = 0.5
+_PASSES = 0.5
 _FORCES = 0.4  # The chance that a refill may evict too, and so on for a second one.
 
 
@@ -112,7 +113,9 @@ class Repacker:
                 & ((owner == pool) | attempt.may_evict)
                 & ((number < 0) | (attempt.item != item))
             )
-            shelf = self._placed(shelf, attempt, is_open, item, Stream(~seed, number))
+            shelf = self._placed(
+                shelf, proposer.appeal, attempt, is_open, item, Stream(~seed, number)
+            )
             forces -= is_open & attempt.may_evict & (number >= 0)
             # Only a change that took an object back leaves something to refill.
             skips = (
@@ -171,14 +174,21 @@ class Repacker:
         return _Try(jnp.where(is_idle, len(proposer.suitors), item), taker, may_evict)
 
     def _placed(
-        self, shelf: Shelf, attempt: _Try, is_open: Array, kept: Index, stream: Stream
+        self,
+        shelf: Shelf,
+        appeal: Array,
+        attempt: _Try,
+        is_open: Array,
+        kept: Index,
+        stream: Stream,
     ) -> Shelf:
         """Each turn makes one change: takes the object back, evicts another, or gives it."""
-        (item, taker, may_evict), rules, pool = attempt, self.rules, len(self.wishes) - 1
-        end, luck = at(rules.entry_starts, item + 1), stream.uniform()
+        (item, _, may_evict), rules, pool = attempt, self.rules, len(self.wishes) - 1
+        first, end = at(rules.entry_starts, item), at(rules.entry_starts, item + 1)
+        luck = stream.uniform()
 
-        def turn(state: tuple[Shelf, Index, Array]) -> tuple[Shelf, Index, Array]:
-            shelf, entry, _ = state
+        def turn(state: tuple) -> tuple:
+            shelf, entry, _, taker, may_pass = state
             owners = shelf.bundles.owners
             is_held = at(owners, item) < pool
 
@@ -209,9 +219,17 @@ class Repacker:
                 )
                 return self._changed(shelf, *change)
 
-            return when(goes_on, make, shelf), entry, goes_on & ~gives & (taker < pool)
+            # The object may go instead to whoever it first evicts from, who is then no poorer.
+            passes = may_pass & is_blocked & (at(appeal, change[1], item) > 0)
+            return (
+                when(goes_on, make, shelf),
+                jnp.where(passes, first, entry),
+                goes_on & ~gives & (taker < pool),
+                jnp.where(passes, change[1], taker),
+                may_pass & ~is_blocked,
+            )
 
-        start = shelf, at(rules.entry_starts, item), is_open
+        start = shelf, first, is_open, attempt.taker, stream.uniform() < _PASSES
         return lax.while_loop(lambda state: state[2], turn, start)[0]
 
     def _victim(
@@ -256,9 +274,8 @@ def _random_place(starts: Array, part: Index, stream: Stream) -> Index:
     return at(starts, part) + stream.below(at(starts, part + 1) - at(starts, part))
 
 
-def effective_count(problem: Problem, allocation: Allocation) -> float:
-    """How many equal objects the allocated ones amount to."""
-    gains = held(problem.expected, allocation).sum(axis=0)
+def effective_count(gains: Vector) -> float:
+    """How many equal objects these amount to."""
     return float(gains.sum() ** 2 / (gains**2).sum()) if (gains**2).any() else 1.0
 
 
@@ -272,7 +289,11 @@ def _stakes(
         problem.welfare,
     )
     is_plain = welfare.poorest_only or welfare.slope
-    if not (is_plain and means.all() and effective_count(problem, allocation) > 3 * n_agents):
+    if not (
+        is_plain
+        and means.all()
+        and effective_count(held(problem.expected, allocation).sum(axis=0)) > 3 * n_agents
+    ):
         return (np.zeros(problem.worth.shape),) * 2  # Small bundles are too far from linear.
     if welfare.slope or n_agents == 1:
         return (problem.expected / means.sum(),) * 2

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxfair.arrays import Allocations, Vector
+from jaxfair.eval.float64.bundles import held
 from jaxfair.search.context import STEP_SECONDS, Context, Steps
 from jaxfair.search.local.chain import Chain, anneal
 from jaxfair.search.local.repacking import effective_count
@@ -53,10 +54,15 @@ def _chain_count(context: Context, settings: Local) -> int:
 def _temperatures(context: Context, progress: Vector) -> Vector:
     """In units of the logarithm of the welfare, of which one object is about `1 / l`."""
     problem = context.problem
-    count = effective_count(problem, context.allocation) if problem.rules else problem.n_objects
+    gains = held(problem.expected, context.allocation).sum(axis=0)
+    count = effective_count(gains) if problem.rules else problem.n_objects
     bundle = count / problem.n_agents
-    hot, cold = min(8 / bundle, 0.2 + 3 / bundle), 0.001 + 0.03 / bundle
-    return hot * (cold / hot) ** progress / count
+    hot, cold = min(8 / bundle, 0.2 + 3 / bundle) / count, (0.001 + 0.03 / bundle) / count
+    if not problem.rules or not gains.any():
+        return hot * (cold / hot) ** progress
+    # Which objects fit together is settled while it is warm. The end is for the smallest ones.
+    last = min(cold, 0.05 * np.quantile(gains[gains > 0] / gains.sum(), 0.1) + 1e-9)
+    return np.exp(np.interp(progress, [0, 0.75, 1], np.log([2 * hot, 8 * cold, last])))
 
 
 class _Walker:

@@ -1,0 +1,109 @@
+"""A bound that is ever too low is worse than none."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxfair as jf
+from jaxfair.search.bounds import priced
+from jaxfair.search.bounds.budgets import RATES
+from jaxfair.search.bounds.pricing import Pricing
+from jaxfair.search.bounds.tuning import Outlook, Tuner
+from tests import oracle
+from tests.examples import context, make, random_limit
+
+
+def drawn(seed):
+    rng, (n, m) = np.random.default_rng(seed), ((2, 5), (3, 5))[seed % 2]
+    weights = [
+        rng.integers(0, 100, (n, m)),
+        rng.integers(0, 3, (n, m)),
+        rng.random((n, m)),
+        np.tile(rng.choice([1, 2, 1000], m), (n, 1)),
+        10.0 ** rng.uniform(-4, 4, (n, m)),
+    ][rng.integers(5)]
+    probs = [rng.random(m), rng.choice([0, 0.5, 1], m), 1 - rng.random(m) ** 8, rng.random(m) ** 8]
+    options = {
+        "entitlements": rng.choice([1, 2, 3.7], n),
+        "capacities": rng.integers(1, 4, n),
+        "conflicts": [rng.choice(m, 2, replace=False)],
+        "limits": [random_limit(rng, n, m)],
+    }
+    chosen = {name: value for name, value in options.items() if rng.random() < 0.25}
+    return jf.Instance(weights, probs[rng.integers(4)], **chosen), rng
+
+
+def bound(grid, prices, budgets):
+    terms = (
+        priced.trades(grid, budgets, offer) * n for offer, n in priced.offers(grid, prices, budgets)
+    )
+    return grid.bound(priced.ceilings(grid, prices, budgets, sum(terms)))
+
+
+def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
+    ratios = []
+    for seed in range(2000):
+        instance, rng = drawn(seed)
+        state, best = context(instance), oracle.optimum(instance)
+        if best == 0:
+            continue
+        problem, budgets = state.problem, int(rng.choice([8, 60]))
+        # From grids that round everything to those that cut off most of the tail.
+        grid = priced.Coarsened.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
+        accounts, outlook = (
+            len(problem.rules.budgets) if problem.rules else 0,
+            Outlook.of(state, grid),
+        )
+        tolls = rng.random(accounts) * 9 / (problem.rules.budgets + 1 if accounts else 1)
+        all_prices = (
+            Tuner(state).by_market(outlook, 10, budgets / 2, outlook.threshold(np.ones(1), 0.3)),
+            priced.Prices.of(problem, rng.random(5) * 20, tolls),
+            priced.Prices.of(problem, np.zeros(5), np.zeros(accounts)),
+        )
+        ratios.append([bound(grid, prices, budgets) / best for prices in all_prices])
+        assert min(ratios[-1]) >= 1, seed
+    assert len(ratios) > 1500
+    assert np.min(ratios) < 1.001  # So a slip of a thousandth would show.
+
+
+def test_the_kernel_against_the_recurrence():
+    rng = np.random.default_rng(0)
+    steps, chances, costs = rng.integers(1, 90, 9), rng.random(9), np.sort(rng.integers(0, 9, 9))
+    grid = priced.Coarsened(1.0, 256, steps[None].astype(np.int32), chances[None], 0, 0)
+    table = np.zeros((30, 256))
+    for step, chance, cost in zip(steps, chances, costs, strict=True):
+        taken = (1 - chance) * table + chance * np.hstack([np.ones((30, step)), table[:, :-step]])
+        table[cost:] = np.maximum(table[cost:], taken[: 30 - cost])
+    logs = np.log(np.vstack([table + 1e-30, np.ones(256)]))
+    expected = (logs - RATES[:, None, None] * np.arange(31)[:, None] / 30).max(axis=1)
+    offer = priced.offers(grid, priced.Prices(costs[None].astype(np.int32), 0), 30)[0][0]
+    np.testing.assert_allclose(priced.trades(grid, 30, offer), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_prices_from_the_integer_program_hold(seed):
+    pairs = list(itertools.combinations(range(7), 2))
+    instance = make(
+        2, 7, seed, conflicts=np.random.default_rng(seed).choice(pairs, 8, replace=False)
+    )
+    state, best = context(instance), oracle.optimum(instance)
+    state.bound = np.inf
+    Pricing(state).by_programs(0.01, lambda: 60)
+    assert best <= state.bound < 1.8 * best
+
+
+def test_solve_stops_at_the_gap_and_says_what_that_means():
+    seen = []
+    solution = jf.solve(
+        make(8, 60),
+        gap=0.3,
+        time_limit=3600,
+        progress=lambda *_, upper_bound: seen.append(upper_bound),
+    )
+    assert 0 < solution.gap == solution.upper_bound / solution.value - 1 <= 0.3
+    assert seen == sorted(seen, reverse=True)
+    assert solution.bound_trace[0].value > solution.bound_trace[-1].value == solution.upper_bound
+    share = int(100 / (1 + solution.gap))
+    assert f"at least {share}% of the best possible" in " ".join(str(solution).split())
+    assert "too loose" in " ".join(str(jf.solve(make(20, 30), time_limit=0)).split())
