@@ -65,7 +65,7 @@ class Pricing:
                 grid, ceilings = finer, np.ones(finer.cells)
             sweeps = int(np.clip(0.4 * share / self._tuner.sweep_seconds, 40, 300))
             for _ in range(self._sets // 2):
-                outlook = Outlook.of(context, grid)
+                outlook = Outlook.of(context, *grid[:2])
                 cells = [outlook.threshold(ceilings, next(levels)) for _ in range(2)]
                 tune = functools.partial(
                     self._tuner.by_market, outlook, sweeps, budgets / self._spare
@@ -86,7 +86,7 @@ class Pricing:
         grid, budgets = self._table(seconds / _PROGRAMS, 1.3)
         ceilings = np.ones(1)
         for level in itertools.islice(_levels(), _PROGRAMS):
-            outlook, spend = Outlook.of(self._context, grid), budgets / self._spare
+            outlook, spend = Outlook.of(self._context, *grid[:2]), budgets / self._spare
             prices = self._tuner.by_program(
                 outlook, spend, outlook.threshold(ceilings, level), seconds_left
             )

@@ -26,13 +26,16 @@ class Outlook(NamedTuple):
     curves: Matrix
 
     @classmethod
-    def of(cls, context: Context, grid: priced.Coarsened) -> "Outlook":
+    def of(cls, context: Context, unit: float, cells: int) -> "Outlook":
         problem, allocation = context.problem, context.allocation
-        owned = bundles(np.ceil(problem.weights / grid.unit), problem.probs, allocation)
-        parts = (bundle_distribution(*part, cap=grid.cells) for part in owned)
-        return cls(
-            allocation, grid.unit, np.array([chance_above(p, np.arange(grid.cells)) for p in parts])
-        )
+        owned = bundles(np.ceil(problem.weights / unit), problem.probs, allocation)
+        parts = (bundle_distribution(*part, cap=cells) for part in owned)
+        return cls(allocation, unit, np.array([chance_above(p, np.arange(cells)) for p in parts]))
+
+    @property
+    def last_cell(self) -> int:
+        """That every agent has some chance of passing."""
+        return max(0, int(np.count_nonzero(self.curves.min(axis=0) > 1e-12)) - 1)
 
     def threshold(self, ceilings: Vector, level: float) -> int:
         """A cell, drawn by how much of the gap lies there."""
@@ -43,7 +46,7 @@ class Outlook(NamedTuple):
         cell = np.searchsorted(
             np.cumsum(gaps), (0.5 * level + 0.45 if ceilings.min() == 1 else level) * gaps.sum()
         )
-        return int(np.clip(np.count_nonzero(self.curves.min(axis=0) > 1e-12) - 1, 0, cell))
+        return min(int(cell), self.last_cell)
 
     def gains(self, problem: Problem, cell: int) -> Matrix:
         """What one more object would add to the logarithm of each agent's chance at the cell."""
@@ -73,6 +76,24 @@ class Tuner:
         empty = np.full((problem.n_agents, self._slots), problem.n_objects)
         _sweep(problem, 1.0, np.zeros(problem.worth.shape), np.ones(problem.n_objects), empty, 0)
 
+    def object_prices(
+        self, outlook: Outlook, sweeps: int, cell: int, tolls: Matrix | None = None
+    ) -> Vector:
+        """At which each agent, paying in the log of its chance at the cell, wants its own share."""
+        problem, allocation = self._context.problem, outlook.allocation
+        gains, tolls = (
+            outlook.gains(problem, cell),
+            np.zeros(problem.worth.shape) if tolls is None else tolls,
+        )
+        on_objects = np.maximum((gains - tolls).max(axis=0), 1e-3 * gains.max(axis=0))
+        members = [np.flatnonzero(allocation == agent) for agent in range(problem.n_agents)]
+        if max(map(len, members)) < self._slots:
+            held = np.array(
+                [np.r_[one, [len(allocation)] * (self._slots - len(one))] for one in members]
+            )
+            on_objects = _sweep(problem, (cell + 1) * outlook.unit, tolls, on_objects, held, sweeps)
+        return on_objects
+
     def by_market(self, outlook: Outlook, sweeps: int, spend: float, cell: int) -> priced.Prices:
         """Tolls from the linear program on marginal gains, and on top the market's prices."""
         problem, allocation = self._context.problem, outlook.allocation
@@ -86,13 +107,7 @@ class Tuner:
             mixture = best_mixture(problem, cut, gains, seconds_left)
             on_accounts = mixture.tolls if mixture else on_accounts
         tolls = charged(problem, on_accounts)
-        on_objects = np.maximum((gains - tolls).max(axis=0), 1e-3 * gains.max(axis=0))
-        members = [np.flatnonzero(allocation == agent) for agent in range(problem.n_agents)]
-        if max(map(len, members)) < self._slots:
-            held = np.array(
-                [np.r_[one, [len(allocation)] * (self._slots - len(one))] for one in members]
-            )
-            on_objects = _sweep(problem, (cell + 1) * outlook.unit, tolls, on_objects, held, sweeps)
+        on_objects = self.object_prices(outlook, sweeps, cell, tolls)
         total = on_objects.sum() + (on_accounts @ problem.rules.budgets if problem.rules else 0)
         usual = np.quantile(totals(tolls + on_objects, allocation), 0.9)
         scale = spend / max(usual, total / problem.n_agents, 1e-30)

@@ -1,15 +1,17 @@
 """Builds the tables that bound every way to share a set of objects among the remaining agents."""
 
 import dataclasses
+import math
 from collections.abc import Generator
 
 import numpy as np
 
-from jaxfair.arrays import AnyArray, Vector
+from jaxfair.arrays import AnyArray, Index, Vector
 from jaxfair.model.grid import find_grid
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
+from jaxfair.search.bounds.tuning import Outlook, Tuner
 from jaxfair.search.context import TIE, Context, Work
 from jaxfair.search.exact.bundle_tables import (
     BLOCK,
@@ -20,12 +22,16 @@ from jaxfair.search.exact.bundle_tables import (
     bundle_table,
 )
 from jaxfair.search.exact.masks import MaskAccounts
+from jaxfair.search.exact.screening import Screen
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.horizon import horizon
 
 CELLS = 16
 _REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
 _MOST_OBJECTS = 26
+_LEAST_SCREENED_OBJECTS = 18
+_SHARE_PAST_SCREEN = 0.25
+_SWEEPS = 400
 _HIGHS_PER_CALL = 128
 _PAIRS_PER_CALL = 2**15
 _SECONDS_PER_SPLIT = 1.2e-9
@@ -42,8 +48,14 @@ def table_seconds(problem: Problem, memory_limit: float) -> float:
     per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
     if 2**bits * per_mask + 2**25 > memory_limit:
         return np.inf
-    layers = max(0, n_agents - (1 if problem.rules else 2))
+    layers: float = max(0, n_agents - (1 if problem.rules else 2))
+    layers *= _SHARE_PAST_SCREEN if _is_screened(problem, bits) and not problem.rules else 1
     return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
+
+
+def _is_screened(problem: Problem, bits: int) -> bool:
+    """Whether prices would save more time than their compiling takes."""
+    return bits >= _LEAST_SCREENED_OBJECTS and problem.n_agents > 2
 
 
 @dataclasses.dataclass
@@ -57,8 +69,9 @@ class BundleBound:
         gains, objects = problem.expected, twin_objects(problem)
         self.agents, self.same_agent = twin_agents(problem)
         wanted = gains.sum(axis=0)[objects.order] > 0
-        self.items = objects.order[wanted]
-        twins = objects.same_as_before[wanted][1:]
+        # The least valuable are the low bits, so that the bundles of one block are much alike.
+        self.items = objects.order[wanted][::-1]
+        twins = objects.same_as_before[wanted][:0:-1]
         self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
         self.bits = max(len(self.items), LOW_BITS + 1)
         self.accounts = MaskAccounts(problem, self.items)
@@ -86,12 +99,34 @@ class BundleBound:
         for first in range(0, problem.n_agents, 2):
             self.own += where.each(table, range(problem.n_agents)[first : first + 2])
             yield _SECONDS_PER_BUNDLE * 2**self.bits
+        screen = self._screen(span) if _is_screened(problem, self.bits) else None
+        if screen:
+            ratio = np.exp(screen.slack(range(0)).astype(float)).sum()
+            self.context.tighten(self.context.value.upper * max(ratio, 1 + 2 * TIE))
+            self.own = where.each(
+                lambda k: screen.thinned(self.own[k], range(k, k + 1)), range(len(self.own))
+            )
+            yield 2 * _SECONDS_PER_BUNDLE * 2**self.bits
         # Without constraints the last agent takes all that is left.
         self.rest = [self.own[-1]]
         if problem.rules:
             self.rest = [where.replicate(np.zeros(self.own[0].shape, np.float32))]
-        for own in self.own[1 : None if problem.rules else -1][::-1]:
-            self.rest.insert(0, (yield from _combine(own, self.rest[0])))
+        for level in range(problem.n_agents - (1 if problem.rules else 2), 0, -1):
+            tables, counted = (self.own[level], self.rest[0]), range(level, problem.n_agents)
+            surpluses = [np.ones((len(tables[0]) // BLOCK, CELLS), np.float32)] * 2
+            if screen:
+                surpluses = [screen.block_surpluses(table) for table in tables]
+                surpluses[0] = surpluses[0] + screen.slack(counted)
+            combined = yield from _combine((*tables, *where.replicate(surpluses)), bool(screen))
+            self.rest.insert(0, screen.thinned(combined, counted) if screen else combined)
+
+    def _screen(self, span: Index) -> Screen:
+        context = self.context
+        outlook, tuner = Outlook.of(context, self.unit * span / 2, 2 * CELLS), Tuner(context)
+        cells = [min(2 * cell + 1, outlook.last_cell) for cell in range(CELLS)]
+        tuned = one_cpu().each(lambda cell: tuner.object_prices(outlook, _SWEEPS, cell), cells)
+        prices = np.minimum(np.transpose(tuned)[self.items], 30)
+        return Screen(prices, self.own, math.log(context.value.lower) - math.log(self.unit))
 
     def _padded(self, values: Vector) -> Vector:
         return np.pad(values, (0, self.bits - len(values))).astype(np.float32)
@@ -119,19 +154,22 @@ def _fine_grid(weights: np.ndarray, reach: float) -> tuple[float, np.ndarray, np
     return unit, np.minimum(steps, 1e30), span
 
 
-def _combine(own: AnyArray, rest: AnyArray) -> Generator[float, None, AnyArray]:
-    where = one_cpu()
-    result = aligned_zeros((len(own) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
+def _combine(tables: tuple[AnyArray, ...], is_screened: bool) -> Generator[float, None, AnyArray]:
+    where, kept = one_cpu(), _SHARE_PAST_SCREEN if is_screened else 1
+    result = aligned_zeros((len(tables[0]) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
     highs = np.arange(len(result), dtype=np.int32)
-    calls = np.cumsum(2.0 ** np.bitwise_count(highs)) // _PAIRS_PER_CALL + highs // _HIGHS_PER_CALL
+    calls = (
+        np.cumsum(2.0 ** np.bitwise_count(highs)) * kept // _PAIRS_PER_CALL
+        + highs // _HIGHS_PER_CALL
+    )
     parts = np.split(highs, np.flatnonzero(np.diff(calls)) + 1)
 
     def fill(part: np.ndarray) -> None:
         request = np.resize(part, min(_HIGHS_PER_CALL, len(highs))), np.int32(len(part))
-        result[part] = np.asarray(where.program(best_splits)((own, rest), request))[: len(part)]
+        result[part] = np.asarray(where.program(best_splits)(tables, request))[: len(part)]
 
     for first in range(0, len(parts), 4):
         where.each(fill, parts[first : first + 4])
         splits = 3.0**LOW_BITS * 2.0 ** np.bitwise_count(np.concatenate(parts[first : first + 4]))
-        yield _SECONDS_PER_SPLIT * splits.sum() / 2
+        yield kept * _SECONDS_PER_SPLIT * splits.sum() / 2
     return where.replicate(result.reshape(-1, CELLS))

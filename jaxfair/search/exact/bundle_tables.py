@@ -109,12 +109,22 @@ def _splits() -> np.ndarray:
     return np.array(rows, np.int32)
 
 
-def best_splits(tables: tuple[Table, Table], request: tuple, *, cpu: bool) -> Array:
-    """`max over B ⊆ R of own[B] + rest[R − B]`, for each R with one of the given high parts."""
+def best_splits(tables: tuple[Table, ...], request: tuple, *, cpu: bool) -> Array:
+    """`max over B ⊆ R of own[B] + rest[R − B]`, for each R with one of the given high parts.
+
+    Two more tables hold each block's surplus. A pair of blocks whose bound is below 1 is skipped.
+    """
     return (native(_best_splits) if cpu else _best_splits)(*tables, *request)
 
 
-def _best_splits(own: Table, rest: Table, highs: Int[Array, " b"], count: Index) -> Array:
+def _best_splits(
+    own: Table,
+    rest: Table,
+    own_surplus: Table,
+    rest_surplus: Table,
+    highs: Int[Array, " b"],
+    count: Index,
+) -> Array:
     """A mask has high bits, and within a block that fits the cache, middle and low ones."""
     splits, middles, cells = jnp.asarray(_splits()), BLOCK // _UNROLLED, own.shape[1]
     own, rest = (table.reshape(-1, _UNROLLED, cells) for table in (own, rest))
@@ -144,7 +154,9 @@ def _best_splits(own: Table, rest: Table, highs: Int[Array, " b"], count: Index)
 
                 return [best(low, result) for low, result in enumerate(results)]
 
-            return (part - 1) & high, repeat(len(splits), over_group, results)
+            surplus = at(own_surplus, part) + at(rest_surplus, high ^ part)
+            counts = jnp.exp(jnp.minimum(surplus, 80)).sum() > 1
+            return (part - 1) & high, repeat(jnp.where(counts, len(splits), 0), over_group, results)
 
         return repeat(1 << lax.population_count(high), over_part, (high, results))[1]
 

@@ -53,7 +53,7 @@ def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
         grid = priced.Coarsened.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
         accounts, outlook = (
             len(problem.rules.budgets) if problem.rules else 0,
-            Outlook.of(state, grid),
+            Outlook.of(state, *grid[:2]),
         )
         tolls = rng.random(accounts) * 9 / (problem.rules.budgets + 1 if accounts else 1)
         all_prices = (

@@ -1,4 +1,5 @@
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfair as jf
+from jaxfair.search.exact import bundle_bound
 from jaxfair.search.exact.bundle_bound import BundleBound
 from tests import oracle
 from tests.examples import WELFARES_OF_THREE, context, instances, make
@@ -66,6 +68,13 @@ def test_auto_proves_every_combination(instance, welfare, ex_ante):
     objective, measure = ("ex_ante", oracle.uca) if ex_ante else ("ex_post", oracle.ucp)
     solution = jf.solve(instance, objective=objective, welfare=welfare, time_limit=120)
     assert_proven(solution, oracle.optimum(instance, welfare, measure))
+
+
+@settings(max_examples=12)
+@given(instances(3, 8))
+def test_screening_by_prices_loses_no_optimum(instance):
+    with mock.patch.object(bundle_bound, "_LEAST_SCREENED_OBJECTS", 0):
+        assert_proven(jf.solve(instance, "exact", time_limit=120), oracle.optimum(instance))
 
 
 def test_the_value_does_not_depend_on_the_order():
