@@ -58,3 +58,11 @@ def test_docstrings():
 def test_the_script_for_table_1(capsys):
     runpy.run_path(str(ROOT / "examples" / "table_1.py"))
     assert capsys.readouterr().out.splitlines()[17] == "uca = 3.00, ucp = 1.88"
+
+
+def test_the_first_hour_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["first_hour.py", str(tmp_path / "plot.png")])
+    runpy.run_path(str(ROOT / "examples" / "first_hour.py"))
+    uca, ucm, sampled = map(float, re.findall(r": (\S+) times", capsys.readouterr().out))
+    assert uca > ucm > 1 == pytest.approx(sampled, abs=0.05)
+    assert (tmp_path / "plot.png").stat().st_size > 10_000

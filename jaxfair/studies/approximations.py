@@ -1,14 +1,13 @@
 """The mixed utility against Monte Carlo: inside the greedy (claim 4), and against exact values."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.arrays import Allocations, Vector
+from jaxfair.arrays import Allocations
 from jaxfair.eval.evaluators import ucp
 from jaxfair.eval.mixed import RULES, ucm
 from jaxfair.eval.sampling import monte_carlo
@@ -17,26 +16,36 @@ from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
 from jaxfair.studies.figures import Measure, chart, size_of
-from jaxfair.studies.races import race_chart, races
+from jaxfair.studies.replays import replay_chart, replays, timed
 from jaxfair.studies.statistics import agreement
 
 _SET_SIZES = (2, 5, 8, 11)
 _DRAWS = (16, 128, 1024, 8192)
 _BATCH, _BATCHES, _STOCK = 256, 16, 16
+_STOCKED = functools.partial(Greedy, stock_size=4, exact_interval=64)
 _VARIANTS = {
     "exact": Greedy(scorer="exact"),
     **{
-        f"mixed {size}, {rule}": Greedy(scorer="mixed", mixed_size=size, mixed_rule=rule)
+        f"mixed {size}, {rule}": _STOCKED(scorer="mixed", mixed_size=size, mixed_rule=rule)
         for rule in RULES
         for size in (2, 8)
     },
-    **{f"Monte Carlo {draws}": Greedy(scorer="monte_carlo", samples=draws) for draws in _DRAWS[:3]},
+    **{f"Monte Carlo {n}": _STOCKED(scorer="monte_carlo", samples=n) for n in _DRAWS[:3]},
 }
+_PAIRS = tuple(
+    (name, other)
+    for name in _VARIANTS
+    for other in _VARIANTS
+    if (name.startswith("mixed") and other.startswith("Monte")) or name != other == "exact"
+)
+_DIRECT_INSTANCES = 10  # These measures are means over thousands of allocations each.
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
     for case in settings.cases():
-        yield from races(case, _VARIANTS)
+        yield from replays(case, _VARIANTS)
+        if case.number >= _DIRECT_INSTANCES:
+            continue
         for family in ("exact", *(f"mixed, {rule}" for rule in RULES), "Monte Carlo"):
             yield Run(case, f"direct: {family}", functools.partial(_direct, case, family))
 
@@ -62,21 +71,10 @@ def _direct(case: Case, family: str) -> list[Measurement]:
     rows = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
     exact, found = np.asarray(ucp(instance, rows), float), []
     for setting, score in _scorers(instance, family, case.seed).items():
-        rough, seconds = _timed(score, rows)
-        measures = agreement(rough, exact, _BATCH, _STOCK) | {
-            "microseconds": 1e6 * seconds / len(rows)
-        }
+        rough, seconds = timed(functools.partial(score, rows))
+        measures = agreement(rough, exact, _BATCH, _STOCK) | {"microseconds": 1e6 * seconds}
         found += [(name, setting, value) for name, value in measures.items()]
     return found
-
-
-def _timed(score: Callable[[Allocations], Any], rows: Allocations) -> tuple[Vector, float]:
-    times = []
-    for _ in range(3):  # The first compiles.
-        began = time.perf_counter()
-        values = np.asarray(score(rows), float)
-        times.append(time.perf_counter() - began)
-    return values, min(times)
 
 
 def _legend(family: str) -> str:
@@ -102,7 +100,7 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
     )
     cost = Measure("cost", "Cost per allocation (µs)", "log")
     return {
-        "greedy": race_chart(summary, *_VARIANTS),
+        "greedy": replay_chart(summary, *_VARIANTS),
         "direct": chart(
             direct,
             measures,
@@ -113,8 +111,9 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
 
 
 STUDY = Study(
-    Settings(((5, 12), (5, 20), (10, 50), (10, 100)), 10, 0.3),
-    Settings(((5, 12), (10, 50)), 3, 0.25),
+    Settings(((5, 12), (10, 50)), 200, 0.002),
+    Settings(((5, 12),), 20, 0.002),
     _runs,
     _figures,
+    _PAIRS,
 )

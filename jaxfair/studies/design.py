@@ -61,10 +61,12 @@ class Run(NamedTuple):
     case: Case
     variant: str
     measure: Callable[[], list[Measurement]]
+    method: str = ""  # Keeps apart, in a journal, runs of one variant that were measured otherwise.
 
     @property
     def key(self) -> str:
-        return "{}x{}/{}/{}".format(*self.case.size, self.case.number, self.variant)
+        key = "{}x{}/{}/{}".format(*self.case.size, self.case.number, self.variant)
+        return f"{key}/{self.method}" if self.method else key
 
 
 class Study(NamedTuple):
@@ -72,3 +74,4 @@ class Study(NamedTuple):
     quick: Settings
     runs: Callable[[Settings], Iterator[Run]]
     figures: Callable[[list[Row]], dict[str, Figure]]  # From the summary's rows.
+    pairs: tuple[tuple[str, str], ...] = ()  # Variants, each with the one to compare it with.

@@ -54,7 +54,10 @@ def _figures(summary: list[Row]) -> dict[str, Figure]:
     }
 
 
-_SIZES = (*((5, m) for m in range(9, 13)), *((7, m) for m in range(8, 11)))
 STUDY = Study(
-    Settings(_SIZES, 5, 2.0), Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0), _runs, _figures
+    Settings(((5, 8), (5, 9), (5, 10), (7, 8)), 30, 5.0),
+    Settings(((5, 8), (5, 9), (7, 8), (7, 9)), 4, 1.0),
+    _runs,
+    _figures,
+    (("(b)", "(a)"), ("(c)", "(b)"), ("(d)", "(c)"), ("exact", "(d)")),
 )

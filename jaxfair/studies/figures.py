@@ -39,15 +39,26 @@ def chart(
     series: Callable[[Row], str] = variant_of,
 ) -> Figure:
     """One row of panels per measure and one column per `panel`. `x.name` is a key of the rows."""
-    rows = [row for row in summary if row["measure"] in {measure.name for measure in measures}]
-    panels, labels = (list(dict.fromkeys(map(key, rows))) for key in (panel, series))
+    return panels(summary, [(measure, x) for measure in measures], panel=panel, series=series)
+
+
+def panels(
+    summary: list[Row],
+    measures: Sequence[tuple[Measure, Measure]],
+    *,
+    panel: Callable[[Row], str] = size_of,
+    series: Callable[[Row], str] = variant_of,
+) -> Figure:
+    """As `chart`, with an `x` of its own for each measure."""
+    rows = [row for row in summary if row["measure"] in {y.name for y, _ in measures}]
+    titles, labels = (list(dict.fromkeys(map(key, rows))) for key in (panel, series))
     figure = Figure(
-        (3.9 * max(len(panels), 1) + 2.6, 3.0 * len(measures) + 0.5), layout="constrained"
+        (3.9 * max(len(titles), 1) + 2.6, 3.0 * len(measures) + 0.5), layout="constrained"
     )
-    grid = figure.subplots(len(measures), max(len(panels), 1), squeeze=False)
+    grid = figure.subplots(len(measures), max(len(titles), 1), squeeze=False)
     handles = {}
-    for measure, axes in zip(measures, grid, strict=True):
-        for title, ax in zip(panels, axes, strict=False):
+    for (measure, x), axes in zip(measures, grid, strict=True):
+        for title, ax in zip(titles, axes, strict=False):
             lines = collections.defaultdict(list)
             for row in rows:
                 if row["measure"] == measure.name and panel(row) == title:

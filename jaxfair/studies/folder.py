@@ -1,5 +1,6 @@
 """A study's folder: its settings, and a journal from which a run resumes."""
 
+import dataclasses
 import hashlib
 import importlib.metadata
 import json
@@ -85,6 +86,18 @@ class Folder:
         finished = {entry["run"]: entry["rows"] for entry in map(json.loads, whole.splitlines())}
         os.truncate(self._journal, len(whole))
         return finished
+
+
+def stored_settings(path: str | os.PathLike[str] | None, default: Settings) -> Settings:
+    """The amount of work that a folder began with, so that it resumes whatever the defaults are."""
+    if path is None:
+        return default
+    try:
+        stored = json.loads(Path(path, "settings.json").read_text("utf-8"))["settings"]
+        amounts = {key: stored[key] for key in ("instances", "time_limit")}
+        return dataclasses.replace(default, sizes=tuple(map(tuple, stored["sizes"])), **amounts)
+    except (OSError, ValueError, KeyError, TypeError):  # `Folder` says what is wrong.
+        return default
 
 
 def _described(name: str, settings: Settings) -> dict[str, Any]:

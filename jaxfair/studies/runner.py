@@ -13,8 +13,8 @@ from jaxfair.model.instance import Instance, checked_instance
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
 from jaxfair.studies.design import COLUMNS, Row, Run, Settings, Size
-from jaxfair.studies.folder import Folder
-from jaxfair.studies.statistics import SUMMARY_COLUMNS, summarise
+from jaxfair.studies.folder import Folder, stored_settings
+from jaxfair.studies.statistics import PAIRED_COLUMNS, SUMMARY_COLUMNS, compare, summarise
 
 STUDIES = {
     "exact": exact.STUDY,
@@ -23,7 +23,7 @@ STUDIES = {
     "approximations": approximations.STUDY,
     "stock": stock.STUDY,
 }
-_SAVE_SECONDS = 2.0
+_SAVE_SECONDS = 20.0
 
 
 def run_study(
@@ -42,13 +42,14 @@ def run_study(
     """Runs a study and returns one dictionary per measurement.
 
     With `output` it also writes the rows, a summary, the figures and the settings to that folder,
-    and resumes from what is there. What is left as `None` takes the study's default, or its
-    `quick` setting. `max_steps` replaces `time_limit`, which makes all but the times repeatable.
+    and resumes from what is there. What is left as `None` takes the folder's setting, or else the
+    study's default or `quick` one.
+    `max_steps` replaces `time_limit`, which makes all but the times repeatable.
     `instance` replaces the random instances. `progress` gets the runs done and their total.
     """
     study = STUDIES[one_of("The study", str(name).replace("_", "-"), STUDIES)]
     settings = _settings(
-        study.quick if quick else study.default,
+        stored_settings(output, study.quick if quick else study.default),
         sizes,
         instances,
         time_limit,
@@ -60,8 +61,18 @@ def run_study(
     folder = None if output is None else Folder(Path(output), name.replace("_", "-"), settings)
     finished, saved = folder.finished if folder else {}, time.perf_counter()
 
+    keys = {run.key for run in runs}
+    # Folders of release 0.1 hold races against the clock, which must not mix with replays.
+    races = [
+        row | {"variant": f"race: {row['variant']}"}
+        for key, stored in finished.items()
+        if key not in keys
+        for row in stored
+    ]
+    finished = {key: stored for key, stored in finished.items() if key in keys}
+
     def rows() -> list[Row]:
-        return [row for run in runs for row in finished.get(run.key, ())]
+        return races + [row for run in runs for row in finished.get(run.key, ())]
 
     try:
         for run in (run for run in runs if run.key not in finished):
@@ -78,6 +89,8 @@ def run_study(
             folder.write_table("results.csv", COLUMNS, rows())
     if folder:
         folder.write_table("summary.csv", SUMMARY_COLUMNS, summary := summarise(rows()))
+        if study.pairs:
+            folder.write_table("paired.csv", PAIRED_COLUMNS, compare(rows(), study.pairs))
         for title, figure in study.figures(summary).items():
             for kind in ("png", "svg"):
                 write_atomically(folder.path / f"{title}.{kind}", figure_bytes(figure, kind))

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxfair.search.settings import Greedy
 from jaxfair.studies.design import Row, Run, Settings, Study
-from jaxfair.studies.races import race_chart, races
+from jaxfair.studies.replays import replay_chart, replays
 
 _VARIANTS = {
     **{
@@ -23,11 +23,27 @@ _VARIANTS = {
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
-    return (run for case in settings.cases() for run in races(case, _VARIANTS))
+    return (run for case in settings.cases() for run in replays(case, _VARIANTS))
 
 
 def _figures(summary: list[Row]) -> dict[str, Figure]:
-    return {"stock": race_chart(summary, "stock"), "phi": race_chart(summary, "phi")}
+    return {"stock": replay_chart(summary, "stock"), "phi": replay_chart(summary, "phi")}
 
 
-STUDY = Study(Settings(((5, 12), (10, 50)), 12, 0.3), Settings(((5, 12),), 6, 0.3), _runs, _figures)
+_PAIRS = (
+    *(
+        (f"stock {size}, interval {interval}", f"stock 1, interval {interval}")
+        for interval in (4, 256)
+        for size in (16, 256)
+    ),
+    ("stock 1, interval 256", "stock 1, interval 4"),
+    *((name, "phi default range") for name in _VARIANTS if name.startswith("phi 0")),
+    ("phi default range, by weight", "phi default range"),
+)
+STUDY = Study(
+    Settings(((5, 12), (10, 50)), 200, 0.002),
+    Settings(((5, 12),), 20, 0.002),
+    _runs,
+    _figures,
+    _PAIRS,
+)

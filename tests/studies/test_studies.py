@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import pytest
 import jaxfair as jf
 from jaxfair.studies import approximations, run_study
 from jaxfair.studies.design import Case, Settings
-from jaxfair.studies.statistics import agreement, mean_interval, summarise
+from jaxfair.studies.replays import best_stocked
+from jaxfair.studies.statistics import agreement, compare, mean_interval, summarise
 from tests import oracle
 from tests.examples import make
 
@@ -99,7 +101,8 @@ def test_runs_that_end_unproven_are_counted():
 
 
 def test_statistics_on_known_data():
-    assert mean_interval([1, 2, 3]) == pytest.approx((2, -0.4841, 4.4841), abs=1e-4)
+    assert mean_interval([1, 2, 3]) == pytest.approx((2, 1, 3))
+    assert mean_interval([0] * 9 + [1])[1] == 0
     assert mean_interval([1] * 10, yes_or_no=True) == pytest.approx((1, 0.7225, 1), abs=1e-4)
     head = {"agents": 2, "objects": 5, "variant": "v", "measure": "m", "x": None}
     (row,) = summarise([head | {"value": value} for value in (1, 3)])
@@ -108,3 +111,42 @@ def test_statistics_on_known_data():
     assert list(agreement(exact + 0.9, exact, 4, 1).values()) == pytest.approx([0.2, 0.2, 1, 1])
     assert agreement(-exact, exact, 4, 3)["survival"] == 0
     assert agreement(np.array([1, 2, 3, 4, 8, 7, 6, 5.0]), exact, 4, 1)["survival"] == 0.5
+
+
+def test_pairs_show_what_the_spread_between_instances_hides():
+    head = {"agents": 2, "objects": 5, "x": None}
+    rows = [
+        head | {"instance": n, "variant": variant, "measure": measure, "value": value}
+        for n in range(1, 20)
+        for variant, measure, value in (
+            ("new", "ucp", 100 * n + 1),
+            ("old", "ucp", 100 * n),
+            ("new", "nodes", n),
+            ("old", "nodes", 4 * n),
+        )
+    ]
+    gain, effort = compare(rows, [("new", "old")])
+    assert (gain["low"], gain["high"]) == (1, 1)
+    assert (effort["low"], effort["high"]) == pytest.approx((0.25, 0.25))
+
+
+def test_a_replay_evaluates_only_the_best_distinct_of_each_period():
+    rough, exact = np.array([9, 9, 5, 1, 2, 3.0]), np.array([1, 1, 4, 8, 6, 2.0])
+    identities = np.array([0, 0, 2, 3, 4, 5])
+    how = jf.Greedy(stock_size=2, exact_interval=2)
+    assert [best_stocked(identities[:n], rough, exact, how) for n in (2, 4, 6)] == [1, 4, 6]
+
+
+def test_a_folder_of_races_keeps_its_rows_and_its_settings(tmp_path):
+    old = {"agents": 2, "objects": 5, "instance": 0, "variant": "phi 0.1", "measure": "shortfall"}
+    old |= {"x": 0.3, "value": 0.25}
+    sample = Path(__file__).parents[1] / "io" / "formats" / "study-1" / "settings.json"
+    head = json.loads(sample.read_text())
+    head["settings"] |= {"study": "stock", "instances": 1, "time_limit": 0.002, "max_steps": None}
+    (tmp_path / "settings.json").write_text(json.dumps(head))
+    (tmp_path / "journal.jsonl").write_text(
+        json.dumps({"run": "2x5/0/phi 0.1", "rows": [old]}) + "\n"
+    )
+    rows = run_study("stock", tmp_path)
+    assert rows[0] == old | {"variant": "race: phi 0.1"}
+    assert len(values(rows, "ucp", "phi 0.1")) == 1
