@@ -9,11 +9,14 @@ from jaxfair.errors import InputError
 from jaxfair.io import limits
 from jaxfair.io.layouts import Fields
 from jaxfair.model.instance import Instance
+from jaxfair.model.limits import Limit
 from jaxfair.text import listing, quoted
 
 INSTANCE_FORMAT = "jaxfair-instance"
 ALLOCATION_FORMAT = "jaxfair-allocation"
 VERSION = 1
+_WITH_LIMITS = 2  # Only instances with limits have it, so that older releases open the rest.
+_LIMIT_KEYS = ("objects", "budget", "agent", "each", "name")
 
 _AS_IS = (
     "weights",
@@ -26,6 +29,7 @@ _AS_IS = (
     "bundle_conflicts",
     "quality",
     "scenario_probs",
+    "limits",
 )
 _FIELDS = {key: key for key in _AS_IS} | {
     "probabilities": "probs",
@@ -43,9 +47,11 @@ _PAIRS = ("forbidden", "conflicts", "bundle_conflicts")
 def check_format(document: dict[str, Any], expected: str) -> None:
     if (found := document.get("format", expected)) != expected:
         raise InputError(f"The format is {quoted(found)}. A {quoted(expected)} is needed here.")
-    if (version := document.get("version", VERSION)) != VERSION:
+    version = document.get("version", VERSION)
+    newest = _WITH_LIMITS if expected == INSTANCE_FORMAT else VERSION
+    if str(version).removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise InputError(
-            f"The format version is {quoted(version)}, and this jaxfair reads version {VERSION}. "
+            f"The format version is {quoted(version)}, and this jaxfair reads up to {newest}. "
             "Upgrade jaxfair."
         )
 
@@ -69,7 +75,39 @@ def read_document(document: dict[str, Any]) -> Fields:
             fields[_FIELDS[key]] = _as_pairs(key, value) if _FIELDS[key] in _PAIRS else value
     if "weights" not in fields:
         raise InputError("The JSON has no 'valuations' and no 'weights'. Add one of them.")
+    if "limits" in fields:
+        listed = (
+            fields["limits"] if isinstance(fields["limits"], list | tuple) else [fields["limits"]]
+        )
+        fields["limits"] = [_read_limit(entry, number) for number, entry in enumerate(listed, 1)]
     return _completed(fields)
+
+
+def _read_limit(entry: Any, number: int) -> Limit:
+    if isinstance(entry, Limit):
+        return entry
+    if not isinstance(entry, dict) or not {"objects", "budget"} <= set(entry) <= set(_LIMIT_KEYS):
+        raise InputError(
+            f"Limit {number} is {quoted(entry)}. Give 'objects' and 'budget', and at most "
+            "'agent', 'each' and 'name' besides."
+        )
+    return Limit(**entry)
+
+
+def _limit_document(limit: Limit, instance: Instance) -> dict[str, Any]:
+    def named(names: tuple[str, ...], reference: str | int | None) -> str | None:
+        return names[reference] if isinstance(reference, int) else reference
+
+    objects = [named(instance.objects, item) for item in limit.objects]
+    is_count = set(limit.costs) <= {1}
+    entries = (
+        objects if is_count else dict(zip(objects, limit.costs, strict=True)),
+        limit.budget,
+        named(instance.agents, limit.agent),
+        limit.each or None,
+        limit.name,
+    )
+    return {key: v for key, v in zip(_LIMIT_KEYS, entries, strict=True) if v is not None}
 
 
 def _refuse_seats(capacities: Any) -> None:
@@ -153,10 +191,12 @@ def instance_document(instance: Instance) -> dict[str, Any]:
             key: [(objects[a], objects[b]) for a, b in getattr(instance, key)] or None
             for key in _PAIRS[1:]
         },
+        "limits": [_limit_document(limit, instance) for limit in instance.limits] or None,
     }
     present = {
         key: v.tolist() if isinstance(v, np.ndarray) else v
         for key, v in fields.items()
         if v is not None
     }
-    return {"format": INSTANCE_FORMAT, "version": VERSION, **present}
+    version = _WITH_LIMITS if instance.limits else VERSION
+    return {"format": INSTANCE_FORMAT, "version": version, **present}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfair.arrays import Matrix, Vector
 from jaxfair.errors import InputError
 from jaxfair.io import limits
+from jaxfair.io.budgets import Budgets
 from jaxfair.io.numbers import is_number
 from jaxfair.io.table import Table, as_name
 from jaxfair.io.tidying import drop_extras, drop_footnotes, drop_index, warn_of_unlabelled_totals
@@ -79,14 +80,17 @@ def _objects(table: Table) -> Fields:
     if chance == labels:
         raise InputError("No column names the objects. Add one headed 'object'.")
     pairs = {kind: column for kind in _PAIRS if (column := table.find(kind)) is not None}
-    columns = [i for i in range(len(table.header)) if i not in (labels, chance, *pairs.values())]
+    budgets = Budgets(table, labels, chance)
+    taken = (labels, chance, *pairs.values(), *budgets.columns)
+    columns = [i for i in range(len(table.header)) if i not in taken]
     agents = _agent_names(table, columns)
     forbidden = [
         (agent, as_name(table.columns[labels][row]))
         for agent, column in zip(agents, columns, strict=True)
         for row in _blank_forbidden(table, column)
     ]
-    table.settle_decimal(columns, [] if chance is None else [chance])
+    table.settle_decimal(columns + budgets.costs, [] if chance is None else [chance])
+    amounts = budgets.take_rows(dict(zip(columns, agents, strict=True)))
     fields = _take_agent_rows(table, labels, columns, chance)
     objects = table.names(labels, "object")
 
@@ -98,6 +102,7 @@ def _objects(table: Table) -> Fields:
 
     fields["weights"] = np.array(list(map(weights, columns, agents)))
     fields["probs"] = _probabilities(table, chance, objects)
+    fields["limits"] = budgets.limits(amounts, objects)
     warn_of_unlabelled_totals(fields["weights"], agents, objects, table.options.note)
     for kind, column in pairs.items():
         fields[kind] = _conflicts(table, column, objects)

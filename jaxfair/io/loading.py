@@ -134,6 +134,7 @@ def _description(instance: Instance, layout: str | None) -> str:
         "scenario": 0 if instance.quality is None else len(instance.quality),
         "forbidden pair": len(instance.forbidden),
         "conflict": len(instance.conflicts) + len(instance.bundle_conflicts),
+        "limit": len(instance.limits),
     }
     parts = [counted(count, noun) for noun, count in extras.items() if count]
     parts += [

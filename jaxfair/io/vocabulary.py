@@ -29,7 +29,7 @@ _ROLES = {word: role for role, words in _WORDS.items() for word in words.split("
 _FORBIDDEN = {"forbidden", "interdit"}
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text)
     letters = unicodedata.normalize("NFKD", text.casefold())
     return " ".join(
@@ -44,7 +44,7 @@ def role_of(cell: Any) -> str | None:
 
 @functools.lru_cache(maxsize=1024)
 def _role(text: str) -> str | None:
-    words = _plain(re.sub(r"\(.*?\)|\[.*?\]", "", text))
+    words = plain(re.sub(r"\(.*?\)|\[.*?\]", "", text))
     words = re.sub(r" (in |en )?(percent|pct|pourcentage)$| (in|en)$", "", words)
     stem = re.sub(r"^(name of( the)?|nom (de l|de la|du|de|d)) | (name|id)s?$", "", words)
     for candidate in (words, words.removesuffix("s"), stem, stem.removesuffix("s")):

@@ -49,6 +49,7 @@ def instance_csv(instance: Instance) -> str:
     extras = (
         instance.quality is not None
         or instance.entitlements is not None
+        or instance.limits
         or problem_of(instance).constraints
     )
     rows = zip(instance.objects, instance.probs, *instance.weights, strict=True)
