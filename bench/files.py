@@ -1,10 +1,15 @@
 """Time and memory to load large files."""
 
+import contextlib
+import io
+import json
 import tempfile
 from pathlib import Path
 
 import jaxfair as jf
+from bench import common
 from bench.common import header, in_fresh_process, once, peak_megabytes, row
+from jaxfair.cli import run
 
 
 def _load(path):
@@ -48,4 +53,28 @@ def files():
             row(name, *cells)
 
 
-TABLES = {"files": files}
+def brought():
+    """Files as people bring them, each with its right result or the words of a right refusal."""
+    folder = common.SHARED / "inputs" / "brought"
+    if not folder.exists():
+        raise common.MissingDataError(f"{folder} is not there.")
+    header("File", "Flags", "Result")
+    for case in json.loads((folder / "expected.json").read_text("utf-8")):
+        flags = case.get("args", [])
+        paths = [str(folder / flag) if (folder / flag).exists() else flag for flag in flags]
+        output, errors = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
+            status = run(["solve", str(folder / case["file"]), "--json", *paths])
+        words = (
+            case.get("refused") or case.get("or_refused") if status else case.get("mentions", [])
+        )
+        is_right = words is not None and all(word in errors.getvalue() for word in words)
+        if not status:
+            plan = json.loads(output.getvalue())
+            is_right &= abs(plan["ucp"] - case.get("ucp", -1)) < 1e-6
+            is_right &= list(plan["allocation"]) == case.get("agents", list(plan["allocation"]))
+        verdict = ("refused" if status else "read") if is_right else f"WRONG: {errors.getvalue()}"
+        row(case["file"], " ".join(flags), verdict)
+
+
+TABLES = {"files": files, "brought": brought}

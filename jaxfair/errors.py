@@ -5,6 +5,10 @@ class InputError(ValueError):
     """The input is wrong. The message names the cause, the place and the remedy."""
 
 
+class NoProbabilitiesError(InputError):
+    """The weights were read, but nothing says how likely the objects are to be good."""
+
+
 class TooLargeError(InputError):
     """The input is past a stated limit. The message names the way out."""
 

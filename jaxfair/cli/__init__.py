@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxfair
-from jaxfair.cli import console, evaluate, generate, solve, study
+from jaxfair.cli import console, evaluate, generate, inspect, solve, study
 from jaxfair.errors import HostLostError, InputError
 
 BAD_INPUT = 2
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (solve.solve, evaluate.evaluate, generate.generate, study.study):
+for _command in (solve.solve, evaluate.evaluate, inspect.inspect, generate.generate, study.study):
     app.command()(_command)
 
 

@@ -1,20 +1,19 @@
 """What the command line sets up around a command: messages, progress and the compilation cache."""
 
 import contextlib
+import functools
 import logging
 import os
+import re
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-
-import jax
-import platformdirs
-
-from jaxfair.search.loop import THREAD_NAME
+from typing import Any
 
 _MOST_CACHE_BYTES = 200 * 2**20
+_UNREADABLE = "Error reading persistent compilation cache"
 
 
 @contextlib.contextmanager
@@ -23,7 +22,6 @@ def session() -> Iterator[None]:
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    _cache_compiled_code()
     try:
         yield
     finally:
@@ -31,12 +29,15 @@ def session() -> Iterator[None]:
         log.setLevel(level)
         sys.stdout.flush()
         for thread in threading.enumerate():
-            if thread.name == THREAD_NAME:
+            if thread.name.startswith("jaxfair-search"):
                 thread.join(1.0)  # It may be writing to the cache.
 
 
-def _cache_compiled_code() -> None:
+def cache_compiled_code() -> None:
     """The cache holds native code, so it lives in a directory that only this user can write."""
+    import jax
+    import platformdirs
+
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") is not None:
@@ -45,7 +46,24 @@ def _cache_compiled_code() -> None:
         folder = platformdirs.user_cache_path("jaxfair")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _prune(folder)
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = functools.partial(_replace_entry, folder, warnings.showwarning)
         jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _replace_entry(folder: Path, show: Callable[..., None], message: Any, *place: Any) -> None:
+    """JAX never overwrites an entry, so one that a kill cut short would stay for good."""
+    if not (found := re.match(_UNREADABLE + r" entry for '([\w<>.-]+)'", str(message))):
+        return show(message, *place)
+    for path in folder.glob(f"{found[1]}-*-cache"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def print_table(text: str) -> None:
+    """The byte-order mark is for Excel, and a terminal may not be able to show it."""
+    is_for_a_file = not sys.stdout.isatty() and "utf" in (sys.stdout.encoding or "").lower()
+    print(text if is_for_a_file else text.removeprefix("\ufeff"), end="")
 
 
 def _prune(folder: Path) -> None:

@@ -4,18 +4,13 @@ from typing import Annotated
 
 from typer import Argument
 
-import jaxfair as jf
 from jaxfair.cli import options as opt
-from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, write_report
+from jaxfair.cli.console import print_table
+from jaxfair.cli.reading import Reading, reads
 from jaxfair.errors import InputError
-from jaxfair.io import writing
-from jaxfair.io.allocations import load_allocations
-from jaxfair.io.batches import BatchValues
-from jaxfair.io.destinations import write_atomically
-from jaxfair.model.welfare import parse_welfare, resolve_welfare
-from jaxfair.report.summary import Summary
 
 
+@reads
 def evaluate(
     file: Annotated[str, Argument(metavar="FILE", help=opt.FILE_HELP)],
     allocation: Annotated[
@@ -25,30 +20,26 @@ def evaluate(
     as_json: opt.Json = False,
     output: opt.Output = None,
     report: opt.Report = None,
-    probability: opt.Probability = None,
-    scenarios: opt.Scenarios = None,
-    layout: opt.Layout = None,
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     devices: opt.Devices = None,
     coordinator: opt.Coordinator = None,
     processes: opt.Processes = None,
     process_id: opt.ProcessId = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Show the values and risks of an allocation, or the values of a batch."""
-    check_outputs(output, report, file, allocation, scenarios)
-    instance = jf.load(
-        file,
-        probability=probability,
-        scenarios=scenarios,
-        layout=layout,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, write_report
+    from jaxfair.io import writing
+    from jaxfair.io.allocations import load_allocations
+    from jaxfair.io.batches import BatchValues
+    from jaxfair.io.destinations import write_atomically
+    from jaxfair.model.welfare import parse_welfare, resolve_welfare
+    from jaxfair.report.summary import Summary
+
+    check_outputs(output, report, file, allocation, reading.scenarios)
+    instance = reading.load(file)
     measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
-    allocations = load_allocations(allocation, instance, encoding)
+    allocations = load_allocations(allocation, instance, reading.encoding)
     if allocations.ndim > 1 and report:
         raise InputError("--report is for one allocation, and this is a batch. Leave it out.")
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
@@ -58,7 +49,7 @@ def evaluate(
     if process_id:
         return
     if batch:
-        print(writing.json_text(batch.document()) if as_json else batch.csv(), end="")
+        print_table(writing.json_text(batch.document()) if as_json else batch.csv())
         if output:
             text = writing.json_text(batch.document()) if writing.is_json(output) else batch.csv()
             write_atomically(output, text)

@@ -6,11 +6,9 @@ from typing import Annotated
 from typer import Option
 
 import jaxfair as jf
-from jaxfair.checks import whole_number
 from jaxfair.cli import options as opt
-from jaxfair.cli.files import check_outputs, open_example
+from jaxfair.cli.console import print_table
 from jaxfair.errors import InputError
-from jaxfair.io import writing
 
 
 def generate(
@@ -28,6 +26,10 @@ def generate(
     ] = None,
 ) -> None:
     """Write a random instance."""
+    from jaxfair.checks import whole_number
+    from jaxfair.cli.files import check_outputs, open_example
+    from jaxfair.io import writing
+
     check_outputs(output, None)
     if example and agents is None and objects is None:
         instance = jf.load(open_example())
@@ -39,4 +41,4 @@ def generate(
     if output:
         jf.save(instance, output)
     else:
-        print(writing.instance_csv(instance), end="")
+        print_table(writing.instance_csv(instance))

@@ -5,27 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 from typer import Option
 
-from jaxfair.checks import whole_number
+from jaxfair.cli.console import cache_compiled_code
 from jaxfair.errors import InputError
-from jaxfair.runtime.hosts import Cluster
 from jaxfair.text import quoted
 
 FILE_HELP = "CSV, TSV, xlsx, ods or JSON; - for standard input."
-Probability = Annotated[
-    float | None, Option(metavar="P", help="Every object's chance, for a file that has none.")
-]
-Scenarios = Annotated[
-    str | None, Option(metavar="FILE", help="A table of qualities in 0..1, one column per object.")
-]
-Layout = Annotated[
-    str | None, Option(metavar="KIND", help="A row is: objects, agents or requests.")
-]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
 Welfare = Annotated[str, Option(metavar="W", help="min, sum, nash, power:Q or owa:W1,W2,...")]
 Seed = Annotated[int, Option(metavar="N", help="Seeds the random numbers.")]
 MaxSteps = Annotated[
@@ -52,7 +38,13 @@ ProcessId = Annotated[int | None, Option(metavar="I", help="This process's numbe
 def chosen_devices(
     devices: str | None, coordinator: str | None, processes: int | None, process_id: int | None
 ) -> Iterator[Any]:
-    """What to pass as `devices=`."""
+    """What to pass as `devices=`, with JAX set up for the work."""
+    import jax
+
+    from jaxfair.checks import whole_number
+    from jaxfair.runtime.hosts import Cluster
+
+    cache_compiled_code()
     given = [option is not None for option in (coordinator, processes, process_id)]
     if any(given) and (not all(given) or devices):
         raise InputError(

@@ -5,18 +5,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import jaxfair as jf
-from jaxfair.checks import one_of, real_number, whole_number
 from jaxfair.cli import options as opt
 from jaxfair.cli.console import progress_bar
-from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, open_example, write_report
+from jaxfair.cli.reading import Reading, reads
 from jaxfair.errors import HostLostError, InputError
-from jaxfair.io.allocations import load_allocations
-from jaxfair.model.welfare import parse_welfare
-from jaxfair.report.sentences import standing
-from jaxfair.search.solution import summary_of
-from jaxfair.search.strategies import METHODS
 
 
+@reads
 def solve(
     file: Annotated[str | None, Argument(metavar="FILE", help=opt.FILE_HELP)] = None,
     example: Annotated[
@@ -43,21 +38,31 @@ def solve(
     as_json: opt.Json = False,
     output: opt.Output = None,
     report: opt.Report = None,
-    probability: opt.Probability = None,
-    scenarios: opt.Scenarios = None,
-    layout: opt.Layout = None,
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     devices: opt.Devices = None,
     coordinator: opt.Coordinator = None,
     processes: opt.Processes = None,
     process_id: opt.ProcessId = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Find the allocation that is best for whoever ends up worst off."""
+    from jaxfair.checks import one_of, real_number, whole_number
+    from jaxfair.cli.files import (
+        COMPARISON_SECONDS,
+        check_outputs,
+        deliver,
+        open_example,
+        write_report,
+    )
+    from jaxfair.io.allocations import load_allocations
+    from jaxfair.model.welfare import parse_welfare
+    from jaxfair.report.sentences import standing
+    from jaxfair.search.solution import summary_of
+    from jaxfair.search.strategies import METHODS
+
     if example == (file is not None):
         raise InputError("Give either a file to solve, or --example.")
-    check_outputs(output, report, file, scenarios, start)
+    check_outputs(output, report, file, reading.scenarios, start)
     goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
     chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
     settings: dict[str, Any] = {
@@ -71,16 +76,8 @@ def solve(
         "memory_limit": memory_limit,
     }
     source = open_example() if example else file
-    instance = jf.load(
-        source,
-        probability=probability,
-        scenarios=scenarios,
-        layout=layout,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    settings["start"] = start and load_allocations(start, instance, encoding)
+    instance = reading.load(source)
+    settings["start"] = start and load_allocations(start, instance, reading.encoding)
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
         try:
             with progress_bar(not process_id) as bar:

@@ -7,13 +7,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import jaxfair as jf
 from jaxfair.cli import options as opt
-from jaxfair.cli.console import progress_bar
+from jaxfair.cli.console import cache_compiled_code, progress_bar
+from jaxfair.cli.reading import Reading, reads
 from jaxfair.errors import InputError
 from jaxfair.text import quoted
 
 
+@reads
 def study(
     name: Annotated[
         str,
@@ -37,25 +38,16 @@ def study(
     file: Annotated[
         str | None, Option("--file", metavar="FILE", help="Study this instance, not random ones.")
     ] = None,
-    probability: opt.Probability = None,
-    layout: opt.Layout = None,
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Rerun one of the paper's experiments."""
     from jaxfair.studies import run_study
 
+    cache_compiled_code()
     instance = None
     if file is not None:
-        instance = jf.load(
-            file,
-            probability=probability,
-            layout=layout,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-        )
+        instance = reading.load(file)
     with progress_bar() as bar:
         tenths: set[int] = set()
 

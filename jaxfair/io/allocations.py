@@ -74,7 +74,9 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
         )
         header = ["agent", "object"] if is_agent else ["object", "agent"]  # It was left out.
         width = max(map(len, cells.rows))
-        cells = Cells([header + ["object"] * (width - 2), *cells.rows], cells.delimiter)
+        cells = Cells(
+            [header + ["object"] * (width - 2), *cells.rows], cells.delimiter, rest=cells.rest
+        )
     table = Table.of(cells, options, lambda row: "agent" in map(role_of, row))
     drop_index(table)
     who = table.find("agent")

@@ -17,6 +17,16 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "mac_roman", "cp850"]
+_LATIN_PAGES = {  # With the alphabets that tell them apart.
+    "cp1252": ("áéíóúýþæöð", "áéíóúýæøð", "åæøé"),
+    "cp1250": ("áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "čćđšž", "áéíóöőúüű"),
+    "cp1257": ("āčēģīķļņšūž", "ąčęėįšųūž", "äöõüšž"),
+    "cp1254": ("çğıi̇öşü",),
+    "mac_roman": (),
+    "cp850": (),
+}
+# What the letters of other pages look like when they are read as Western.
+_NOT_WESTERN = re.compile(r"[ðþý]|ç[^aouãõ]|[ìòù][a-z]|^[ a-z]*([âîû][ a-z]*){3,}$")
 
 
 def decode_text(data: bytes, options: Options) -> str:
@@ -61,18 +71,43 @@ def _refuse_if_mostly_utf8(data: bytes) -> None:
 
 
 def _code_page(data: bytes) -> str:
-    """The first Western page in which the words look right: detectors err on a few accents."""
-    accented = (
-        word for word in re.findall(rb"[A-Za-z\x80-\xff]+", data[: 2**20]) if not word.isascii()
-    )
-    words = b" ".join(accented)[:20_000]
-    for page in ("cp1252", "cp1250", "mac_roman", "cp850"):
-        if not _looks_garbled(words.decode(page, "replace")):
-            return page
+    """A detector knows other scripts, but errs on a few accents, where alphabets do better."""
     import charset_normalizer
 
-    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    found = re.findall(rb"[A-Za-z\x80-\xff]+", data[: 2**20])
+    words = b" ".join(word for word in found if not word.isascii())[:20_000]
+    if _is_japanese(data[: data.rfind(b"\n", 0, 2**20) + 1]):
+        return "cp932"
+    if sum(byte > 127 for byte in words) < 0.7 * len(words.replace(b" ", b"")):
+        readings = {page: words.decode(page, "replace") for page in _LATIN_PAGES}
+        tidy = [page for page, text in readings.items() if not _looks_garbled(text)]
+        if "cp1252" in tidy and not _NOT_WESTERN.search(readings["cp1252"].lower()):
+            return "cp1252"
+        for page, text in readings.items():
+            letters = {letter for letter in text.lower() if not letter.isascii()}
+            fits = any(letters <= set(alphabet) for alphabet in _LATIN_PAGES[page])
+            if fits and (
+                page in tidy or not {"mac_roman", "cp850"} & set(tidy) or len(letters) > 4
+            ):
+                return page
+        if tidy:
+            return tidy[0]
+    for sample in (data[: data.rfind(b"\n", 0, 2**20) + 1], words):
+        if best := charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best():
+            return best.encoding
+    return "cp1252"
+
+
+def _is_japanese(data: bytes) -> bool:
+    """Other scripts, read as Japanese, give half-width kana, rare kanji, or kanji amid Latin."""
+    try:
+        text = data.decode("cp932")
+    except UnicodeError:
+        return False
+    wide = [letter.encode("cp932", "replace") for letter in text if not letter.isascii()]
+    common = sum(len(code) == 2 and code[0] <= 0x98 for code in wide)
+    beside_latin = len(re.findall(r"[^\x00-\x7f][a-z]|[A-Za-z][^\x00-\x7f]", text))
+    return common > 0.8 * len(wide) and beside_latin < 0.3 * len(wide)
 
 
 def _looks_garbled(words: str) -> bool:

@@ -3,14 +3,16 @@
 import collections
 import csv
 import io
+import itertools
 import re
 from typing import Any
 
 from jaxfair.errors import InputError
 from jaxfair.io import limits
-from jaxfair.io.options import Cells
+from jaxfair.io.options import Cells, clean
 
 _DELIMITERS = "\t;,|"
+_HEAD_ROWS = 2000
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line.
 
 
@@ -23,15 +25,42 @@ def delimited_cells(text: str) -> Cells:
     limits.refuse_over(text.count(delimiter), limits.MOST_CELLS, "cells")
     reader = _reader(text, delimiter)
     try:
-        return Cells(list(reader), delimiter)
+        head = list(itertools.islice(reader, _HEAD_ROWS))
+        if (rest := _regular_columns(reader, len(head[-1]) if head else 0)) is not None:
+            return Cells(head, delimiter, rest=rest)
+        return Cells(list(reader := _reader(text, delimiter)), delimiter)
     except csv.Error as error:
         raise InputError(
             f"Row {reader.line_num}: {error}. Check the quotes around there."
         ) from None
 
 
+class _Cleaned(dict[str, str]):
+    """Equal cells share one string, which is cleaned once."""
+
+    def __missing__(self, cell: str) -> str:
+        return self.setdefault(cell, clean(cell))
+
+
+def _regular_columns(reader: Any, width: int) -> tuple[list[str], ...] | None:
+    """The remaining rows as columns, which take far less memory, unless one is ragged or blank."""
+    columns, cleaned = tuple(list[str]() for _ in range(width)), _Cleaned()
+    while rows := list(itertools.islice(reader, _HEAD_ROWS)):
+        if set(map(len, rows)) != {width} or not width:
+            return None
+        parts = [list(map(cleaned.__getitem__, cells)) for cells in zip(*rows, strict=True)]
+        if "" in parts[0] and not all(map(any, zip(*parts, strict=True))):
+            return None
+        for column, part in zip(columns, parts, strict=True):
+            column += part
+    return columns if columns and columns[0] else ()
+
+
 def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    # A StringIO would hold four bytes for each character.
+    data = io.BytesIO(text.rstrip("\r\n").encode("utf-8", "surrogatepass"))
+    lines = io.TextIOWrapper(data, "utf-8", "surrogatepass", newline="")
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _regularity(text: str, delimiter: str) -> tuple[float, float]:

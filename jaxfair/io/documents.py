@@ -7,7 +7,7 @@ import numpy as np
 from jaxfair.checks import is_sequence
 from jaxfair.errors import InputError
 from jaxfair.io import limits
-from jaxfair.io.layouts import Fields
+from jaxfair.io.by_object import Fields
 from jaxfair.model.instance import Instance
 from jaxfair.model.limits import Limit
 from jaxfair.text import listing, quoted

@@ -1,25 +1,27 @@
-"""The three layouts of a table: one row per object, per agent or per request."""
+"""Finds the layout of a table: one row per object, per agent or per request."""
 
-import re
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from jaxfair.arrays import Matrix, Vector
 from jaxfair.errors import InputError
-from jaxfair.io import limits
-from jaxfair.io.budgets import Budgets
+from jaxfair.io import doubts
+from jaxfair.io.by_object import Fields, read_objects
+from jaxfair.io.by_request import read_requests
+from jaxfair.io.choices import apply_choices, refuse_unmatched, with_header
+from jaxfair.io.forms import unwrap_form
 from jaxfair.io.numbers import is_number
+from jaxfair.io.options import Cells, Options
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.tidying import drop_extras, drop_footnotes, drop_index, warn_of_unlabelled_totals
-from jaxfair.io.vocabulary import role_of, says_forbidden
+from jaxfair.io.tidying import (
+    drop_footnotes,
+    drop_index,
+    drop_other_labels,
+)
+from jaxfair.io.vocabulary import Settled, plain, role_of
 from jaxfair.text import listing, quoted
 
 LAYOUTS = ("objects", "agents", "requests")
-Fields = dict[str, Any]  # The arguments of `Instance`. `probs` is None if the table has none.
-_PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities"}
-_PAIRS = ("conflicts", "bundle_conflicts")
+_LABELS = ("object", "agent", "name")
+_CHANCES = ("probability", "failure", "chance")
 
 
 def is_header(row: list[Any]) -> bool:
@@ -29,225 +31,96 @@ def is_header(row: list[Any]) -> bool:
     return bool(labelled) and not is_probability_row
 
 
-def read_table(table: Table, layout: str | None) -> tuple[Fields, str]:
+def read_table(cells: Cells, options: Options, layout: str | None) -> tuple[Fields, str]:
+    def heads(row: list[Any]) -> bool:
+        return is_header(row) or any(as_name(cell) in options.chosen for cell in row[1:])
+
+    table = Table.of(cells if options.header else with_header(cells, layout), options, heads)
+    found = dict(zip(table.column_numbers, table.header, strict=True))
+    doubts.refuse_missing_header(table)
+    left = apply_choices(table, options.chosen)
+    if layout in (None, "agents") and unwrap_form(table):
+        layout = "agents"
     drop_index(table)
-    layout = layout or _layout(table)
-    if layout == "agents":
-        drop_footnotes(table)
-        table = table.turned(_label_column(table, "agent"))
-    return (_requests if layout == "requests" else _objects)(table), layout
+    layout = layout or _layout(table, left)
+    if layout != "requests":
+        table, left = _as_objects(table, layout.removesuffix("s"), left)
+        labels = _label_column(table, "object")
+    refuse_unmatched(left, list(found.values()))
+    doubts.refuse_doubtful_chance(table)
+    fields = read_requests(table) if layout == "requests" else read_objects(table, labels)
+    roles = fields.pop("roles")
+    for number, head in found.items():
+        options.explain(f"Column {number}, {quoted(head)}: {roles.get(number, 'skipped')}")
+    return fields, layout
 
 
-def _layout(table: Table) -> str:
-    roles = table.roles
-    agent = table.find("agent")
-    if agent is not None and "weight" in roles and ("object" in roles or "name" in roles):
+def _layout(table: Table, left: dict[str, str]) -> str:
+    # Over numbers, "Photos" or "Student" may well be the name of an object or of an agent.
+    roles = [
+        None if role in _LABELS and not _could_name(table, column) else role
+        for column, role in enumerate(table.roles)
+    ]
+    if _has_requests(table, roles):
         return "requests"
-    if "probability" in roles and "object" in roles:
+    if {*_CHANCES} & {*roles} and "object" in roles:
         return "objects"
     labels = table.columns[_label_column(table, "agent")]
-    if any(role_of(cell) == "probability" and len(cell) > 2 for cell in labels):
+    if any(role_of(cell) in _CHANCES and len(cell) > 2 for cell in labels) or any(
+        role in _CHANCES and header in labels for header, role in left.items()
+    ):
         return "agents"
-    if "probability" in roles or "failure" in roles or roles[0] == "object":
+    if {*_CHANCES} & {*roles} or roles[0] == "object":
         return "objects"
-    if roles[0] == "agent" or (agent is not None and "object" not in roles):
+    if roles[0] == "agent" or ("agent" in roles and "object" not in roles):
         return "agents"
     if "object" in roles:
         return "objects"
     raise InputError(
         f"The header {listing(table.header, 4)} does not say whether a row is an object or an "
-        "agent. Head the first column 'object' or 'agent', or give --layout objects or agents."
+        "agent. Head the first column 'object' or 'agent', or give --layout objects or agents. "
+        "For one row per request, give --column agent=HEADER, and the same for object and weight."
     )
+
+
+def _could_name(table: Table, column: int) -> bool:
+    head = table.header[column]
+    is_plain = isinstance(head, Settled) or plain(head) in ("object", "agent")
+    return is_plain or column == 0 or table.has_text(column) or not table.has_text(0)
+
+
+def _has_requests(table: Table, roles: list[str | None]) -> bool:
+    given = table.roles
+    if "agent" not in given or "weight" not in given or not {"object", "name"} & {*given}:
+        return False
+    askers = table.columns[given.index("agent")]
+    is_named = "agent" in roles and bool({"object", "name"} & {*roles})
+    return is_named or len(given) <= 4 or len(set(askers)) < len(askers)
+
+
+def _as_objects(table: Table, kind: str, left: dict[str, str]) -> tuple[Table, dict[str, str]]:
+    """With one row per object, once it is clear that the other numbers are weights."""
+    labels = _label_column(table, kind)
+    doubts.refuse_missing_names(table, labels, kind)
+    number = table.column_numbers[labels]
+    drop_other_labels(table, labels)
+    labels = table.column_numbers.index(number)
+    doubts.refuse_other_numbers(table, labels)
+    if kind == "object":
+        return table, left
+    drop_footnotes(table)
+    if not any(role_of(cell) in _CHANCES or cell in left for cell in table.columns[labels]):
+        doubts.refuse_doubtful_shares(table)
+    table = table.turned(labels)
+    return table, apply_choices(table, left)
 
 
 def _label_column(table: Table, kind: str) -> int:
     """The column of names: the one that is headed so, unless that is a column of weights."""
+    if table.is_turned:
+        return 0
     found = table.find(kind, "name")
-    has_text = [
-        not all(cell == "" or is_number(cell) for cell in column[:50]) for column in table.columns
-    ]
-    if found is not None and (has_text[found] or found == 0 or not has_text[0] or table.roles[0]):
+    if found is not None and (_could_name(table, found) or table.roles[0]):
         return found
-    return next(
-        (i for i, role in enumerate(table.roles) if has_text[i] and role in (None, "index")), 0
-    )
-
-
-def _objects(table: Table) -> Fields:
-    label = table.header[_label_column(table, "object")]
-    drop_extras(table, _label_column(table, "object"))
-    labels, chance = table.header.index(label), table.find("probability")
-    if chance == labels:
-        raise InputError("No column names the objects. Add one headed 'object'.")
-    pairs = {kind: column for kind in _PAIRS if (column := table.find(kind)) is not None}
-    budgets = Budgets(table, labels, chance)
-    taken = (labels, chance, *pairs.values(), *budgets.columns)
-    columns = [i for i in range(len(table.header)) if i not in taken]
-    agents = _agent_names(table, columns)
-    forbidden = [
-        (agent, as_name(table.columns[labels][row]))
-        for agent, column in zip(agents, columns, strict=True)
-        for row in _blank_forbidden(table, column)
-    ]
-    table.settle_decimal(columns + budgets.costs, [] if chance is None else [chance])
-    amounts = budgets.take_rows(dict(zip(columns, agents, strict=True)))
-    fields = _take_agent_rows(table, labels, columns, chance)
-    objects = table.names(labels, "object")
-
-    def weights(column: int, agent: str) -> Vector:
-        def describe(row: int) -> str:
-            return f"the weight of {quoted(agent)} for {quoted(objects[row])}"
-
-        return table.numbers(column, describe, blank=0.0)
-
-    fields["weights"] = np.array(list(map(weights, columns, agents)))
-    fields["probs"] = _probabilities(table, chance, objects)
-    fields["limits"] = budgets.limits(amounts, objects)
-    warn_of_unlabelled_totals(fields["weights"], agents, objects, table.options.note)
-    for kind, column in pairs.items():
-        fields[kind] = _conflicts(table, column, objects)
-    return fields | {"agents": agents, "objects": objects, "forbidden": forbidden}
-
-
-def _agent_names(table: Table, columns: list[int]) -> list[str]:
-    if not columns:
-        raise InputError("The table has no agents. Add each agent's weights beside the objects.")
-    for column in columns:
-        if table.header[column] == "":
-            raise InputError(
-                f"{table.place(0, column)}: these weights have no agent. Name the agent."
-            )
-    return [as_name(table.header[column]) for column in columns]
-
-
-def _probabilities(
-    table: Table, column: int | None, objects: list[str], blank: float | None = None
-) -> Any:
-    if column is None:
-        return None
-    if len(table.header[column]) <= 2:
-        table.options.note(f"{quoted(table.header[column])} was taken to head the probabilities.")
-    return table.fractions(column, _describer("probability", objects), blank)
-
-
-def _describer(noun: str, names: list[str]) -> Callable[[int], str]:
-    return lambda row: f"the {noun} of {quoted(names[row])}"
-
-
-def _blank_forbidden(table: Table, column: int) -> list[int]:
-    """The rows whose cell says "forbidden". Those cells become blank."""
-    cells = table.columns[column]
-    if not (marks := set(filter(says_forbidden, set(cells)))):
-        return []
-    table.columns[column] = ["" if cell in marks else cell for cell in cells]
-    return [row for row, cell in enumerate(cells) if cell in marks]
-
-
-def _take_agent_rows(table: Table, labels: int, columns: list[int], chance: int | None) -> Fields:
-    """Reads and removes the rows of entitlements and capacities. These have no probability."""
-    fields: Fields = {}
-    rows = [
-        row
-        for row, cell in enumerate(table.columns[labels])
-        if (chance is None or table.columns[chance][row] == "") and role_of(cell) in _PER_AGENT
-    ]
-    for row in rows:
-        kind = str(role_of(table.columns[labels][row]))
-        if _PER_AGENT[kind] in fields:
-            raise InputError(f"{table.place(row, labels)}: the {kind} is given twice. Keep one.")
-        table.options.note(f"{quoted(table.columns[labels][row])} was read as each agent's {kind}.")
-        fields[_PER_AGENT[kind]] = [
-            _agent_value(table, row, column, kind, table.header[column]) for column in columns
-        ]
-    table.drop_rows(rows)
-    return fields
-
-
-def _agent_value(table: Table, row: int, column: int, kind: str, agent: str) -> float:
-    blank = np.inf if kind == "capacity" else None
-    return table.number(row, column, f"the {kind} of {quoted(agent)}", blank)
-
-
-def _conflicts(table: Table, column: int, objects: list[str]) -> list[tuple[str, str]]:
-    known, pairs = set(objects), []
-    for name, cell in zip(objects, table.columns[column], strict=True):
-        text = as_name(cell)
-        rivals = [text] if text in known else [part.strip() for part in re.split(r"[;|,]", text)]
-        pairs += [(name, rival) for rival in rivals if rival]
-    return pairs
-
-
-def _requests(table: Table) -> Fields:
-    if None in (table.find("object", "name"), table.find("agent"), table.find("weight")):
-        raise InputError("One row per request needs the columns 'agent', 'object' and 'weight'.")
-    drop_extras(table, table.roles.index("agent"), table.find("object", "name"))
-    who, weight = table.roles.index("agent"), table.roles.index("weight")
-    what = table.find("object", "name")
-    assert what is not None
-    chance, extras = table.find("probability"), {k: table.find(k) for k in (*_PER_AGENT, *_PAIRS)}
-    for spare in set(range(len(table.header))) - {who, what, weight, chance, *extras.values()}:
-        table.options.note(f"The column {quoted(table.header[spare])} was not used.")
-    askers, asked = (
-        table.names(who, "agent", unique=False),
-        table.names(what, "object", unique=False),
-    )
-    agents, objects = (
-        {name: i for i, name in enumerate(dict.fromkeys(names))} for names in (askers, asked)
-    )
-    limits.refuse_over(len(agents) * len(objects), limits.MOST_CELLS, "weights")
-    rows, items = np.array([agents[a] for a in askers]), np.array([objects[o] for o in asked])
-    _refuse_repeats(table, rows * len(objects) + items, askers, asked)
-    banned = _blank_forbidden(table, weight)
-    numeric = [column for column in (weight, extras["entitlement"]) if column is not None]
-    table.settle_decimal(numeric, [] if chance is None else [chance])
-    weights: Matrix = np.zeros((len(agents), len(objects)))
-    weights[rows, items] = table.numbers(
-        weight, lambda row: f"the weight of {quoted(askers[row])} for {quoted(asked[row])}", 0.0
-    )
-    fields: Fields = {
-        "weights": weights,
-        "agents": list(agents),
-        "objects": list(objects),
-        "probs": None,
-    }
-    if chance is not None:
-        given = _probabilities(table, chance, asked, np.nan)
-        fields["probs"] = _one_each(table, chance, given, items, asked, "probability")
-    for kind, name in _PER_AGENT.items():
-        if (column := extras[kind]) is not None:
-            given = table.numbers(column, _describer(kind, askers), np.nan)
-            fields[name] = _one_each(table, column, given, rows, askers, kind)
-    for kind in _PAIRS:
-        if (column := extras[kind]) is not None:
-            fields[kind] = _conflicts(table, column, asked)
-    return fields | {"forbidden": [(askers[row], asked[row]) for row in banned]}
-
-
-def _refuse_repeats(table: Table, codes: np.ndarray, askers: list[str], asked: list[str]) -> None:
-    order = np.argsort(codes, kind="stable")
-    for index in np.flatnonzero(np.diff(codes[order]) == 0)[:1]:
-        first, second = order[index : index + 2]
-        raise InputError(
-            f"Rows {table.row_numbers[first]} and {table.row_numbers[second]} both give the weight "
-            f"of {quoted(askers[first])} for {quoted(asked[first])}. Keep one."
-        )
-
-
-def _one_each(
-    table: Table, column: int, given: Vector, owners: np.ndarray, names: list[str], noun: str
-) -> Vector:
-    """The value that the rows of each object or agent agree on. Some may leave it blank."""
-    known, values = ~np.isnan(given), np.full(owners.max() + 1, np.nan)
-    values[owners[known][::-1]] = given[known][::-1]
-    for row in np.flatnonzero(known & (given != values[owners]))[:1]:
-        raise InputError(
-            f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is {given[row]:g}, "
-            f"but an earlier row has {values[owners[row]]:g}. Make them equal."
-        )
-    if noun == "capacity":
-        return np.nan_to_num(values, nan=np.inf)
-    for row in np.flatnonzero(np.isnan(values[owners]))[:1]:
-        raise InputError(
-            f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is blank. Give one."
-        )
-    return values
+    bare = (c for c, role in enumerate(table.roles) if role in (None, "index"))
+    return next(filter(table.has_text, bare), 0)

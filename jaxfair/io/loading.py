@@ -4,20 +4,24 @@ import contextlib
 import gc
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxfair.checks import is_sequence, one_of, real_number
-from jaxfair.errors import InputError
+from jaxfair.errors import InputError, NoProbabilitiesError
+from jaxfair.io.by_object import Fields
+from jaxfair.io.choices import chosen_roles
 from jaxfair.io.documents import object_names, read_document
-from jaxfair.io.layouts import LAYOUTS, Fields, is_header, read_table
+from jaxfair.io.doubts import looks_like_ranks
+from jaxfair.io.layouts import LAYOUTS, read_table
 from jaxfair.io.options import Cells, Options
-from jaxfair.io.scenarios import read_scenarios
+from jaxfair.io.scenarios import OVERCAST, read_scenarios
 from jaxfair.io.sources import read_source
-from jaxfair.io.table import Table
 from jaxfair.io.tidying import warn_of_lookalikes
-from jaxfair.model.instance import Instance
-from jaxfair.text import counted, printable
+from jaxfair.model.instance import Instance, replaced
+from jaxfair.text import counted, listing, printable, quoted
 
 log = logging.getLogger("jaxfair")
 
@@ -31,6 +35,11 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    header: bool = True,
+    ranks: bool = False,
+    cloud_cover: str | None = None,
 ) -> Instance:
     """An instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
 
@@ -44,23 +53,38 @@ def load(
         decimal: `"."` or `","`, if the numbers do not show it.
         encoding: of a text file that is neither UTF-8 nor marked.
         sheet: of a workbook. By default the first with a table.
+        columns: a header for each role, such as `{"agent": "referee", "failure": "P(cloud)"}`.
+        ignore: the headers of columns to skip.
+        header: whether the table has one. If not, give `layout`.
+        ranks: the numbers are ranks. Of `l` objects, rank `r` is worth `l + 1 − r` and a blank 0.
+        cloud_cover: the scenarios hold cloud, in `"oktas"`, `"percent"` or `"fraction"`.
     """
     if probability is not None:
         probability = real_number("--probability", probability, 0, 1)
     layout = layout and one_of("--layout", layout, LAYOUTS)
-    options = Options(
-        log.warning, encoding, decimal and one_of("--decimal", decimal, (".", ",")), sheet
-    )
+    decimal = decimal and one_of("--decimal", decimal, (".", ","))
+    if cloud_cover and one_of("--cloud-cover", cloud_cover, OVERCAST) and scenarios is None:
+        raise InputError("--cloud-cover describes the scenarios. Give them with --scenarios.")
+    chosen = chosen_roles(columns, ignore)
+    options = Options(log.warning, encoding, decimal, sheet, chosen, header, log.debug)
     with errors_named_after(source), _without_garbage_collection():
         content = read_source(source, options)
         if isinstance(content, Cells):
-            fields, layout = read_table(Table.of(content, options, is_header), layout)
+            fields, layout = read_table(content, options, layout)
+        elif chosen or not header:
+            raise InputError("--column, --ignore and --no-header are for tables. Leave them out.")
         else:
             fields, layout = read_document(content), None
     if scenarios is not None:
-        fields = _with_scenarios(fields, scenarios, options)
+        fields = _with_scenarios(fields, scenarios, options, cloud_cover)
     with errors_named_after(source):
         instance = _build(fields, probability)
+        instance = _from_ranks(instance) if ranks else instance
+    if not ranks and looks_like_ranks(instance.weights):
+        log.warning(
+            "The weights look like ranks, and the largest counts as the most wanted. If 1 is the "
+            "first choice, give --ranks."
+        )
     warn_of_lookalikes(instance.agents, "agent", options.note)
     warn_of_lookalikes(instance.objects, "object", options.note)
     log.info(_description(instance, layout))
@@ -90,7 +114,19 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _with_scenarios(fields: Fields, scenarios: Any, options: Options) -> Fields:
+def _from_ranks(instance: Instance) -> Instance:
+    ranks, last = instance.weights, instance.n_objects
+    for agent, item in np.argwhere((ranks > last) | (ranks % 0.5 != 0) | (ranks == 0.5))[:1]:
+        raise InputError(
+            f"{quoted(instance.agents[agent])} ranks {quoted(instance.objects[item])} at "
+            f"{ranks[agent, item]:g}. Give ranks from 1 to {last}, or leave out --ranks."
+        )
+    return replaced(instance, weights=np.where(ranks > 0, last + 1 - ranks, 0.0))
+
+
+def _with_scenarios(
+    fields: Fields, scenarios: Any, options: Options, cloud_cover: str | None
+) -> Fields:
     names = object_names(fields)
     if isinstance(names, int) or "quality" in fields:
         raise InputError(
@@ -100,7 +136,7 @@ def _with_scenarios(fields: Fields, scenarios: Any, options: Options) -> Fields:
         options.note("The scenarios replace the probabilities that came with the weights.")
     with errors_named_after(scenarios):
         rows = read_scenarios(
-            scenarios, names, Options(options.note, options.encoding, options.decimal)
+            scenarios, names, Options(options.note, options.encoding, options.decimal), cloud_cover
         )
     return fields | rows | {"objects": names, "probs": None}
 
@@ -119,7 +155,7 @@ def _build(fields: Fields, probability: float | None) -> Instance:
         raise InputError("'scenario_probs' is given without 'quality'. Add it, or remove the key.")
     probs = probability if probs is None else probs
     if probs is None:
-        raise InputError(
+        raise NoProbabilitiesError(
             "There are no probabilities. Add a column headed 'probability' (in JSON, the key "
             "'probabilities'), or give every object the same one with --probability."
         )
@@ -144,4 +180,5 @@ def _description(instance: Instance, layout: str | None) -> str:
         f"Read {counted(instance.n_agents, 'agent')} and {counted(instance.n_objects, 'object')}"
         + (f", one row per {layout.removesuffix('s')}" if layout else "")
         + (f", with {', '.join(parts)}." if parts else ".")
+        + f" The agents are {listing(instance.agents)}."
     )

@@ -50,7 +50,11 @@ def parse_number(cell: Any, decimal: str) -> float | None:
 
 
 def decimal_mark(
-    cells: Iterable[Any], fractions: Iterable[Any], delimiter: str | None, options: Options
+    cells: Iterable[Any],
+    fractions: Iterable[Any],
+    delimiter: str | None,
+    options: Options,
+    is_workbook: bool = False,
 ) -> str:
     """The file's decimal mark, from the cells that can be read only one way.
 
@@ -74,6 +78,8 @@ def decimal_mark(
             f"The numbers mix two decimal marks, as in {quoted(proof['.'])} and "
             f"{quoted(proof[','])}. Use one throughout: --decimal shows the cells that differ."
         )
+    if not proof and doubtful and is_workbook and "," in doubtful:
+        proof["."] = doubtful  # With a decimal comma, the spreadsheet would have made it a number.
     if not proof and doubtful and not (delimiter == "," and "." in doubtful):
         raise InputError(
             f"In {quoted(doubtful)} the mark may be a decimal mark or separate thousands. "

@@ -24,7 +24,7 @@ def read_source(source: Any, options: Options) -> Cells | dict[str, Any]:
         return Cells(_frame_rows(source))
     data = read_bytes(source)
     if isinstance(data, bytes) and is_workbook(data):
-        return Cells(workbook_rows(data, options.sheet, options.note))
+        return Cells(workbook_rows(data, options.sheet, options.note), is_workbook=True)
     if options.sheet is not None:
         raise InputError("--sheet was given, but this is no workbook. Leave it out.")
     text = (data if isinstance(data, str) else decode_text(data, options)).lstrip("\ufeff")

@@ -11,8 +11,8 @@ from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
 from jaxfair.io import limits
 from jaxfair.io.numbers import decimal_mark, is_number, parse_number
-from jaxfair.io.options import Cells, Options
-from jaxfair.io.vocabulary import role_of, says_percent
+from jaxfair.io.options import Cells, Options, Percentage, clean
+from jaxfair.io.vocabulary import closeness, role_of, says_forbidden, says_percent
 from jaxfair.text import quoted
 
 _TITLE_ROWS = 30
@@ -41,11 +41,6 @@ def as_name(cell: Any) -> str:
     return _unguarded(str(cell))
 
 
-def _clean(row: list[Any]) -> list[Any]:
-    cells = ("" if cell is None else cell for cell in row)
-    return [cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell for cell in cells]
-
-
 def _filled(row: Sequence[Any]) -> int:
     return len(row) - row.count("")
 
@@ -61,15 +56,16 @@ class Table:
     header_number: int
     delimiter: str | None
     options: Options
+    is_workbook: bool = False
     is_turned: bool = False
+    label_number: int = 0  # Once turned: the column that became the header.
     decimal: str = "."
 
     @classmethod
     def of(cls, cells: Cells, options: Options, is_header: Callable[[list[Any]], bool]) -> "Table":
         """The table under the first row that `is_header` accepts, or else the first wide row."""
-        rows = [
-            (number, row) for number, row in enumerate(map(_clean, cells.rows), 1) if _filled(row)
-        ]
+        cleaned = (list(map(clean, row)) for row in cells.rows)
+        rows = [(number, row) for number, row in enumerate(cleaned, 1) if _filled(row)]
         if not rows:
             raise InputError("The table is empty. It needs a header and at least one row.")
         first = _header_index([row for _, row in rows[:_TITLE_ROWS]], is_header)
@@ -85,14 +81,21 @@ class Table:
         _check_lengths(header, body, options)
         header = header + [""] * (width - len(header))
         columns = list(zip(*(row + [""] * (width - len(row)) for _, row in body), strict=True))
+        numbers = [number for number, _ in body]
+        if cells.rest:
+            count = len(cells.rest[0])
+            rest = [*cells.rest, *[[""] * count] * (width - len(cells.rest))]
+            columns = [(*top, *below) for top, below in zip(columns, rest, strict=True)]
+            numbers += range(len(cells.rows) + 1, len(cells.rows) + 1 + count)
         table = cls(
             header,
             list(columns),
-            [n for n, _ in body],
+            numbers,
             list(range(1, width + 1)),
             rows[first][0],
             cells.delimiter,
             options,
+            cells.is_workbook,
         )
         table.drop_columns(i for i in range(width) if header[i] == "" and not _filled(columns[i]))
         return table
@@ -101,6 +104,10 @@ class Table:
     def roles(self) -> list[str | None]:
         return [role_of(cell) for cell in self.header]
 
+    def has_text(self, column: int) -> bool:
+        cells = self.columns[column][:50]
+        return not all(cell == "" or is_number(cell) or says_forbidden(cell) for cell in cells)
+
     def find(self, *roles: str) -> int | None:
         """The column with the first of these roles that is present."""
         present = self.roles
@@ -108,10 +115,15 @@ class Table:
             found = [index for index, other in enumerate(present) if other == role]
             # A single letter such as P may be an agent's name, so a word comes first.
             found = [index for index in found if len(self.header[index]) > 2] or found
+            if len(found) > 1 and role in ("object", "agent", "name"):
+                found = [index for index in found if self.has_text(index)] or found
+            if len(found) > 1 and role != "probability":
+                best = max(closeness(self.header[index], role) for index in found)
+                found = [index for index in found if closeness(self.header[index], role) == best]
             if len(found) > 1 and role not in ("object", "agent", "name"):
                 raise InputError(
                     f"Both {quoted(self.header[found[0]])} and {quoted(self.header[found[1]])} "
-                    f"look like the {role}. Remove or rename one."
+                    f"look like the {role}. Say which with --column {role}=HEADER."
                 )
             if found:
                 return found[0]
@@ -138,6 +150,7 @@ class Table:
             row_numbers=[self.column_numbers[index] for index in others],
             column_numbers=[self.header_number, *self.row_numbers],
             is_turned=not self.is_turned,
+            label_number=self.column_numbers[labels],
         )
 
     def place(self, row: int, column: int) -> str:
@@ -165,7 +178,7 @@ class Table:
             dict.fromkeys(cell for index in group for cell in self.columns[index])
             for group in (columns, fractions)
         )
-        self.decimal = decimal_mark(cells, small, self.delimiter, self.options)
+        self.decimal = decimal_mark(cells, small, self.delimiter, self.options, self.is_workbook)
 
     def numbers(
         self,
@@ -193,7 +206,7 @@ class Table:
                 f"{self.place(row, column)}: {describe(row)} is {found}. Give a number "
                 f"{wanted}{hint}."
             )
-        return np.array([known[cell] for cell in cells], float)
+        return np.fromiter(map(known.__getitem__, cells), float, len(cells))
 
     def number(self, row: int, column: int, what: str, blank: float | None) -> float:
         one = dataclasses.replace(
@@ -210,7 +223,9 @@ class Table:
         cells = self.columns[column]
         if says_percent(self.header[column]):
             bare = [
-                parse_number(cell, self.decimal) for cell in cells if not str(cell).endswith("%")
+                parse_number(cell, self.decimal)
+                for cell in set(cells)
+                if not (str(cell).endswith("%") or isinstance(cell, Percentage))
             ]
             largest = max((value for value in bare if value is not None), default=0)
             if largest > 1:
@@ -228,7 +243,7 @@ class Table:
 
 
 def _as_percentage(cell: Any) -> Any:
-    if not is_number(cell):
+    if not is_number(cell) or isinstance(cell, Percentage):
         return cell
     return cell.removesuffix("%") + "%" if isinstance(cell, str) else cell / 100
 

@@ -36,23 +36,31 @@ def drop_index(table: Table) -> None:
         table.drop_columns([0])
 
 
+def drop_other_labels(table: Table, labels: int) -> None:
+    """An id or a country beside the names."""
+    spare = [
+        column
+        for column, role in enumerate(table.roles)
+        if column != labels and role in ("agent", "object", "name")
+        if not any(map(is_number, table.columns[column])) and table.has_text(column)
+    ]
+    for column in spare:
+        table.options.note(f"The column {quoted(table.header[column])} was not used.")
+    table.drop_columns(spare)
+
+
 def drop_extras(table: Table, *labels: Any) -> None:
     """Totals, columns of remarks, repeats of the header, and a footnote."""
-    if table.find("probability") is not None:
+    if table.find("probability", "failure") is not None:
         drop_footnotes(table)
     _drop_extra_rows(table, labels)
     extras = []
     for column, role in enumerate(table.roles):
         name = quoted(table.header[column])
-        if role == "failure":
-            raise InputError(
-                f"{name} looks like the chance of failing. Give the chance of turning out good, "
-                "headed 'probability'."
-            )
         if column in labels:
             continue
-        is_text = not any(map(is_number, table.columns[column]))
-        if role in ("capacity", "entitlement") and not table.is_turned:
+        is_text = role in ("remark", "index") and not any(map(is_number, table.columns[column]))
+        if role in ("capacity", "entitlement") and not table.is_turned and len(labels) == 1:
             raise InputError(
                 f"The column {name} would be read as an agent. Give each agent's {role} in a row "
                 "of that name, or rename the column."
@@ -75,7 +83,7 @@ def _refuse_unless_totals(table: Table, column: int, labels: tuple[int, ...]) ->
     others = [
         c
         for c, role in enumerate(roles)
-        if c not in labels and role not in ("total", "probability")
+        if c not in labels and role not in ("total", "probability", "failure")
     ]
     rest = [[_rough(table.columns[c][row]) for row in rows] for c in others]
     if rest and not _adds_up([_rough(table.columns[column][row]) for row in rows], rest):
@@ -96,7 +104,7 @@ def _adds_up(claimed: list[float], parts: list[list[float]]) -> bool:
 
 
 def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
-    chance, rows = table.find("probability"), []
+    chance, rows = table.find("probability", "failure"), []
     line = "Column" if table.is_turned else "Row"
     for row in sorted({row for column in labels for row in _suspect_rows(table, column)}):
         cells = [column[row] for column in table.columns]

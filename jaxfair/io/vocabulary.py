@@ -26,6 +26,21 @@ _WORDS = {
     "index": "index, id, no, n, row, unnamed 0",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split(", ")}
+_CHANCE = re.compile(
+    r"\bprobabilit(y|ies|es?)\b|^(chances?|prob|proba|likelihood|odds) \w|\w (chance|prob|proba)$"
+)
+_FAILING = re.compile(
+    r"\b(fail|cloud|bad|los[st]|cancel|rain|overcast|storm|echec|nuage|degrad|annul|panne|pluie)"
+)
+_SUCCEEDING = re.compile(
+    r"good|clear|succe\w+|usable|useful|availab\w+|ok|sun\w*|reussite|clair|bon|degage|beau"
+)
+_NEGATIONS = {"no", "not", "non", "free", "sans", "without", "pas"}
+_FILLERS = re.compile(
+    r"probabilit\w+|chances?|proba?|pr?|likelihood|of|the|a|an|it|is|be|being|that|in|as|to|out"
+    r"|de|d|du|en|percent\w*|pct|pourcentage|fraction|\d+|sky|skies|weather|ciel|temps|turn\w+"
+    r"|estimated|est|forecast|expected|object|item|photo\w*|image"
+)
 _FORBIDDEN = {"forbidden", "interdit"}
 
 
@@ -37,26 +52,60 @@ def plain(text: str) -> str:
     )
 
 
+class Settled(str):
+    """A header whose role is known, whatever it says. With `None` it is a mere name."""
+
+    role: str | None
+
+    def __new__(cls, text: Any, role: str | None) -> "Settled":
+        self = super().__new__(cls, text)
+        self.role = role
+        return self
+
+
+def closeness(header: str, role: str) -> int:
+    """The role's own word beats a synonym, and a name beats an id."""
+    words = plain(header).split()
+    is_exact = [word.removesuffix("s") for word in words] == [role]
+    return 8 * isinstance(header, Settled) + 4 * is_exact + 2 * (role in words) - ("id" in words)
+
+
 def role_of(cell: Any) -> str | None:
-    could_be_one = isinstance(cell, str) and len(cell) < 60 and not cell.startswith(tuple("'=@"))
+    if isinstance(cell, Settled):
+        return cell.role
+    could_be_one = isinstance(cell, str) and len(cell) < 100 and not cell.startswith(tuple("'=@"))
     return _role(cell) if could_be_one else None
 
 
 @functools.lru_cache(maxsize=1024)
 def _role(text: str) -> str | None:
+    if chance := _kind_of_chance(text):
+        return chance
     words = plain(re.sub(r"\(.*?\)|\[.*?\]", "", text))
     words = re.sub(r" (in |en )?(percent|pct|pourcentage)$| (in|en)$", "", words)
     stem = re.sub(r"^(name of( the)?|nom (de l|de la|du|de|d)) | (name|id)s?$", "", words)
     for candidate in (words, words.removesuffix("s"), stem, stem.removesuffix("s")):
         if candidate in _ROLES:
             return _ROLES[candidate]
-    if re.search(r"\bprobabilit(y|ies|es?)\b|^(chances?|prob|proba) (of|de|d) ", words):
-        # The chance of failing is the opposite of what we need, so it must not pass for it.
-        failing = re.search(r"\b(fail|cloud|bad|loss|cancel|echec|nuage|degrad|annul|panne)", words)
-        return (
-            "failure" if failing and not re.search(r"\b(no|free|sans)\b", words) else "probability"
-        )
     return "total" if re.match(r"(total|totals|totaux|sum of|somme des) \D+$", words) else None
+
+
+def _kind_of_chance(text: str) -> str | None:
+    """The chance of what? "chance" stands for a qualifier that we do not know."""
+    words = plain(text)
+    is_formula = re.match(r"\s*(p|pr|prob|proba|chance|likelihood)\s*[(\[]", text, re.IGNORECASE)
+    is_variable = re.match(r"(p|pr)_[^\W\d]{3}", text) or (
+        re.match(r"pr? ", words) and _FAILING.search(words)
+    )
+    if not (is_formula or is_variable or _CHANCE.search(words)):
+        return None
+    rest = [word for word in words.split() if not _FILLERS.fullmatch(word)]
+    is_negated = bool(_NEGATIONS & set(rest))
+    if _FAILING.search(words) or "cloudless" in rest:
+        return "probability" if is_negated or "cloudless" in rest else "failure"
+    if not rest or any(map(_SUCCEEDING.fullmatch, rest)):
+        return "failure" if is_negated else "probability"
+    return "chance"
 
 
 def says_percent(header: Any) -> bool:

@@ -1,6 +1,5 @@
 """Instances and allocations as CSV and JSON."""
 
-import io
 import json
 import math
 import os
@@ -8,12 +7,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxfair.errors import InputError
+from jaxfair.errors import InputError, TooLargeError
+from jaxfair.io.delimited import delimited_cells
 from jaxfair.io.destinations import check_destination, write_atomically
 from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
-from jaxfair.io.loading import load
+from jaxfair.io.layouts import read_table
+from jaxfair.io.options import Options
 from jaxfair.io.table import guard
-from jaxfair.io.vocabulary import role_of
 from jaxfair.model.instance import Instance, checked_instance, problem_of
 from jaxfair.report.summary import Summary
 from jaxfair.search.solution import Solution, summary_of
@@ -116,12 +116,13 @@ def save(what: Instance | Solution, path: str | os.PathLike[str]) -> None:
 
 def _refuse_if_misread(text: str, instance: Instance) -> None:
     """In a table, an agent named "Total" or "Probability" would not come back as one."""
-    if any(map(role_of, instance.agents + instance.objects)):
-        try:
-            back = load(io.StringIO(text))
-        except InputError:
-            back = None
-        if not back or (back.agents, back.objects) != (instance.agents, instance.objects):
-            raise InputError(
-                "A table would misread one of these names as a heading. Save it as .json."
-            )
+    quiet = Options(lambda _: None)
+    try:
+        back = read_table(delimited_cells(text.lstrip("\ufeff")), quiet, None)[0]
+        names = tuple(back["agents"]), tuple(back["objects"])
+    except TooLargeError:  # Such a table is for other programs.
+        return
+    except InputError:
+        names = (), ()
+    if names != (instance.agents, instance.objects):
+        raise InputError("A table would misread one of these names as a heading. Save it as .json.")

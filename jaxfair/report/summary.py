@@ -123,9 +123,12 @@ class Summary:
 
     def text(self, width: int = 88) -> str:
         def listed(names: list[str]) -> str:
-            joined = ", ".join(map(printable, names)) or "nothing"
-            indents = {"initial_indent": "  ", "subsequent_indent": "  "}
-            return textwrap.fill(joined, width, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+            rows: list[list[str]] = [[]]
+            for name in map(printable, names or ["nothing"]):  # Lines end only between names.
+                if rows[-1] and sum(len(other) + 2 for other in rows[-1]) + len(name) + 3 > width:
+                    rows.append([])
+                rows[-1].append(name)
+            return ",\n".join("  " + ", ".join(row) for row in rows)
 
         lines = []
         for share in self.shares:

@@ -66,9 +66,10 @@ def lowered(monkeypatch):
 
 
 def test_evaluation_lowers_for_cuda_and_is_right(lowered):
-    for instance in (make(4, 16), make(4, 16, real=True)):
+    for instance in (make(4, 60), make(4, 36, real=True), make(4, 16, real=True)):
         rows = even(instance, 9)
-        np.testing.assert_allclose(jf.ucp(instance, rows), oracle.ucp(instance, rows), rtol=1e-5)
+        exact = [jf.distributions(instance, row).worst_off.mean for row in rows]
+        np.testing.assert_allclose(jf.ucp(instance, rows), exact, rtol=1e-5)
     np.testing.assert_allclose(
         jf.ucp(instance, rows, "states"), oracle.ucp(instance, rows), rtol=1e-5
     )
@@ -81,6 +82,7 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     assert {name.split()[1] for name in lowered} == {
         "MinCurves",
         "Merges",
+        "Outcomes",
         "Bitmasks",
         "Expected",
         "Rows",

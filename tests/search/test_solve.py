@@ -123,3 +123,11 @@ def test_a_holdout_is_kept_from_the_search():
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jf.solve(make(2, 3), **options)
+
+
+def test_a_step_among_many_conflicts_returns_in_silence(capfd):
+    pairs = np.random.default_rng(0).permutation(np.transpose(np.triu_indices(200, 1)))[:2000]
+    solution = jf.solve(make(40, 200, conflicts=pairs), max_steps=1)
+    assert not (solution.allocation[pairs] >= 0).all(axis=1).any()
+    assert solution.value <= solution.upper_bound < np.inf
+    assert capfd.readouterr().out == ""

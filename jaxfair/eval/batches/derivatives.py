@@ -134,15 +134,18 @@ def _first_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return values, jax.jvp(by_states, (weights, probs), tuple(changes))[1]
     if "weights" in sides:
         raise UnsupportedError(_NO_SLOPE)
-    slopes = _differences(lambda probs: _values(weights, probs, planner, rows), probs)
-    return values, (slopes.T * tangents[1]).sum(axis=1)
+    return values, (_slopes(sides, *primals)[:, 0] * tangents[1]).sum(axis=1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slopes(
     sides: Sides, weights: Weights, probs: Probs, planner: Planner, rows: Tile
 ) -> Float[Array, "b sides l"]:
-    return in_turn(_turns(planner, probs, sides), rows)
+    if planner.problem.welfare.poorest_only:
+        return in_turn(_turns(planner, probs, sides), rows)
+    if "weights" in sides:
+        raise UnsupportedError(_NO_SLOPE)
+    return _differences(lambda probs: _values(weights, probs, planner, rows), probs).T[:, None]
 
 
 @functools.partial(_slopes.defjvp, symbolic_zeros=True)

@@ -126,6 +126,7 @@ class BundleBound:
         cells = [min(2 * cell + 1, outlook.last_cell) for cell in range(CELLS)]
         tuned = one_cpu().each(lambda cell: tuner.object_prices(outlook, _SWEEPS, cell), cells)
         prices = np.minimum(np.transpose(tuned)[self.items], 30)
+        prices = np.pad(prices, ((0, self.bits - len(prices)), (0, 0)))
         return Screen(prices, self.own, math.log(context.value.lower) - math.log(self.unit))
 
     def _padded(self, values: Vector) -> Vector:

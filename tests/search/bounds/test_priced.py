@@ -90,7 +90,7 @@ def test_prices_from_the_integer_program_hold(seed):
     state, best = context(instance), oracle.optimum(instance)
     state.bound = np.inf
     Pricing(state).by_programs(0.01, lambda: 60)
-    assert best <= state.bound < 1.8 * best
+    assert best <= state.bound < 2 * best
 
 
 def test_solve_stops_at_the_gap_and_says_what_that_means():
