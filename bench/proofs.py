@@ -9,12 +9,12 @@ LIMIT = 30
 
 
 def _solve_all(shape, count, method):
-    """The first solve is repeated, so that compiling is timed apart."""
+    """A short solve of the first instance comes before, so that compiling is timed apart."""
     instances = [jf.random_instance(seed, *shape) for seed in range(count)]
-    cold, _ = once(lambda: jf.solve(instances[0], method, time_limit=LIMIT).value)
+    cold, _ = once(lambda: jf.solve(instances[0], method, time_limit=min(LIMIT, 6)).value)
     solutions = [jf.solve(instance, method, time_limit=LIMIT) for instance in instances]
     seconds = np.array([solution.stats["seconds"] for solution in solutions])
-    return solutions, seconds, max(0, cold - seconds[0])
+    return solutions, seconds, cold
 
 
 def _proof_row(label, shape, count, method):
@@ -40,7 +40,7 @@ def _header():
         "Proven",
         "Median (s)",
         "Longest (s)",
-        "Compilation (s)",
+        "Warm-up (s)",
         "Largest gap left",
     )
 
@@ -61,8 +61,8 @@ def exact():
 
 def frontier():
     _header()
-    for shape in ((5, 18), (5, 20)):
-        _proof_row("`exact`", shape, 10, "exact")
+    for shape, count in (((5, 20), 10), ((5, 24), 1), ((7, 21), 1)):
+        _proof_row("`exact`", shape, count, "exact")
 
 
 def classic():

@@ -1,6 +1,8 @@
 """`auto` against the best known values, against its peers, at scale, and without its parts."""
 
 import functools
+import json
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 import jaxfair as jf
 from bench import peers
 from bench.common import (
+    MissingDataError,
     even,
     header,
     in_fresh_process,
@@ -24,6 +27,7 @@ from bench.common import (
 )
 from jaxfair.search import strategies
 from jaxfair.search.bounds.linear import add_linear_bound
+from jaxfair.search.bounds.pricing import Pricing
 from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.local.chain import Chain, anneal
 from jaxfair.search.local.schedule import _temperatures
@@ -31,6 +35,7 @@ from jaxfair.search.local.survey import Survey
 from tests.examples import context
 
 SECONDS = 10
+OWN_BEST = Path(__file__).with_name("best_known.json")  # Family, size, seed and value.
 PEERS = {
     "CP-SAT, ex ante": peers.cp_sat_ex_ante,
     "HiGHS, ex ante": peers.highs_ex_ante,
@@ -43,40 +48,50 @@ PEERS = {
 }
 
 
+def _known_cases():
+    """Our own random instances, unless the reference ones are at hand."""
+    try:
+        cases = [(f"{family} {size(one)}", one, best) for family, one, best in references("best_known")]
+        return [*cases, ("photographs.csv", jf.load(shared("data/photographs.csv")), None)]
+    except MissingDataError:
+        return [
+            (f"{family} {n} × {m:,}", jf.random_instance(seed, n, m, family=family), best)
+            for family, n, m, seed, best in json.loads(OWN_BEST.read_text())
+        ]
+
+
+def _known_case(number):
+    solution = jf.solve(_known_cases()[number][1], time_limit=SECONDS)
+    return solution.value, solution.upper_bound, solution.stats["seconds"], peak_megabytes()
+
+
 def best_known():
-    header(
-        "Instance",
-        "10 s, compiling included",
-        "Took (s)",
-        "Bound above the value",
-        "1 s, already compiled",
-    )
+    header("Instance", "ucp", "Of the best known", "Bound above it", "Took (s)", "Peak (MB)")
     shares = []
-    for family, instance, best in references("best_known"):
-        seconds, solution = once(lambda instance=instance: jf.solve(instance, time_limit=SECONDS))
-        shares.append([solution.value / best, jf.solve(instance, time_limit=1).value / best])
-        gap = solution.upper_bound / solution.value - 1
-        row(
-            f"{family} {size(instance)}",
-            f"{shares[-1][0]:.2%}",
-            f"{seconds:.1f}",
-            f"{gap:.0%}",
-            f"{shares[-1][1]:.2%}",
-        )
-    for label, reduce in (("Mean", np.mean), ("Least", np.min)):
-        slow, quick = reduce(shares, axis=0)
-        row(label, f"{slow:.2%}", "", "", f"{quick:.2%}")
+    for number, (label, _, best) in enumerate(_known_cases()):
+        value, bound, seconds, megabytes = in_fresh_process(_known_case, number)
+        assert bound >= (best or value)
+        shares += [value / best] if best else []
+        share, gap = f"{value / best:.2%}" if best else "", f"{bound / value - 1:.1%}"
+        row(label, f"{value:.6g}", share, gap, f"{seconds:.1f}", f"{megabytes:.0f}")
+    row("Mean", "", f"{np.mean(shares):.2%}", "", "", "")
+
+
+def bound_against_optima():
+    """The priced bound alone, with no proof to correct it."""
+    gaps = []
+    for _, instance, best in references("optima"):
+        state = context(instance)
+        state.bound = np.inf
+        for _ in Pricing(state).close_in(0.3):
+            pass
+        gaps.append(state.bound / best - 1)
+    print(f"\nOver {len(gaps)} optima, the bound is {min(gaps):.1%} to {max(gaps):.1%} higher.")
 
 
 def against_peers():
     header("Instance", "`auto`", *PEERS)
-    cases = [
-        (f"{family} {size(instance)}", instance) for family, instance, _ in references("best_known")
-    ]
-    cases += [
-        (name, jf.load(shared(f"data/{name}"))) for name in ("courses.csv", "photographs.csv")
-    ]
-    for label, instance in cases:
+    for label, instance, _ in _known_cases():
         ours = jf.solve(instance, time_limit=SECONDS).value
         shares = [value_of(instance, peer(instance, SECONDS)) / ours for peer in PEERS.values()]
         cells = (
@@ -207,6 +222,7 @@ def relaxation():
 
 TABLES = {
     "best-known": best_known,
+    "bound": bound_against_optima,
     "peers": against_peers,
     "scale": scale,
     "step": step,

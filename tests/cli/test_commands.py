@@ -134,13 +134,18 @@ def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here has set it.
     command, table = [*COMMAND, "solve", "-", "--json"], CLEAN.read_bytes()
-    for _ in ("compiling", "from the cache"):
+    entry = None
+    for stage in ("compiling", "from a cache with an entry cut short"):
         done = subprocess.run(
             command, input=table, capture_output=True, env=environment, check=True
         )
         assert json.loads(done.stdout)["ucp"] == pytest.approx(26.67925575)
-        assert done.stderr == b"Read 3 agents and 7 objects, one row per object.\n"
-    assert list(tmp_path.glob("jaxfair/*-cache"))
+        assert done.stderr.startswith(b"Read 3 agents and 7 objects, one row per object. The agents")
+        assert done.stderr.count(b"\n") == 1
+        entry = entry or max(tmp_path.glob("jaxfair/*-cache"), key=lambda path: path.stat().st_size)
+        if stage == "compiling":
+            entry.write_bytes(entry.read_bytes()[:100])
+    assert entry.stat().st_size > 100
 
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_best(tmp_path):

@@ -90,6 +90,7 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     assert "dot_general" in lowered["run_block Rows"]
 
 
+@pytest.mark.slow
 def test_searches_lower_for_cuda_and_are_right(lowered, monkeypatch):
     monkeypatch.setattr(schedule, "STEP_SECONDS", 1e-4)
     instance = make(3, 8, seed=4)

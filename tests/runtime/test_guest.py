@@ -8,11 +8,17 @@ import numpy as np
 
 import jaxfair as jf
 from jaxfair.runtime import compiling, hosts
+import pytest
+
 from tests.examples import python
 
 EVERYTHING = """
 import jax, numpy as np, jaxfair as jf
+import pytest
+
 from tests import oracle
+import pytest
+
 from tests.examples import batch, make
 instance = make(3, 7)
 rows, best = batch(instance, 8), oracle.optimum(instance)
@@ -43,6 +49,7 @@ def run(code, count):
     assert python(EVERYTHING + code + "\nprint('ran')", env=environment).strip() == "ran"
 
 
+@pytest.mark.slow
 def test_under_a_mesh_and_a_default_device():
     code = """
 with jax.set_mesh(jax.make_mesh((2,), ("x",))):
@@ -53,6 +60,7 @@ with jax.default_device(jax.devices()[1]), jax.numpy_rank_promotion("raise"):
     run(code, 2)
 
 
+@pytest.mark.slow
 def test_without_a_cpu_backend_native_loops_or_our_options():
     code = """
 from jaxfair.runtime import compiling, native

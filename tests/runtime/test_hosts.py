@@ -67,6 +67,7 @@ def test_different_input_is_refused_by_both(launch, tmp_path):
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.slow
 def test_the_survivor_of_a_kill_says_so_and_keeps_the_best(launch, tmp_path, victim):
     jf.save(instance := make(8, 60), tmp_path / "in.json")
     processes = launch("solve", "in.json", "--time-limit", 3600, "--output", "out.json")
