@@ -51,7 +51,9 @@ PEERS = {
 def _known_cases():
     """Our own random instances, unless the reference ones are at hand."""
     try:
-        cases = [(f"{family} {size(one)}", one, best) for family, one, best in references("best_known")]
+        cases = [
+            (f"{family} {size(one)}", one, best) for family, one, best in references("best_known")
+        ]
         return [*cases, ("photographs.csv", jf.load(shared("data/photographs.csv")), None)]
     except MissingDataError:
         return [

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxfair.eval.evaluators import prepare, uca, ucp
     from jaxfair.eval.float64.distribution import Distribution
     from jaxfair.eval.mixed import ucm
+    from jaxfair.eval.realised import realised
     from jaxfair.eval.sampling import monte_carlo
     from jaxfair.io.loading import load
     from jaxfair.io.writing import save
@@ -36,6 +37,7 @@ _HOMES = {
     ".eval.evaluators": "prepare uca ucp",
     ".eval.float64.distribution": "Distribution",
     ".eval.mixed": "ucm",
+    ".eval.realised": "realised",
     ".eval.sampling": "monte_carlo",
     ".io.loading": "load",
     ".io.writing": "save",

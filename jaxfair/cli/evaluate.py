@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from jaxfair.cli import options as opt
 from jaxfair.cli.console import print_table
@@ -16,6 +16,10 @@ def evaluate(
     allocation: Annotated[
         str, Argument(metavar="ALLOCATION", help="A table, JSON, or a .npy batch.")
     ],
+    outcome: Annotated[
+        str | None,
+        Option(metavar="TABLE", help="How the objects turned out. --output then gets the totals."),
+    ] = None,
     welfare: opt.Welfare = "min",
     as_json: opt.Json = False,
     output: opt.Output = None,
@@ -28,7 +32,13 @@ def evaluate(
     reading: Reading,
 ) -> None:
     """Show the values and risks of an allocation, or the values of a batch."""
-    from jaxfair.cli.files import COMPARISON_SECONDS, check_outputs, deliver, write_report
+    from jaxfair.cli.files import (
+        COMPARISON_SECONDS,
+        check_outputs,
+        deliver,
+        deliver_totals,
+        write_report,
+    )
     from jaxfair.io import writing
     from jaxfair.io.allocations import load_allocations
     from jaxfair.io.batches import BatchValues
@@ -36,10 +46,15 @@ def evaluate(
     from jaxfair.model.welfare import parse_welfare, resolve_welfare
     from jaxfair.report.summary import Summary
 
-    check_outputs(output, report, file, allocation, reading.scenarios)
+    check_outputs(output, report, file, allocation, outcome, reading.scenarios, reading.endowments)
     instance = reading.load(file)
     measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
     allocations = load_allocations(allocation, instance, reading.encoding)
+    if outcome is not None:
+        if allocations.ndim > 1 or report:
+            raise InputError("--outcome takes one allocation and no --report. Leave one out.")
+        deliver_totals(instance, allocations, outcome, as_json, output)
+        return
     if allocations.ndim > 1 and report:
         raise InputError("--report is for one allocation, and this is a batch. Leave it out.")
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:

@@ -10,7 +10,11 @@ import jaxfair as jf
 from jaxfair.errors import InputError
 from jaxfair.io import writing
 from jaxfair.io.destinations import check_destination, write_atomically
+from jaxfair.io.loading import errors_named_after, log
+from jaxfair.io.options import Options
+from jaxfair.io.outcomes import read_outcome, totals_document, totals_rows
 from jaxfair.report.summary import Summary
+from jaxfair.text import number, printable
 
 COMPARISON_SECONDS = 5.0
 
@@ -43,6 +47,25 @@ def deliver(
                 print(line, file=sys.stderr)
         else:
             print(summary.text())
+
+
+def deliver_totals(
+    instance: jf.Instance, allocation: Any, outcome: str, as_json: bool, output: Path | None
+) -> None:
+    with errors_named_after(outcome):
+        qualities = read_outcome(outcome, instance.objects, Options(log.warning))
+        totals = jf.realised(instance, allocation, qualities)
+    document = writing.json_text(totals_document(totals))
+    if output:
+        is_json = writing.is_json(output)
+        write_atomically(output, document if is_json else writing.csv_text(totals_rows(totals)))
+    if as_json:
+        print(document, end="")
+        return
+    for agent, (name, total) in enumerate(totals.items()):
+        before = 0 if instance.endowments is None else instance.endowments[agent]
+        got = number(max(0, round(total - before, 9)))
+        print(f"{printable(name)} got {got}, and has {number(total)} in all.")
 
 
 def write_report(path: Path, *subject: Any, **settings: Any) -> None:

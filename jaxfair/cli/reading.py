@@ -28,6 +28,9 @@ class Reading:
     cloud_cover: Annotated[
         str | None, _text("UNIT", "The scenarios are cloud, in oktas, percent or fraction.")
     ] = None
+    endowments: Annotated[
+        str | None, _text("FILE", "What each agent already has, such as running totals.")
+    ] = None
     layout: Annotated[str | None, _text("KIND", "A row is: objects, agents or requests.")] = None
     column: Annotated[
         list[str] | None,

@@ -62,7 +62,7 @@ def solve(
 
     if example == (file is not None):
         raise InputError("Give either a file to solve, or --example.")
-    check_outputs(output, report, file, reading.scenarios, start)
+    check_outputs(output, report, file, reading.scenarios, reading.endowments, start)
     goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
     chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
     settings: dict[str, Any] = {

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from jaxfair.arrays import Allocation, AnyArray, default_float, is_traced
 from jaxfair.checks import Names, as_array, is_sequence
 from jaxfair.errors import InputError
+from jaxfair.model.instance import lots_of
 from jaxfair.text import quoted
 
 _FEW_ENTRIES = 64  # Python checks these sooner than NumPy starts.
@@ -40,6 +41,13 @@ class Batch:
         self.rows = array.reshape(math.prod(self.shape), len(instance.objects))
         if array.dtype.kind not in "iu":
             self.rows = self._whole_numbers()
+
+    def in_lots(self) -> "Batch":
+        """With a column for each lot, as a `Problem` has."""
+        if lots := lots_of(self.instance):
+            self.check(self.rows)
+            self.rows = lots.of_objects(self.rows)
+        return self
 
     def check(self, rows: Int[AnyArray, "b l"]) -> None:
         """Raises if any of these rows of the batch names no agent."""
@@ -97,6 +105,10 @@ def one_allocation(instance: Named, allocation: object) -> Allocation:
         raise InputError("Give one allocation, outside jit: an agent for each object.")
     batch.check(batch.rows)
     return np.array(batch.rows[0], dtype=int)
+
+
+def one_in_lots(instance: Named, allocation: object) -> Allocation:
+    return lots_of(instance).of_objects(one_allocation(instance, allocation))
 
 
 def _as_array(instance: Named, allocations: object) -> AnyArray:

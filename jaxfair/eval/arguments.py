@@ -32,7 +32,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, instance: Instance, allocations: object, welfare: object, devices: Any) -> "Call":
-        return cls(problem_of(instance, welfare), Batch(instance, allocations), devices)
+        return cls(problem_of(instance, welfare), Batch(instance, allocations).in_lots(), devices)
 
     @property
     def is_traced(self) -> bool:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxfair.arrays import Allocation, Vector, is_traced
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.allocations import one_allocation
+from jaxfair.eval.allocations import one_in_lots
 from jaxfair.eval.float64.bundles import bundles, held
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
@@ -17,7 +17,7 @@ from jaxfair.eval.float64.distribution import (
     minimum_distribution,
     tabulate,
 )
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance, as_stated, lots_of, problem_of
 from jaxfair.model.problem import Problem
 
 _MOST_TABLED_OBJECTS = 20
@@ -41,7 +41,7 @@ class StateTable(NamedTuple):
 def distributions(instance: Instance, allocation: Any) -> Distributions:
     """The exact distributions of one allocation, in float64."""
     try:
-        parts, worst_off = outcomes(problem_of(instance), one_allocation(instance, allocation))
+        parts, worst_off = outcomes(problem_of(instance), one_in_lots(instance, allocation))
     except TooLargeError as error:
         raise TooLargeError(f"{error} Round the weights to fewer digits.") from None
     return Distributions(dict(zip(instance.agents, parts, strict=True)), worst_off)
@@ -70,7 +70,7 @@ def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector
 
 def state_table(instance: Instance, allocation: Any = None) -> StateTable:
     """All states or scenarios, their probabilities and, for an allocation, what each agent gets."""
-    if is_traced(problem := problem_of(instance)):
+    if is_traced(problem := as_stated(instance)):
         raise InputError("state_table returns NumPy arrays. Call it outside jit, vmap and grad.")
     states = problem.risk.all_states(2**_MOST_TABLED_OBJECTS)
     if states is None:
@@ -80,5 +80,8 @@ def state_table(instance: Instance, allocation: Any = None) -> StateTable:
         )
     if allocation is None:
         return StateTable(*states, None)
-    owned = held(problem.worth, one_allocation(instance, allocation))
-    return StateTable(*states, states.quality @ owned.T)
+    owned = held(problem_of(instance).worth, one_in_lots(instance, allocation))
+    lots = lots_of(instance)
+    return StateTable(
+        *states, (lots.qualities(states.quality) if lots else states.quality) @ owned.T
+    )

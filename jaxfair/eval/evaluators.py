@@ -15,7 +15,9 @@ from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import METHODS, Planner, expected_step
-from jaxfair.model.instance import Instance, checked_probs, problem_of
+from jaxfair.model.instance import Instance, lots_of, problem_of
+from jaxfair.model.lots import Lots
+from jaxfair.model.numbers import checked_probs
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import Chances
 
@@ -69,6 +71,7 @@ class Evaluator:
     planner: Planner
     agents: tuple[str, ...] = static()
     objects: tuple[str, ...] = static()
+    lots: Lots = static()
 
     def __call__(self, allocations: Any, probs: Any = None) -> Float[Array, "*batch"]:
         """The values, under `probs` in place of the instance's own if given."""
@@ -76,9 +79,10 @@ class Evaluator:
         if probs is not None:
             if planner.problem.risk.rows:
                 raise UnsupportedError("An instance with scenarios has no probs to replace.")
-            risk = Chances(checked_probs(probs, Names("object", self.objects)))
+            probs = checked_probs(probs, Names("object", self.objects))
+            risk = Chances(self.lots.qualities(probs) if self.lots else probs)
             planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
-        return traced(exact_values, Batch(self, allocations), planner)
+        return traced(exact_values, Batch(self, allocations).in_lots(), planner)
 
 
 def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -> Evaluator:
@@ -98,4 +102,4 @@ def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -
     )
     planner = plan_for_trace(neutral, method)
     planner = dataclasses.replace(planner, problem=planner.problem.with_risk(problem.risk))
-    return Evaluator(planner, instance.agents, instance.objects)
+    return Evaluator(planner, instance.agents, instance.objects, lots_of(instance))

@@ -17,7 +17,7 @@ from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import bitmask_step
-from jaxfair.model.instance import Instance
+from jaxfair.model.instance import Instance, lots_of
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import standard_rules
 
@@ -48,7 +48,9 @@ def ucm(
     if (ex_post is None) == (size is None):
         raise InputError("Give either ex_post, the objects left random, or size, their number.")
     if ex_post is None:
-        random = mixed_set(problem, whole_number("size", size, 0, problem.n_objects), rule)
+        random = mixed_set(
+            problem, whole_number("size", size, 0, instance.n_objects), rule, instance.n_objects
+        )
     else:
         random = _named_objects(instance, ex_post)
     if call.is_traced and _suits_states(problem, random):
@@ -70,13 +72,13 @@ def mixed_values(scorer: Scorer, rows: Allocations, random: Objects) -> Vector:
 
 
 @standard_rules()
-def mixed_set(problem: Problem, size: int, rule: str) -> Objects:
-    """The objects that a rule leaves random, in ascending order."""
+def mixed_set(problem: Problem, size: int, rule: str, among: int | None = None) -> Objects:
+    """The objects that a rule leaves random, of the first `among`, in ascending order."""
     merit, top = problem.probs, problem.weights.max()
     if one_of("rule", rule, RULES) == "variance":
         merit = problem.risk.variances * ((problem.weights / (top + (top == 0))) ** 2).sum(axis=0)
     xp = namespace(merit)
-    return xp.sort(xp.argsort(-merit, stable=True)[:size])
+    return xp.sort(xp.argsort(-merit[:among], stable=True)[:size])
 
 
 def _named_objects(instance: Instance, ex_post: Any) -> Objects:
@@ -86,7 +88,8 @@ def _named_objects(instance: Instance, ex_post: Any) -> Objects:
         raise InputError(f"ex_post is {ex_post!r}. Give a list of objects, or use size=.")
     objects = Names("object", instance.objects)
     entries = ex_post.tolist() if hasattr(ex_post, "tolist") else ex_post
-    return np.array(sorted({objects.index(entry, "ex_post") for entry in entries}), int)
+    named = np.array([objects.index(entry, "ex_post") for entry in entries], int)
+    return np.unique(lots.leaders[named] if (lots := lots_of(instance)) else named)
 
 
 def _suits_states(problem: Problem, random: Objects) -> bool:

@@ -91,7 +91,7 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
             f"The header is {listing(table.header, 4)}. An allocation needs the columns "
             "'object' and 'agent'."
         )
-    _check_version(table)
+    table.check_stamps(lambda stamp: check_format(stamp, ALLOCATION_FORMAT))
     allocation = np.full(instance.n_objects, -1)
     seen: dict[int, int] = {}
     for row, cell in enumerate(table.columns[who]):
@@ -114,16 +114,6 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
             f"The allocation leaves out {counted(len(missing), 'object')}: {listing(missing)}."
         )
     return allocation
-
-
-def _check_version(table: Table) -> None:
-    if "format" in table.header:
-        for stamp in set(table.columns[table.header.index("format")]) - {""}:
-            name, _, version = str(stamp).partition("/")
-            check_format(
-                {"format": name, "version": int(version) if version.isdecimal() else version},
-                ALLOCATION_FORMAT,
-            )
 
 
 def _split(cell: Any, known: set[str]) -> list[str]:

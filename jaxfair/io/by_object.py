@@ -14,11 +14,11 @@ from jaxfair.io.tidying import (
     drop_extras,
     warn_of_unlabelled_totals,
 )
-from jaxfair.io.vocabulary import role_of, says_forbidden
+from jaxfair.io.vocabulary import plain, role_of, says_forbidden
 from jaxfair.text import quoted
 
 Fields = dict[str, Any]  # The arguments of `Instance`. `probs` is None if the table has none.
-PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities"}
+PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities", "endowment": "endowments"}
 PAIRS = ("conflicts", "bundle_conflicts")
 
 
@@ -29,8 +29,8 @@ def read_objects(table: Table, labels: int) -> Fields:
     if chance == labels:
         raise InputError("No column names the objects. Add one headed 'object'.")
     pairs = {kind: column for kind in PAIRS if (column := table.find(kind)) is not None}
-    budgets = Budgets(table, labels, chance)
-    taken = (labels, chance, *pairs.values(), *budgets.columns)
+    budgets, ties = Budgets(table, labels, chance), tie_columns(table, labels)
+    taken = (labels, chance, *pairs.values(), *budgets.columns, *ties.values())
     columns = [i for i in range(len(table.header)) if i not in taken]
     agents = _agent_names(table, columns)
     forbidden = [
@@ -53,6 +53,7 @@ def read_objects(table: Table, labels: int) -> Fields:
     fields["weights"] = np.array(list(map(weights, columns, agents)))
     fields["probs"] = probabilities(table, chance, objects)
     fields["limits"] = budgets.limits(amounts, objects)
+    fields |= read_ties(table, ties, objects)
     warn_of_unlabelled_totals(fields["weights"], agents, objects, table.options.note)
     for kind, column in pairs.items():
         fields[kind] = listed_conflicts(table, column, objects)
@@ -64,7 +65,11 @@ def read_objects(table: Table, labels: int) -> Fields:
         named = dict.fromkeys(columns, "an agent's weights") | dict.fromkeys(
             budgets.columns, "limit"
         )
-        roles = roles_by_number(table, range(len(table.header)), named | {labels: "object"})
+        roles = roles_by_number(
+            table,
+            range(len(table.header)),
+            named | {c: kind for kind, c in ties.items()} | {labels: "object"},
+        )
     return fields | {"agents": agents, "objects": objects, "forbidden": forbidden, "roles": roles}
 
 
@@ -74,6 +79,28 @@ def roles_by_number(
     """What each column that is used holds, by its number in the file."""
     found = table.roles
     return {table.column_numbers[c]: named.get(c, str(found[c])) for c in used if c is not None}
+
+
+def tie_columns(table: Table, *labels: int) -> dict[str, int]:
+    """The columns that name an object's whole, or the agent who must have it."""
+    return {
+        word.replace(" ", "_"): column
+        for column, head in enumerate(table.header)
+        if (word := plain(str(head))) in ("all of", "required") and column not in labels
+        if word == "all of" or table.has_text(column)
+    }
+
+
+def read_ties(table: Table, ties: dict[str, int], objects: list[str]) -> Fields:
+    fields: Fields = {}
+    for kind, column in ties.items():
+        cells = zip(table.columns[column], objects, strict=True)
+        pairs = [(as_name(cell), name) for cell, name in cells if cell != ""]
+        groups: dict[str, list[str]] = {}
+        for label, name in pairs:
+            groups.setdefault(label, []).append(name)
+        fields[kind] = pairs if kind == "required" else list(groups.values())
+    return fields
 
 
 def _agent_names(table: Table, columns: list[int]) -> list[str]:
@@ -132,7 +159,7 @@ def _take_agent_rows(table: Table, labels: int, columns: list[int], chance: int 
 
 
 def _agent_value(table: Table, row: int, column: int, kind: str, agent: str) -> float:
-    blank = np.inf if kind == "capacity" else None
+    blank = {"capacity": np.inf, "endowment": 0.0}.get(kind)
     return table.number(row, column, f"the {kind} of {quoted(agent)}", blank)
 
 

@@ -97,8 +97,8 @@ def _one_each(
             f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is {given[row]:g}, "
             f"but an earlier row has {values[owners[row]]:g}. Make them equal."
         )
-    if noun == "capacity":
-        return np.where(np.isnan(values), np.inf, values)
+    if noun in ("capacity", "endowment"):
+        return np.where(np.isnan(values), np.inf if noun == "capacity" else 0, values)
     for row in np.flatnonzero(np.isnan(values[owners]))[:1]:
         raise InputError(
             f"{table.place(row, column)}: the {noun} of {quoted(names[row])} is blank. Give one."

@@ -12,7 +12,7 @@ from jaxfair.io.vocabulary import Settled, role_of
 from jaxfair.text import listing, quoted
 
 ROLES = ("agent", "object", "weight", "probability", "failure", "entitlement", "capacity")
-ROLES += ("conflicts", "bundle_conflicts")  # type: ignore[assignment]
+ROLES += ("endowment", "conflicts", "bundle_conflicts")  # type: ignore[assignment]
 _IGNORE = "ignore"
 _CHANCES = {"probability", "failure", "chance"}
 

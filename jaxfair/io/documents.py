@@ -15,7 +15,8 @@ from jaxfair.text import listing, quoted
 INSTANCE_FORMAT = "jaxfair-instance"
 ALLOCATION_FORMAT = "jaxfair-allocation"
 VERSION = 1
-_WITH_LIMITS = 2  # Only instances with limits have it, so that older releases open the rest.
+_EXTENDED = 2  # Only instances that need it have it, so that older releases open the rest.
+_EXTENSIONS = ("limits", "endowments", "required", "all_of")
 _LIMIT_KEYS = ("objects", "budget", "agent", "each", "name")
 
 _AS_IS = (
@@ -29,7 +30,7 @@ _AS_IS = (
     "bundle_conflicts",
     "quality",
     "scenario_probs",
-    "limits",
+    *_EXTENSIONS,
 )
 _FIELDS = {key: key for key in _AS_IS} | {
     "probabilities": "probs",
@@ -48,7 +49,7 @@ def check_format(document: dict[str, Any], expected: str) -> None:
     if (found := document.get("format", expected)) != expected:
         raise InputError(f"The format is {quoted(found)}. A {quoted(expected)} is needed here.")
     version = document.get("version", VERSION)
-    newest = _WITH_LIMITS if expected == INSTANCE_FORMAT else VERSION
+    newest = _EXTENDED if expected == INSTANCE_FORMAT else VERSION
     if str(version).removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise InputError(
             f"The format version is {quoted(version)}, and this jaxfair reads up to {newest}. "
@@ -72,7 +73,9 @@ def read_document(document: dict[str, Any]) -> Fields:
         elif _FIELDS[key] in fields:
             raise InputError(f"The key {quoted(key)} repeats what another key gives. Keep one.")
         else:
-            fields[_FIELDS[key]] = _as_pairs(key, value) if _FIELDS[key] in _PAIRS else value
+            fields[_FIELDS[key]] = (
+                _as_pairs(key, value) if _FIELDS[key] in (*_PAIRS, "required") else value
+            )
     if "weights" not in fields:
         raise InputError("The JSON has no 'valuations' and no 'weights'. Add one of them.")
     if "limits" in fields:
@@ -192,11 +195,14 @@ def instance_document(instance: Instance) -> dict[str, Any]:
             for key in _PAIRS[1:]
         },
         "limits": [_limit_document(limit, instance) for limit in instance.limits] or None,
+        "endowments": instance.endowments,
+        "required": [(agents[a], objects[o]) for a, o in instance.required] or None,
+        "all_of": [[objects[item] for item in group] for group in instance.all_of] or None,
     }
     present = {
         key: v.tolist() if isinstance(v, np.ndarray) else v
         for key, v in fields.items()
         if v is not None
     }
-    version = _WITH_LIMITS if instance.limits else VERSION
+    version = _EXTENDED if present.keys() & _EXTENSIONS else VERSION
     return {"format": INSTANCE_FORMAT, "version": version, **present}

@@ -17,6 +17,7 @@ from jaxfair.io.documents import object_names, read_document
 from jaxfair.io.doubts import looks_like_ranks
 from jaxfair.io.layouts import LAYOUTS, read_table
 from jaxfair.io.options import Cells, Options
+from jaxfair.io.outcomes import read_totals
 from jaxfair.io.scenarios import OVERCAST, read_scenarios
 from jaxfair.io.sources import read_source
 from jaxfair.io.tidying import warn_of_lookalikes
@@ -40,6 +41,7 @@ def load(
     header: bool = True,
     ranks: bool = False,
     cloud_cover: str | None = None,
+    endowments: Any = None,
 ) -> Instance:
     """An instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
 
@@ -58,6 +60,7 @@ def load(
         header: whether the table has one. If not, give `layout`.
         ranks: the numbers are ranks. Of `l` objects, rank `r` is worth `l + 1 − r` and a blank 0.
         cloud_cover: the scenarios hold cloud, in `"oktas"`, `"percent"` or `"fraction"`.
+        endowments: what each agent already has: a file of running totals, or a dictionary.
     """
     if probability is not None:
         probability = real_number("--probability", probability, 0, 1)
@@ -77,6 +80,11 @@ def load(
             fields, layout = read_document(content), None
     if scenarios is not None:
         fields = _with_scenarios(fields, scenarios, options, cloud_cover)
+    if endowments is not None:
+        if fields.get("endowments") is not None:
+            raise InputError("The file has endowments of its own. Remove them, or --endowments.")
+        with errors_named_after(endowments):
+            fields["endowments"] = read_totals(endowments, Options(options.note, encoding))
     with errors_named_after(source):
         instance = _build(fields, probability)
         instance = _from_ranks(instance) if ranks else instance
@@ -171,10 +179,14 @@ def _description(instance: Instance, layout: str | None) -> str:
         "forbidden pair": len(instance.forbidden),
         "conflict": len(instance.conflicts) + len(instance.bundle_conflicts),
         "limit": len(instance.limits),
+        "required pair": len(instance.required),
+        "whole": len(instance.all_of),
     }
     parts = [counted(count, noun) for noun, count in extras.items() if count]
     parts += [
-        name for name in ("entitlements", "capacities") if getattr(instance, name) is not None
+        name
+        for name in ("entitlements", "capacities", "endowments")
+        if getattr(instance, name) is not None
     ]
     return (
         f"Read {counted(instance.n_agents, 'agent')} and {counted(instance.n_objects, 'object')}"

@@ -104,6 +104,13 @@ class Table:
     def roles(self) -> list[str | None]:
         return [role_of(cell) for cell in self.header]
 
+    def check_stamps(self, check: Callable[[dict[str, Any]], None]) -> None:
+        """The tables that we write hold their format and its version in a column."""
+        if "format" in self.header:
+            for stamp in set(self.columns[self.header.index("format")]) - {""}:
+                name, _, version = str(stamp).partition("/")
+                check({"format": name, "version": version})
+
     def has_text(self, column: int) -> bool:
         cells = self.columns[column][:50]
         return not all(cell == "" or is_number(cell) or says_forbidden(cell) for cell in cells)

@@ -18,6 +18,7 @@ _WORDS = {
     "poids, valeur, utilite, priorite",
     "entitlement": "entitlement, share, quote part, droit, part",
     "capacity": "capacity, capacities, capacite, max objects, max items",
+    "endowment": "endowment, dotation",
     "conflicts": "conflict, conflicts with, conflit",
     "bundle_conflicts": "bundle conflict, item conflict",
     "total": "total, totaux, sum, somme, subtotal, sub total, sous total, grand total, "

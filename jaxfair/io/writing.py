@@ -14,7 +14,7 @@ from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
 from jaxfair.io.layouts import read_table
 from jaxfair.io.options import Options
 from jaxfair.io.table import guard
-from jaxfair.model.instance import Instance, checked_instance, problem_of
+from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
 from jaxfair.report.summary import Summary
 from jaxfair.search.solution import Solution, summary_of
 
@@ -49,7 +49,7 @@ def instance_csv(instance: Instance) -> str:
     extras = (
         instance.quality is not None
         or instance.entitlements is not None
-        or instance.limits
+        or lots_of(instance)
         or problem_of(instance).constraints
     )
     rows = zip(instance.objects, instance.probs, *instance.weights, strict=True)

@@ -45,7 +45,7 @@ class Constraints:
             len(agents.names),
             len(objects.names),
             None if capacities is None else _capacities(capacities, agents, len(objects.names)),
-            tuple(sorted(set(_pairs("forbidden", forbidden, agents, objects)))),
+            tuple(sorted(set(checked_pairs("forbidden", forbidden, agents, objects)))),
             _conflicts("conflicts", conflicts, objects),
             _conflicts("bundle_conflicts", bundle_conflicts, objects),
             _limits(limits, agents, objects),
@@ -57,7 +57,7 @@ class Constraints:
 
     @functools.cached_property
     def rows(self) -> ConstraintRows:
-        return ConstraintRows.of(self._each_row(), self.n_agents, self.n_objects)
+        return ConstraintRows.of(self.each_row(), self.n_agents, self.n_objects)
 
     @functools.cached_property
     def rules(self) -> Rules | None:
@@ -84,7 +84,7 @@ class Constraints:
             limits=tuple(limits),
         )
 
-    def _each_row(self) -> Iterator[ConstraintRow]:
+    def each_row(self) -> Iterator[ConstraintRow]:
         for agent, capacity in enumerate(self.capacities or ()):
             yield ConstraintRow("capacity", np.arange(self.n_objects), None, capacity, agent)
         agents, items = np.array(self.forbidden, int).reshape(-1, 2).T
@@ -132,7 +132,7 @@ def _capacities(given: object, agents: Names, n_objects: int) -> tuple[int, ...]
     return tuple(capacities)
 
 
-def _pairs(kind: str, given: Any, first: Names, second: Names) -> Iterator[tuple[int, int]]:
+def checked_pairs(kind: str, given: Any, first: Names, second: Names) -> Iterator[tuple[int, int]]:
     if given is not None and not isinstance(given, Iterable):
         raise InputError(f"{kind} is {quoted(given)}. Give a list of pairs.")
     for pair in () if given is None else given:
@@ -145,7 +145,9 @@ def _pairs(kind: str, given: Any, first: Names, second: Names) -> Iterator[tuple
 
 
 def _conflicts(kind: str, given: object, objects: Names) -> Pairs:
-    pairs = sorted({(min(pair), max(pair)) for pair in _pairs(kind, given, objects, objects)})
+    pairs = sorted(
+        {(min(pair), max(pair)) for pair in checked_pairs(kind, given, objects, objects)}
+    )
     for first, second in pairs:
         if first == second:
             name = quoted(objects.names[first])

@@ -1,6 +1,7 @@
 """What the user said: who values what, and how likely each object is to turn out good."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -9,17 +10,28 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfair.arrays import AnyArray, floating, is_traced
-from jaxfair.checks import Names, as_table, checked_names, checked_numbers
+from jaxfair.checks import Names
 from jaxfair.errors import InputError
 from jaxfair.model.constraints import Constraints, Pairs
 from jaxfair.model.limits import Limit
+from jaxfair.model.lots import Groups, Lots
+from jaxfair.model.numbers import (
+    checked_entitlements,
+    checked_probs,
+    checked_quality,
+    checked_scenario_probs,
+    named_weights,
+    per_name,
+)
 from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Chances, Scenarios
-from jaxfair.model.welfare import Min, resolve_welfare
-from jaxfair.text import listing, quoted
+from jaxfair.model.risk import Chances, Risk, Scenarios
+from jaxfair.model.welfare import Min, Welfare, resolve_welfare
+from jaxfair.runtime.compiling import standard_rules
+from jaxfair.text import listing
 
-_LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs")
-_STATIC = ("agents", "objects", "_constraints")
+_LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs", "endowments")
+_NO_LOTS = Lots(0, 0)
+_STATIC = ("agents", "objects", "_constraints", "_lots")
 
 
 class Instance:
@@ -37,6 +49,9 @@ class Instance:
         conflicts: pairs of objects of which at most one is allocated at all.
         bundle_conflicts: pairs of objects that one agent may not hold together.
         limits: budgets on the costs of what is allocated, each a `Limit`.
+        endowments: what each agent already has. It adds to the bundle, before entitlements divide.
+        required: `(agent, object)` pairs that every plan contains.
+        all_of: groups of objects that count only if one agent holds all, and all are good.
     """
 
     weights: Float[AnyArray, "n l"]
@@ -44,9 +59,11 @@ class Instance:
     entitlements: Float[AnyArray, " n"] | None
     quality: Float[AnyArray, "s l"] | None
     scenario_probs: Float[AnyArray, " s"] | None
+    endowments: Float[AnyArray, " n"] | None
     agents: tuple[str, ...]
     objects: tuple[str, ...]
     _constraints: Constraints
+    _lots: Lots
 
     def __init__(
         self,
@@ -61,10 +78,13 @@ class Instance:
         conflicts: Iterable[Any] | None = None,
         bundle_conflicts: Iterable[Any] | None = None,
         limits: Iterable[Limit] | None = None,
+        endowments: Any = None,
+        required: Iterable[Any] | None = None,
+        all_of: Iterable[Iterable[Any]] | None = None,
     ) -> None:
         if objects is None and isinstance(probs, Mapping) and isinstance(weights, Mapping):
             objects = probs
-        table, who, what = _named_weights(weights, agents, objects)
+        table, who, what = named_weights(weights, agents, objects)
         constraints = Constraints.parse(
             who,
             what,
@@ -74,10 +94,18 @@ class Instance:
             bundle_conflicts=bundle_conflicts,
             limits=limits,
         )
+        lots = Lots.parse(who, what, endowments is not None, required, all_of)
+        _refuse_infeasible(lots, constraints, who, what)
+        if isinstance(endowments, Mapping):
+            endowments = who.spread(endowments, "endowments", 0.0)
+        if endowments is not None:
+            endowments = per_name(endowments, who, "endowments", "endowment")
         vars(self).update(
+            endowments=endowments,
+            _lots=lots,
             weights=table,
             probs=checked_probs(probs, what),
-            entitlements=None if entitlements is None else _entitlements(entitlements, who),
+            entitlements=None if entitlements is None else checked_entitlements(entitlements, who),
             quality=None,
             scenario_probs=None,
             agents=who.names,
@@ -103,9 +131,9 @@ class Instance:
         """
         if isinstance(quality, Mapping) and objects is None:
             objects = quality
-        table, who, what = _named_weights(weights, agents, objects)
-        rows = _quality(quality, what)
-        chances = _scenario_probs(scenario_probs, len(rows))
+        table, who, what = named_weights(weights, agents, objects)
+        rows = checked_quality(quality, what)
+        chances = checked_scenario_probs(scenario_probs, len(rows))
         means = (chances[:, None] * rows).sum(axis=0)
         means = means if is_traced(means) else means.clip(0, 1)  # Clipping would halve a slope.
         plain = cls(table, means, who.names, what.names, **options)
@@ -139,10 +167,18 @@ class Instance:
     def limits(self) -> tuple[Limit, ...]:
         return self._constraints.limits
 
+    @property
+    def required(self) -> Pairs:
+        return self._lots.required
+
+    @property
+    def all_of(self) -> Groups:
+        return self._lots.all_of
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies and pickles are built afresh: read-only, and with nothing cached."""
-        leaves, (agents, objects, constraints) = _flatten(self)
-        return _unflatten, ((agents, objects, dataclasses.replace(constraints)), leaves)
+        leaves, (agents, objects, *rules) = _flatten(self)
+        return _unflatten, ((agents, objects, *map(dataclasses.replace, rules)), leaves)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"An Instance is immutable. Build a new one to change {name}.")
@@ -190,7 +226,7 @@ def checked_instance(instance: object) -> Instance:
             f"Expected an Instance, not {type(instance).__name__}. "
             "Build one with jaxfair.Instance or jaxfair.load."
         )
-    leaves = zip(_LEAVES, _flatten(instance)[0], (2, 1, 1, 2, 1), strict=True)
+    leaves = zip(_LEAVES, _flatten(instance)[0], (2, 1, 1, 2, 1, 1), strict=True)
     for name, leaf, rank in leaves:
         if leaf is not None and np.ndim(leaf) != rank:
             raise InputError(
@@ -211,100 +247,60 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     if chosen in known:
         return known[chosen]
     numbers = checked_instance(numbers)
-    rows = numbers.quality, numbers.scenario_probs
-    risk = Chances(numbers.probs) if numbers.quality is None else Scenarios(numbers.probs, *rows)
-    problem = Problem(
-        numbers.weights, numbers.entitlements, risk, chosen, vars(numbers)["_constraints"]
-    )
+    problem = as_stated(numbers, chosen)
+    if lots := lots_of(numbers):
+        problem = _in_lots(problem, lots, numbers.endowments)
     if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
     return problem
 
 
-def _named_weights(weights: Any, agents: Any, objects: Any) -> tuple[Any, Names, Names]:
-    agents, objects = (None if names is None else list(names) for names in (agents, objects))
-    if isinstance(weights, Mapping):
-        agents = list(weights) if agents is None else agents
-        weights, objects = _weights_from_mapping(weights, agents, objects)
-    table = as_table(weights, "weights", ("agents", "objects"))
-    who = Names("agent", checked_names("agent", agents, table.shape[0]))
-    what = Names("object", checked_names("object", objects, table.shape[1]))
-
-    def describe(agent: int, item: int) -> str:
-        name, thing = quoted(who.names[agent]), quoted(what.names[item])
-        return f"The weight of agent {name} for object {thing}"
-
-    return checked_numbers(table, describe), who, what
+def lots_of(instance: object) -> Lots:
+    """Of an instance, or of a prepared evaluator."""
+    return vars(instance).get("_lots") or vars(instance).get("lots") or _NO_LOTS
 
 
-def _weights_from_mapping(weights: Mapping[Any, Any], agents: Any, objects: Any) -> tuple[Any, Any]:
-    named_rows = [row for row in weights.values() if isinstance(row, Mapping)]
-    wanted = list(dict.fromkeys(str(name) for row in named_rows for name in row))
-    if objects is None and not named_rows:
-        return Names("agent", [str(name) for name in agents]).spread(weights, "weights", []), None
-    what = Names("object", wanted if objects is None else [str(name) for name in objects])
-    if unknown := sorted(set(wanted) - set(what.names)):
-        raise InputError(f"The weights name {listing(unknown)}, with no probability. Give one.")
-    rows = Names("agent", [str(name) for name in agents]).spread(weights, "weights", {})
-    table = [
-        what.spread(row, f"The weights of agent {quoted(agent)}", 0.0)
-        for agent, row in zip(agents, rows, strict=True)
-    ]
-    return table, what.names
+def as_stated(instance: Instance, welfare: Welfare = Min()) -> Problem:  # noqa: B008
+    """One column for each object, without endowments, required pairs or wholes."""
+    numbers = checked_instance(instance)
+    rows = numbers.quality, numbers.scenario_probs
+    risk = Chances(numbers.probs) if numbers.quality is None else Scenarios(numbers.probs, *rows)
+    constraints = vars(numbers)["_constraints"]
+    return Problem(numbers.weights, numbers.entitlements, risk, welfare, constraints)
 
 
-def _per_name(given: object, names: Names, argument: str, noun: str, **limits: Any) -> AnyArray:
-    if isinstance(given, Mapping):
-        given = names.spread(given, argument, "missing")
-    table = as_table(given, argument, (f"{names.kind}s",))
-    if len(table) != len(names.names):
-        raise InputError(
-            f"{argument} has shape {table.shape}, but the weights have "
-            f"{len(names.names)} {names.kind}s. Give one {noun} for each."
-        )
-    return checked_numbers(
-        table, lambda at: f"The {noun} of {names.kind} {quoted(names.names[at])}", **limits
+def to_search(instance: Instance, welfare: object = Min()) -> Problem:
+    """With a weight of 0 wherever the agent cannot have the lot."""
+    problem, lots = problem_of(instance, welfare).within_reach(), lots_of(instance)
+    return (
+        dataclasses.replace(problem, worth=problem.worth * lots.reach())
+        if lots.required
+        else problem
     )
 
 
-def checked_probs(given: object, objects: Names) -> AnyArray:
-    return _per_name(given, objects, "probs", "probability", most=1)
+@standard_rules()
+def _in_lots(stated: Problem, lots: Lots, endowments: AnyArray | None) -> Problem:
+    risk: Risk = Chances(lots.qualities(stated.probs))
+    if rows := stated.risk.rows:
+        quality = lots.qualities(rows.quality)
+        means = (rows.chances[:, None] * quality).sum(axis=0)
+        risk = Scenarios(means if is_traced(means) else means.clip(0, 1), quality, rows.chances)
+    return dataclasses.replace(
+        stated,
+        worth=lots.weights(stated.worth, endowments),
+        risk=risk,
+        constraints=_restated(lots, stated.constraints),
+    )
 
 
-def _entitlements(given: object, agents: Names) -> AnyArray:
-    shares = _per_name(given, agents, "entitlements", "entitlement", positive=True)
-    if not is_traced(shares) and abs(shares.mean() - 1) < 1e-14 and np.ptp(shares) > 0:
-        return shares  # Already scaled: a saved instance reads back bit for bit.
-    shares = shares / shares.max()  # Equal shares become exactly 1.
-    return checked_numbers(shares / shares.mean(), lambda _: "An entitlement", positive=True)
+_restated = functools.lru_cache(maxsize=4)(Lots.constraints)
 
 
-def _quality(given: object, objects: Names) -> AnyArray:
-    if isinstance(given, Mapping):
-        given = as_table(objects.spread(given, "quality", []), "quality", ("objects", "rows")).T
-    rows = as_table(given, "quality", ("scenarios", "objects"))
-    if rows.shape[1] != len(objects.names):
+def _refuse_infeasible(lots: Lots, constraints: Constraints, agents: Names, objects: Names) -> None:
+    for breach in constraints.rows.breaches(lots.owners) if lots.required and constraints else ():
+        pairs = [f"{objects.names[o]} for {agents.names[lots.owners[o]]}" for o in breach.items]
+        kind = constraints.rows.kinds[breach.row]
         raise InputError(
-            f"quality has shape {rows.shape}, but the weights have "
-            f"{len(objects.names)} objects. Give one column for each."
+            f"Requiring {listing(pairs)} breaks a constraint ({kind}). Drop a pair, or loosen it."
         )
-
-    def describe(row: int, item: int) -> str:
-        return f"The quality of object {quoted(objects.names[item])} in scenario {row}"
-
-    return checked_numbers(rows, describe, most=1)
-
-
-def _scenario_probs(given: object, count: int) -> AnyArray:
-    given = np.full(count, 1 / count) if given is None else given
-    table = as_table(given, "scenario_probs", ("scenarios",))
-    if len(table) != count:
-        raise InputError(f"scenario_probs has {len(table)} entries for {count} rows. Give {count}.")
-    chances = checked_numbers(table, lambda row: f"The probability of scenario {row}", most=1)
-    if is_traced(chances) or abs(chances.sum() - 1) < 1e-12:
-        return chances
-    if abs(chances.sum() - 1) > 1e-4:
-        raise InputError(
-            f"The probabilities of the scenarios sum to {chances.sum():g}. Scale them to sum to 1."
-        )
-    return checked_numbers(chances / chances.sum(), str)

@@ -1,4 +1,4 @@
-"""The usual checks of fair division, weighted by the entitlements. They ignore constraints."""
+"""The usual checks of fair division, weighted by the entitlements, on the objects one by one."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.float64.bundles import held
 from jaxfair.eval.float64.distribution import bundle_distribution
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance, as_stated
 from jaxfair.model.problem import Problem
 from jaxfair.report.outlook import sampled
 
@@ -26,7 +26,7 @@ class Fairness(NamedTuple):
 
 
 def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
-    problem = problem_of(instance)
+    problem = as_stated(instance)
     expected, shares = problem.worth * problem.probs, problem.shares
     views = [expected[:, allocation == agent] for agent in range(instance.n_agents)]
     worth = np.stack([view.sum(axis=1) for view in views], axis=1)

@@ -8,7 +8,7 @@ from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.distributions import Distributions, outcomes
-from jaxfair.model.instance import Instance, checked_instance, problem_of
+from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import Scenarios
 from jaxfair.search.solution import Solution
@@ -33,6 +33,7 @@ def subject_of(subject: Solution | Instance, allocation: object) -> tuple[Instan
 
 def outlook(instance: Instance, allocation: Allocation) -> Outlook:
     problem, is_sampled = problem_of(instance), False
+    allocation = lots_of(instance).of_objects(allocation)
     try:
         parts, worst_off = outcomes(problem, allocation, _MOST_OUTCOMES)
     except TooLargeError:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance, as_stated
 from jaxfair.model.limits import Limit
 from jaxfair.model.rows import Breach
 from jaxfair.model.welfare import Welfare
@@ -81,7 +81,7 @@ def worthless(
         reasons.append(
             f"The {len(group)} agents {listing([agents[a] for a in group])} cannot all be served: "
             f"between them they can use only {counted(len(wanted), 'object')}, "
-            f"{listing([instance.objects[item] for item in wanted])}."
+            f"{listing([instance.objects[item] for item in wanted if item < instance.n_objects])}."
         )
     if most_served is not None:
         cause = "constraints" if instance.limits else "conflicts"
@@ -96,13 +96,18 @@ def worthless(
 
 def broken_constraints(instance: Instance, allocation: Allocation) -> list[str]:
     """A sentence for each constraint that the allocation breaks."""
-    constraints = problem_of(instance).constraints
+    constraints = as_stated(instance).constraints
     breaches = constraints.rows.breaches(allocation) if constraints else ()
-    return list(dict.fromkeys(s for one in breaches for s in _broken(instance, one)))
+    unmet = [
+        f"{quoted(instance.objects[item])} is required for {quoted(instance.agents[agent])}."
+        for agent, item in instance.required
+        if allocation[item] != agent
+    ]
+    return unmet + list(dict.fromkeys(s for one in breaches for s in _broken(instance, one)))
 
 
 def _broken(instance: Instance, breach: Breach) -> Iterator[str]:
-    rows = problem_of(instance).constraints.rows
+    rows = as_stated(instance).constraints.rows
     kind, names = rows.kinds[breach.row], [instance.objects[item] for item in breach.items]
     holder = None if breach.agent is None else quoted(instance.agents[breach.agent])
     if kind == "capacity":

@@ -13,7 +13,7 @@ from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.eval.float64.exact import Value, ex_ante_value
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance, lots_of, problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import BudgetUse, broken_constraints, budget_uses, welfare_name
 from jaxfair.text import counted, number, percent, printable
@@ -59,9 +59,9 @@ class Summary:
         ucp: Value | None = None,
         remarks: Sequence[str] = (),
     ) -> "Summary":
-        problem = problem_of(instance, welfare)
-        expected = totals(problem.worth * problem.probs, allocation)
-        each, anyone = chances_of_nothing(problem, allocation)
+        problem, lots = problem_of(instance, welfare), lots_of(instance).of_objects(allocation)
+        expected = totals(problem.worth * problem.probs, lots)
+        each, anyone = chances_of_nothing(problem, lots)
         columns = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
         return cls(
@@ -70,8 +70,8 @@ class Summary:
             welfare,
             [Share(*row) for row in zip(bundles, bundles.values(), *columns, strict=True)],
             [instance.objects[item] for item in np.flatnonzero(allocation < 0)],
-            ucp or appraise(problem, allocation, outcomes=2**23),
-            ex_ante_value(problem, allocation),
+            ucp or appraise(problem, lots, outcomes=2**23),
+            ex_ante_value(problem, lots),
             anyone,
             broken_constraints(instance, allocation),
             budget_uses(instance, allocation),
@@ -113,7 +113,14 @@ class Summary:
 
     def sentences(self) -> list[str]:
         scaled = ["Both values count each utility divided by its agent's entitlement."]
-        return [*(scaled if self.has_unequal_shares else []), *self.warnings(), *self.remarks]
+        endowed = ["Utilities include what each agent already has."]
+        endowed *= self.instance.endowments is not None
+        return [
+            *endowed,
+            *(scaled if self.has_unequal_shares else []),
+            *self.warnings(),
+            *self.remarks,
+        ]
 
     def warnings(self) -> list[str]:
         """What must reach even a user who asked only for the numbers."""

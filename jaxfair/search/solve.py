@@ -10,7 +10,14 @@ from jaxfair.checks import one_of, real_number, whole_number
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.appraisal import appraise
-from jaxfair.model.instance import Instance, checked_instance, problem_of
+from jaxfair.model.instance import (
+    Instance,
+    as_stated,
+    checked_instance,
+    lots_of,
+    problem_of,
+    to_search,
+)
 from jaxfair.report import sentences
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
@@ -65,7 +72,7 @@ def solve(
     objective = one_of("objective", objective, ("ex_post", "ex_ante"))
     instance, unseen = split_scenarios(instance, holdout)
     problem, (peers, devices) = (
-        problem_of(instance, welfare).within_reach(),
+        to_search(instance, welfare),
         peers_and_devices(devices),
     )
     context = Context(
@@ -107,7 +114,7 @@ def _checked_start(instance: Instance, start: object) -> Allocation:
     allocation = one_allocation(instance, start)
     for sentence in sentences.broken_constraints(instance, allocation):
         raise InputError(f"The start breaks a constraint: {sentence} Correct it or leave it out.")
-    return allocation
+    return lots_of(instance).of_objects(allocation)
 
 
 def _conclude(
@@ -123,10 +130,12 @@ def _conclude(
         stats["interrupted"] = 1
         notes = [*notes, sentences.INTERRUPTED]
     problem, allocation = context.problem, complete(context.problem, found)
-    if not problem.constraints:  # Even the worthless objects are given away.
+    allocation = lots_of(instance).to_objects(allocation)
+    if not as_stated(instance).constraints:  # Even the worthless objects are given away.
         allocation = np.where(allocation < 0, instance.weights.argmax(axis=0), allocation)
-    if value.kind != "exact" or not np.array_equal(allocation, found):
-        value = appraise(problem, allocation)
+    lots = lots_of(instance).of_objects(allocation)
+    if value.kind != "exact" or not np.array_equal(lots, found):
+        value = appraise(problem, lots)
     trace = [point for point in trace[:-1] if point.value < value.point] + [
         Progress(trace[-1].seconds, value.point)
     ]
@@ -143,7 +152,9 @@ def _conclude(
         value_range=(value.lower, value.upper),
         objective=objective,
         welfare=problem.welfare,
-        holdout_value=appraise(problem_of(unseen, problem.welfare), allocation).point
+        holdout_value=appraise(
+            problem_of(unseen, problem.welfare), lots_of(unseen).of_objects(allocation)
+        ).point
         if unseen
         else None,
         stats=stats | {"steps": context.budget.taken, "seconds": context.budget.elapsed},

@@ -140,7 +140,9 @@ def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
             command, input=table, capture_output=True, env=environment, check=True
         )
         assert json.loads(done.stdout)["ucp"] == pytest.approx(26.67925575)
-        assert done.stderr.startswith(b"Read 3 agents and 7 objects, one row per object. The agents")
+        assert done.stderr.startswith(
+            b"Read 3 agents and 7 objects, one row per object. The agents"
+        )
         assert done.stderr.count(b"\n") == 1
         entry = entry or max(tmp_path.glob("jaxfair/*-cache"), key=lambda path: path.stat().st_size)
         if stage == "compiling":

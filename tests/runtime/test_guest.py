@@ -5,11 +5,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxfair as jf
 from jaxfair.runtime import compiling, hosts
-import pytest
-
 from tests.examples import python
 
 EVERYTHING = """

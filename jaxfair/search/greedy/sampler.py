@@ -21,7 +21,7 @@ from jaxfair.checks import as_array, is_sequence, one_of, real_number, whole_num
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.batches.traced import can_be_native
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance, lots_of, to_search
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
 from jaxfair.runtime.compiling import compiled, standard_rules
@@ -74,7 +74,7 @@ def sample_greedy(
         favourite: whether agents choose by `"expected"` weight or by plain `"weight"`.
     """
     problem, key, runs = (
-        problem_of(instance).within_reach(),
+        to_search(instance),
         as_key(key),
         whole_number("runs", runs),
     )
@@ -86,13 +86,13 @@ def sample_greedy(
     with standard_rules():
         plan = Construction.build(problem, phi_range(phi), by_weight, runs)
     if is_tracing() or is_traced(plan, key):
-        return _traced(plan, key, runs)
+        return lots_of(instance).to_objects(_traced(plan, key, runs))
     where, rows = (
         placement(),
         aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents)),
     )
     _fill(rows, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
-    return jax.device_put(rows)
+    return jax.device_put(lots_of(instance).to_objects(rows))
 
 
 def phi_range(phi: Any) -> Float[AnyArray, " 2"]:
