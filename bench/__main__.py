@@ -20,6 +20,7 @@ from bench import (
     proofs,
     quality,
     scaling,
+    sharing,
     tuned,
 )
 
@@ -34,6 +35,7 @@ TABLES = {
         quality,
         constraints,
         features,
+        sharing,
         files,
     )
     for name, table in module.TABLES.items()

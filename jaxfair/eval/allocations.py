@@ -1,5 +1,6 @@
 """Checks allocations, and gives results the shape and the place of their input."""
 
+import bisect
 import math
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -32,13 +33,15 @@ class Batch:
         self.instance = instance
         self.source = allocations
         array = _as_array(instance, allocations)
-        if array.ndim == 0 or array.shape[-1] != len(instance.objects):
+        places = len(lots_of(instance).sources or instance.objects)
+        if array.ndim == 0 or array.shape[-1] != places:
             raise InputError(
                 f"The allocations have shape {tuple(array.shape)}. Their last axis must give an "
-                f"agent, or -1, for each of the {len(instance.objects)} objects."
+                f"agent, or -1, for each of the {places} "
+                + ("copies." if lots_of(instance).sources else "objects.")
             )
         self.shape = array.shape[:-1]
-        self.rows = array.reshape(math.prod(self.shape), len(instance.objects))
+        self.rows = array.reshape(math.prod(self.shape), places)
         if array.dtype.kind not in "iu":
             self.rows = self._whole_numbers()
 
@@ -90,6 +93,7 @@ class Batch:
     def _refuse(self) -> None:
         rows, last = np.asarray(self.rows), len(self.instance.agents) - 1
         row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
+        item = lots_of(self.instance).object_at(item)
         place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
         raise InputError(
             f"{f'Allocation {place}' if place else 'The allocation'} gives object "
@@ -128,16 +132,23 @@ def _as_array(instance: Named, allocations: object) -> AnyArray:
 
 def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
-    allocation = np.full(len(instance.objects), -1)
+    sources = lots_of(instance).sources or range(len(instance.objects))
+    allocation = np.full(len(sources), -1)
     for name, bundle in bundles.items():
         agent = agents.index(name, "The allocation")
         if not is_sequence(bundle):
             raise InputError(f"The bundle of {quoted(name)} is {quoted(bundle)}. Give a list.")
         for item in (objects.index(entry, f"The bundle of {quoted(name)}") for entry in bundle):
-            if allocation[item] >= 0:
+            own = allocation[bisect.bisect_left(sources, item) : bisect.bisect(sources, item)]
+            if len(own) > 1 and (agent in own or own.min() >= 0):
+                raise InputError(
+                    f"No copy of {quoted(objects.names[item])} is left for {quoted(name)}. Give "
+                    f"it to {len(own)} agents at most, once each."
+                )
+            if own.min() >= 0:
                 raise InputError(
                     f"Object {quoted(objects.names[item])} is given twice: to "
-                    f"{quoted(agents.names[allocation[item]])} and to {quoted(name)}. Give it once."
+                    f"{quoted(agents.names[own[0]])} and to {quoted(name)}. Give it once."
                 )
-            allocation[item] = agent
+            own[own.argmin()] = agent
     return allocation

@@ -83,7 +83,8 @@ def _on_cells(call: Call, cells: int) -> AnyArray:
     is_listed = problem.risk.rows or not problem.has_timing_effect
     if not is_listed and problem.n_objects > MOST_STATE_OBJECTS:
         raise UnsupportedError(
-            f"A PowerMean has no bracket past {MOST_STATE_OBJECTS} objects. Use monte_carlo."
+            f"A PowerMean, copies and any_of have no such bracket past {MOST_STATE_OBJECTS} "
+            "objects. Use monte_carlo."
         )
     if call.is_traced:  # Where there are no curves, the exact value needs no grid and no host.
         values = traced(

@@ -17,7 +17,9 @@ from jaxfair.eval.float64.distribution import (
     minimum_distribution,
     tabulate,
 )
-from jaxfair.model.instance import Instance, as_stated, lots_of, problem_of
+from jaxfair.eval.float64.exact import linked_distributions
+from jaxfair.eval.realised import utilities_in
+from jaxfair.model.instance import Instance, as_stated, problem_of
 from jaxfair.model.problem import Problem
 
 _MOST_TABLED_OBJECTS = 20
@@ -43,7 +45,8 @@ def distributions(instance: Instance, allocation: Any) -> Distributions:
     try:
         parts, worst_off = outcomes(problem_of(instance), one_in_lots(instance, allocation))
     except TooLargeError as error:
-        raise TooLargeError(f"{error} Round the weights to fewer digits.") from None
+        remedy = "Use monte_carlo." if instance.copies else "Round the weights to fewer digits."
+        raise TooLargeError(f"{error} {remedy}") from None
     return Distributions(dict(zip(instance.agents, parts, strict=True)), worst_off)
 
 
@@ -56,8 +59,11 @@ def outcomes(
         parts = [tabulate(row, rows.chances) for row in utilities]
         worst_off = tabulate((utilities / problem.shares[:, None]).min(axis=0), rows.chances)
     else:
-        owned = bundles(problem.worth, problem.probs, allocation)
-        parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
+        if problem.risk.is_independent:
+            owned = bundles(problem.worth, problem.probs, allocation)
+            parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
+        else:
+            parts = linked_distributions(problem.worth, problem.risk, allocation, most)
         scaled = zip(parts, problem.shares, strict=True)
         worst_off = minimum_distribution([Distribution(d.values / s, d.probs) for d, s in scaled])
     return list(map(as_decimals, parts)), as_decimals(worst_off)
@@ -80,8 +86,4 @@ def state_table(instance: Instance, allocation: Any = None) -> StateTable:
         )
     if allocation is None:
         return StateTable(*states, None)
-    owned = held(problem_of(instance).worth, one_in_lots(instance, allocation))
-    lots = lots_of(instance)
-    return StateTable(
-        *states, (lots.qualities(states.quality) if lots else states.quality) @ owned.T
-    )
+    return StateTable(*states, utilities_in(instance, allocation, states.quality))

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import default_float, pytree, static
 from jaxfair.checks import Names, one_of
-from jaxfair.errors import UnsupportedError
+from jaxfair.errors import TooLargeError, UnsupportedError
 from jaxfair.eval.allocations import Batch
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import METHODS, Planner, expected_step
+from jaxfair.eval.planner import METHODS, NO_KERNEL, Planner, expected_step
 from jaxfair.model.instance import Instance, lots_of, problem_of
 from jaxfair.model.lots import Lots
 from jaxfair.model.numbers import checked_probs
@@ -61,6 +61,8 @@ def ucp(
 
 
 def plan_for_trace(problem: Problem, method: str = "auto") -> Planner:
+    if not problem.has_kernels:
+        raise TooLargeError(NO_KERNEL)
     return Planner.of(problem, method, double=default_float() == np.float64)
 
 
@@ -77,10 +79,13 @@ class Evaluator:
         """The values, under `probs` in place of the instance's own if given."""
         planner = self.planner
         if probs is not None:
-            if planner.problem.risk.rows:
-                raise UnsupportedError("An instance with scenarios has no probs to replace.")
+            if not planner.problem.risk.is_independent or self.lots.any_of:
+                raise UnsupportedError(
+                    "An instance with scenarios, copies or any_of has no probs to replace. Build "
+                    "it inside your function."
+                )
             probs = checked_probs(probs, Names("object", self.objects))
-            risk = Chances(self.lots.qualities(probs) if self.lots else probs)
+            risk = Chances(self.lots.qualities_of_objects(probs) if self.lots else probs)
             planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
         return traced(exact_values, Batch(self, allocations).in_lots(), planner)
 
@@ -97,7 +102,7 @@ def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -
     # The chances may be replaced, so the plan must not lean on any that is 0 or 1.
     neutral = (
         problem
-        if problem.risk.rows
+        if not problem.risk.is_independent
         else problem.with_risk(Chances(np.full(problem.n_objects, 0.5)))
     )
     planner = plan_for_trace(neutral, method)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import Allocations, AnyArray, Vector, is_traced, namespace
 from jaxfair.checks import Names, is_sequence, one_of, whole_number
-from jaxfair.errors import InputError
+from jaxfair.errors import InputError, UnsupportedError
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.derivatives import exact_values
@@ -47,10 +47,11 @@ def ucm(
     problem = call.problem
     if (ex_post is None) == (size is None):
         raise InputError("Give either ex_post, the objects left random, or size, their number.")
+    if instance.any_of and problem.risk.is_independent:
+        raise UnsupportedError("With any_of, the mixed utility needs scenarios. Use ucp.")
     if ex_post is None:
-        random = mixed_set(
-            problem, whole_number("size", size, 0, instance.n_objects), rule, instance.n_objects
-        )
+        lots, size = lots_of(instance), whole_number("size", size, 0, instance.n_objects)
+        random = mixed_set(problem, size, rule, np.unique(lots.first_copies) if lots else None)
     else:
         random = _named_objects(instance, ex_post)
     if call.is_traced and _suits_states(problem, random):
@@ -72,13 +73,14 @@ def mixed_values(scorer: Scorer, rows: Allocations, random: Objects) -> Vector:
 
 
 @standard_rules()
-def mixed_set(problem: Problem, size: int, rule: str, among: int | None = None) -> Objects:
-    """The objects that a rule leaves random, of the first `among`, in ascending order."""
+def mixed_set(problem: Problem, size: int, rule: str, among: Objects | None = None) -> Objects:
+    """The objects that a rule leaves random, of those `among`, in ascending order."""
     merit, top = problem.probs, problem.weights.max()
     if one_of("rule", rule, RULES) == "variance":
         merit = problem.risk.variances * ((problem.weights / (top + (top == 0))) ** 2).sum(axis=0)
     xp = namespace(merit)
-    return xp.sort(xp.argsort(-merit[:among], stable=True)[:size])
+    among = xp.arange(len(merit)) if among is None else xp.asarray(among)
+    return xp.sort(among[xp.argsort(-merit[among], stable=True)[:size]])
 
 
 def _named_objects(instance: Instance, ex_post: Any) -> Objects:
@@ -89,11 +91,13 @@ def _named_objects(instance: Instance, ex_post: Any) -> Objects:
     objects = Names("object", instance.objects)
     entries = ex_post.tolist() if hasattr(ex_post, "tolist") else ex_post
     named = np.array([objects.index(entry, "ex_post") for entry in entries], int)
-    return np.unique(lots.leaders[named] if (lots := lots_of(instance)) else named)
+    if lots := lots_of(instance):
+        named = lots.leaders[np.searchsorted(lots.sources, named) if lots.sources else named]
+    return np.unique(named)
 
 
 def _suits_states(problem: Problem, random: Objects) -> bool:
-    return problem.risk.rows is None and len(random) <= _MOST_MIXED_STATE_OBJECTS
+    return problem.risk.is_independent and len(random) <= _MOST_MIXED_STATE_OBJECTS
 
 
 def _by_states(problem: Problem, random: Objects, rows: Tile) -> Array:

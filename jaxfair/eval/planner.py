@@ -26,6 +26,10 @@ from jaxfair.model.grid import Grid, as_typed, find_grid, find_traced_grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 
+NO_KERNEL = (
+    "With copies, or attempts of unequal weight, so many objects have no compiled exact kernel. "
+    "Use monte_carlo."
+)
 METHODS = ("auto", "states")
 MOST_STATE_OBJECTS = 28
 MOST_CURVE_CELLS = 2**25  # For all agents together.
@@ -76,6 +80,8 @@ def expected_step(problem: Problem) -> Step:
 def bitmask_step(problem: Problem, random: Int[AnyArray, " k"] | None = None) -> Step:
     """All states of the objects in `random`: by default, of every object."""
     random = np.arange(problem.n_objects) if random is None else random
+    if not problem.risk.is_independent:
+        raise TooLargeError(NO_KERNEL)
     if len(random) > MOST_STATE_OBJECTS:
         raise TooLargeError(
             f"{len(random)} objects have 2^{len(random)} states, and method='states' stops at "
@@ -158,6 +164,8 @@ class Planner:
             return [expected_step(problem)]
         if rows := problem.risk.rows:
             return [_scenario_step(problem, rows)]
+        if not problem.has_kernels:
+            return []
         others = list(self._merges(hosted))
         if problem.n_objects <= (MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS):
             others.append(bitmask_step(problem))

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxfair.arrays import Matrix
 from jaxfair.checks import Names, as_table, checked_numbers, is_sequence
 from jaxfair.errors import InputError
-from jaxfair.eval.allocations import one_allocation
-from jaxfair.eval.float64.bundles import totals
-from jaxfair.model.instance import Instance, lots_of, problem_of
+from jaxfair.eval.allocations import one_allocation, one_in_lots
+from jaxfair.eval.float64.bundles import held
+from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of, replaced
 from jaxfair.text import listing, quoted
 
 
@@ -19,11 +20,12 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
     `outcome` is the names of the objects that turned out good, or a quality from 0 to 1 for each
     object, as an array or as `{object: quality}`. Objects that no one holds may be left out.
     """
-    problem, lots = problem_of(instance), lots_of(instance)
+    instance = checked_instance(instance)
     owners, objects = one_allocation(instance, allocation), Names("object", instance.objects)
     if isinstance(outcome, Mapping):
         told = {objects.index(name, "The outcome") for name in outcome}
-        if untold := [instance.objects[o] for o in np.flatnonzero(owners >= 0) if o not in told]:
+        given = {lots_of(instance).object_at(place) for place in np.flatnonzero(owners >= 0)}
+        if untold := [instance.objects[item] for item in sorted(given - told)]:
             raise InputError(
                 f"The outcome says nothing of {listing(untold)}. Give 1 or 0 for each."
             )
@@ -31,8 +33,8 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
     elif is_sequence(outcome) and all(isinstance(entry, str) for entry in outcome):
         good = {objects.index(name, "The outcome") for name in outcome}
         outcome = [item in good for item in range(instance.n_objects)]
-    given = np.asarray(outcome).astype(float) if np.asarray(outcome).dtype == bool else outcome
-    quality = as_table(given, "outcome", ("objects",))
+    table = np.asarray(outcome).astype(float) if np.asarray(outcome).dtype == bool else outcome
+    quality = as_table(table, "outcome", ("objects",))
     if len(quality) != instance.n_objects:
         raise InputError(
             f"The outcome has {len(quality)} entries. Give a quality for each of the "
@@ -41,5 +43,16 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
     quality = checked_numbers(
         quality, lambda item: f"The quality of {quoted(instance.objects[item])}", most=1
     )
-    sums = totals(problem.worth * lots.qualities(quality), lots.of_objects(owners))
+    sums = utilities_in(instance, owners, quality[None])[0]
     return {name: float(f"{sum_:.15g}") for name, sum_ in zip(instance.agents, sums, strict=True)}
+
+
+def utilities_in(instance: Instance, allocation: Any, quality: Matrix) -> Matrix:
+    """`[s, n]`, for rows of the objects' qualities."""
+    problem = problem_of(instance)
+    if lots_of(instance):
+        chances = np.full(len(quality), 1 / len(quality))
+        rows = problem_of(replaced(instance, quality=quality, scenario_probs=chances)).risk.rows
+        assert rows is not None
+        quality = rows.quality
+    return quality @ held(problem.worth, one_in_lots(instance, allocation)).T

@@ -131,6 +131,8 @@ def _slope_correction(risk: Risk, drawn: Rows, rows: Tile) -> Float[Array, " b"]
 @standard_rules()
 def _corrected_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (risk, drawn, rows), zeros = lax.stop_gradient(primals), jnp.zeros(len(primals[2]))
+    if not (risk.is_independent or risk.rows):  # No one column's fate can be turned round.
+        return zeros, zeros
     if listed := risk.rows:
         changes, quality = tangents[0].rows.chances, listed.quality.T
     else:

@@ -92,7 +92,7 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
             "'object' and 'agent'."
         )
     table.check_stamps(lambda stamp: check_format(stamp, ALLOCATION_FORMAT))
-    allocation = np.full(instance.n_objects, -1)
+    bundles: dict[int, list[int]] = {}
     seen: dict[int, int] = {}
     for row, cell in enumerate(table.columns[who]):
         name = as_name(cell)
@@ -103,17 +103,18 @@ def _from_table(cells: Cells, instance: Instance, options: Options) -> np.ndarra
                 objects.index(n, table.place(row, column))
                 for n in _split(table.columns[column][row], known)
             ):
-                if item in seen:
+                if item in seen and not instance.copies:
                     raise InputError(
                         f"{table.place(row, column)}: the object {quoted(instance.objects[item])} "
                         f"is given twice, also in row {seen[item]}. Give it once."
                     )
-                allocation[item], seen[item] = agent, table.row_numbers[row]
+                seen[item] = table.row_numbers[row]
+                bundles.setdefault(agent, []).append(item)
     if missing := [name for item, name in enumerate(instance.objects) if item not in seen]:
         options.note(
             f"The allocation leaves out {counted(len(missing), 'object')}: {listing(missing)}."
         )
-    return allocation
+    return one_allocation(instance, {agent: own for agent, own in bundles.items() if agent >= 0})
 
 
 def _split(cell: Any, known: set[str]) -> list[str]:

@@ -14,7 +14,7 @@ from jaxfair.eval.sampling import monte_carlo
 from jaxfair.io.documents import VERSION
 from jaxfair.io.loading import log
 from jaxfair.io.writing import csv_text
-from jaxfair.model.instance import Instance
+from jaxfair.model.instance import Instance, problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import broken_constraints
 from jaxfair.text import counted
@@ -35,7 +35,7 @@ class BatchValues:
     def of(
         cls, instance: Instance, allocations: np.ndarray, welfare: Welfare, devices: Any
     ) -> "BatchValues":
-        rows = allocations.reshape(-1, instance.n_objects)
+        rows = allocations.reshape(-1, allocations.shape[-1])
         settings = {"welfare": welfare, "devices": devices}
         with jax.enable_x64(True):
             kind, columns = _ex_post(instance, rows, settings)
@@ -71,7 +71,7 @@ def _ex_post(
     try:
         return "exact", {"ucp": np.asarray(ucp(instance, rows, **settings))}
     except TooLargeError:
-        if settings["welfare"].has_curves:
+        if problem_of(instance, settings["welfare"]).has_curves:
             log.warning("No exact kernel fits. Each ucp is the lower end of a certain bracket.")
             lower, upper = ucp_bounds(instance, rows, **settings)
             return "bracket", {"ucp": lower, "ucp_upper": upper}

@@ -14,11 +14,12 @@ from jaxfair.io.tidying import (
     drop_extras,
     warn_of_unlabelled_totals,
 )
-from jaxfair.io.vocabulary import plain, role_of, says_forbidden
+from jaxfair.io.vocabulary import Settled, plain, role_of, says_forbidden
 from jaxfair.text import quoted
 
 Fields = dict[str, Any]  # The arguments of `Instance`. `probs` is None if the table has none.
 PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities", "endowment": "endowments"}
+_TIES = ("all of", "any of", "required", "copies", "seats")
 PAIRS = ("conflicts", "bundle_conflicts")
 
 
@@ -82,18 +83,23 @@ def roles_by_number(
 
 
 def tie_columns(table: Table, *labels: int) -> dict[str, int]:
-    """The columns that name an object's whole, or the agent who must have it."""
+    """The columns that name an object's group, the agent who must have it, or its copies."""
     return {
         word.replace(" ", "_"): column
         for column, head in enumerate(table.header)
-        if (word := plain(str(head))) in ("all of", "required") and column not in labels
-        if word == "all of" or table.has_text(column)
+        if (word := plain(str(head))) in _TIES and column not in labels
+        if not isinstance(head, Settled)
+        if word != "required" or table.has_text(column)
     }
 
 
 def read_ties(table: Table, ties: dict[str, int], objects: list[str]) -> Fields:
     fields: Fields = {}
     for kind, column in ties.items():
+        if kind in ("copies", "seats"):
+            table.options.note(f"{quoted(table.header[column])} was read as each object's copies.")
+            fields["copies"] = table.numbers(column, describer("copies", objects), 1.0).tolist()
+            continue
         cells = zip(table.columns[column], objects, strict=True)
         pairs = [(as_name(cell), name) for cell, name in cells if cell != ""]
         groups: dict[str, list[str]] = {}

@@ -16,7 +16,7 @@ INSTANCE_FORMAT = "jaxfair-instance"
 ALLOCATION_FORMAT = "jaxfair-allocation"
 VERSION = 1
 _EXTENDED = 2  # Only instances that need it have it, so that older releases open the rest.
-_EXTENSIONS = ("limits", "endowments", "required", "all_of")
+_EXTENSIONS = ("limits", "endowments", "required", "all_of", "any_of", "copies")
 _LIMIT_KEYS = ("objects", "budget", "agent", "each", "name")
 
 _AS_IS = (
@@ -37,6 +37,7 @@ _FIELDS = {key: key for key in _AS_IS} | {
     "probs": "probs",
     "valuations": "weights",
     "items": "objects",
+    "item_capacities": "copies",
     "agent_capacities": "capacities",
     "agent_entitlements": "entitlements",
     "agent_conflicts": "forbidden",
@@ -63,9 +64,7 @@ def read_document(document: dict[str, Any]) -> Fields:
     for key, value in document.items():
         if key in ("format", "version") or value is None:
             continue
-        if key == "item_capacities":
-            _refuse_seats(value)
-        elif key not in _FIELDS:
+        if key not in _FIELDS:
             raise InputError(
                 f"The key {quoted(key)} is not supported. Remove it, or use one of "
                 f"{listing(list(_FIELDS), 30)}."
@@ -113,18 +112,6 @@ def _limit_document(limit: Limit, instance: Instance) -> dict[str, Any]:
     return {key: v for key, v in zip(_LIMIT_KEYS, entries, strict=True) if v is not None}
 
 
-def _refuse_seats(capacities: Any) -> None:
-    if not isinstance(capacities, dict):
-        is_listed = is_sequence(capacities)
-        capacities = dict(enumerate(capacities)) if is_listed else {"every object": capacities}
-    for name, seats in capacities.items():
-        if seats != 1:
-            raise InputError(
-                f"'item_capacities' gives {quoted(name)} {quoted(seats)} seats, but an object goes "
-                "to one agent. List each seat as an object of its own, and remove the key."
-            )
-
-
 def _as_pairs(key: str, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
@@ -159,6 +146,9 @@ def _completed(fields: Fields) -> Fields:
     for key in ("capacities", "entitlements"):
         if key in fields and not is_sequence(fields[key]):
             fields[key] = [fields[key]] * len(rows)
+    if "copies" in fields and not is_sequence(fields["copies"]):
+        found = object_names(fields)
+        fields["copies"] = [fields["copies"]] * (found if isinstance(found, int) else len(found))
     return {"probs": None} | fields
 
 
@@ -197,7 +187,11 @@ def instance_document(instance: Instance) -> dict[str, Any]:
         "limits": [_limit_document(limit, instance) for limit in instance.limits] or None,
         "endowments": instance.endowments,
         "required": [(agents[a], objects[o]) for a, o in instance.required] or None,
-        "all_of": [[objects[item] for item in group] for group in instance.all_of] or None,
+        **{
+            key: [[objects[item] for item in group] for group in getattr(instance, key)] or None
+            for key in ("all_of", "any_of")
+        },
+        "copies": instance.copies,
     }
     present = {
         key: v.tolist() if isinstance(v, np.ndarray) else v

@@ -180,12 +180,12 @@ def _description(instance: Instance, layout: str | None) -> str:
         "conflict": len(instance.conflicts) + len(instance.bundle_conflicts),
         "limit": len(instance.limits),
         "required pair": len(instance.required),
-        "whole": len(instance.all_of),
+        "group": len(instance.all_of) + len(instance.any_of),
     }
     parts = [counted(count, noun) for noun, count in extras.items() if count]
     parts += [
         name
-        for name in ("entitlements", "capacities", "endowments")
+        for name in ("entitlements", "capacities", "endowments", "copies")
         if getattr(instance, name) is not None
     ]
     return (

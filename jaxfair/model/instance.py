@@ -12,9 +12,11 @@ from jaxtyping import ArrayLike, Float
 from jaxfair.arrays import AnyArray, floating, is_traced
 from jaxfair.checks import Names
 from jaxfair.errors import InputError
+from jaxfair.model.attempts import Groups
 from jaxfair.model.constraints import Constraints, Pairs
+from jaxfair.model.copies import Copies
 from jaxfair.model.limits import Limit
-from jaxfair.model.lots import Groups, Lots
+from jaxfair.model.lots import Lots
 from jaxfair.model.numbers import (
     checked_entitlements,
     checked_probs,
@@ -24,14 +26,14 @@ from jaxfair.model.numbers import (
     per_name,
 )
 from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Chances, Risk, Scenarios
+from jaxfair.model.restating import in_lots
+from jaxfair.model.risk import Chances, Scenarios
 from jaxfair.model.welfare import Min, Welfare, resolve_welfare
-from jaxfair.runtime.compiling import standard_rules
 from jaxfair.text import listing
 
 _LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs", "endowments")
 _NO_LOTS = Lots(0, 0)
-_STATIC = ("agents", "objects", "_constraints", "_lots")
+_STATIC = ("agents", "objects", "_constraints", "_lots", "_copies")
 
 
 class Instance:
@@ -52,6 +54,9 @@ class Instance:
         endowments: what each agent already has. It adds to the bundle, before entitlements divide.
         required: `(agent, object)` pairs that every plan contains.
         all_of: groups of objects that count only if one agent holds all, and all are good.
+        any_of: groups of attempts. Of those that an agent holds, only the best good one counts.
+        copies: how many agents may have each object. All its copies share one fate. An allocation
+            array then has a place for each copy, up to one for each agent.
     """
 
     weights: Float[AnyArray, "n l"]
@@ -64,6 +69,7 @@ class Instance:
     objects: tuple[str, ...]
     _constraints: Constraints
     _lots: Lots
+    _copies: Copies | None
 
     def __init__(
         self,
@@ -81,6 +87,8 @@ class Instance:
         endowments: Any = None,
         required: Iterable[Any] | None = None,
         all_of: Iterable[Iterable[Any]] | None = None,
+        any_of: Iterable[Iterable[Any]] | None = None,
+        copies: Any = None,
     ) -> None:
         if objects is None and isinstance(probs, Mapping) and isinstance(weights, Mapping):
             objects = probs
@@ -94,8 +102,11 @@ class Instance:
             bundle_conflicts=bundle_conflicts,
             limits=limits,
         )
-        lots = Lots.parse(who, what, endowments is not None, required, all_of)
-        _refuse_infeasible(lots, constraints, who, what)
+        counts, is_endowed = Copies.parse(copies, who, what), endowments is not None
+        lots = Lots.parse(who, what, counts, is_endowed, required, all_of=all_of, any_of=any_of)
+        _refuse_infeasible(
+            lots, _on_places(counts, constraints) if counts else constraints, who, what
+        )
         if isinstance(endowments, Mapping):
             endowments = who.spread(endowments, "endowments", 0.0)
         if endowments is not None:
@@ -103,6 +114,7 @@ class Instance:
         vars(self).update(
             endowments=endowments,
             _lots=lots,
+            _copies=counts,
             weights=table,
             probs=checked_probs(probs, what),
             entitlements=None if entitlements is None else checked_entitlements(entitlements, who),
@@ -169,16 +181,27 @@ class Instance:
 
     @property
     def required(self) -> Pairs:
-        return self._lots.required
+        return tuple((agent, self._lots.object_at(item)) for agent, item in self._lots.required)
 
     @property
     def all_of(self) -> Groups:
-        return self._lots.all_of
+        return tuple(tuple(map(self._lots.object_at, group)) for group in self._lots.all_of)
+
+    @property
+    def any_of(self) -> Groups:
+        return tuple(tuple(map(self._lots.object_at, group)) for group in self._lots.any_of)
+
+    @property
+    def copies(self) -> tuple[int, ...] | None:
+        return self._copies.counts if self._copies else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies and pickles are built afresh: read-only, and with nothing cached."""
         leaves, (agents, objects, *rules) = _flatten(self)
-        return _unflatten, ((agents, objects, *map(dataclasses.replace, rules)), leaves)
+        return _unflatten, (
+            (agents, objects, *(r if r is None else dataclasses.replace(r) for r in rules)),
+            leaves,
+        )
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"An Instance is immutable. Build a new one to change {name}.")
@@ -249,7 +272,9 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     numbers = checked_instance(numbers)
     problem = as_stated(numbers, chosen)
     if lots := lots_of(numbers):
-        problem = _in_lots(problem, lots, numbers.endowments)
+        problem = in_lots(
+            as_stated(by_place(numbers), chosen), problem.risk, lots, numbers.endowments
+        )
     if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
     return problem
@@ -260,8 +285,25 @@ def lots_of(instance: object) -> Lots:
     return vars(instance).get("_lots") or vars(instance).get("lots") or _NO_LOTS
 
 
+def by_place(instance: Instance) -> Instance:
+    """With each copy as an object under the same name, to go with an allocation array."""
+    if (copies := vars(instance)["_copies"]) is None:
+        return instance
+    fields, sources = vars(instance), copies.sources
+    leaves = {name: fields[name] for name in _LEAVES}
+    for name in ("weights", "probs", "quality"):
+        leaves[name] = None if leaves[name] is None else leaves[name][..., sources]
+    names = tuple(instance.objects[item] for item in sources)
+    lots = dataclasses.replace(fields["_lots"], sources=())
+    constraints = _on_places(copies, fields["_constraints"])
+    return _unflatten((instance.agents, names, constraints, lots, None), leaves.values())
+
+
+_on_places = functools.lru_cache(maxsize=4)(Copies.constraints)
+
+
 def as_stated(instance: Instance, welfare: Welfare = Min()) -> Problem:  # noqa: B008
-    """One column for each object, without endowments, required pairs or wholes."""
+    """One column for each object, whatever lots they make."""
     numbers = checked_instance(instance)
     rows = numbers.quality, numbers.scenario_probs
     risk = Chances(numbers.probs) if numbers.quality is None else Scenarios(numbers.probs, *rows)
@@ -279,27 +321,12 @@ def to_search(instance: Instance, welfare: object = Min()) -> Problem:
     )
 
 
-@standard_rules()
-def _in_lots(stated: Problem, lots: Lots, endowments: AnyArray | None) -> Problem:
-    risk: Risk = Chances(lots.qualities(stated.probs))
-    if rows := stated.risk.rows:
-        quality = lots.qualities(rows.quality)
-        means = (rows.chances[:, None] * quality).sum(axis=0)
-        risk = Scenarios(means if is_traced(means) else means.clip(0, 1), quality, rows.chances)
-    return dataclasses.replace(
-        stated,
-        worth=lots.weights(stated.worth, endowments),
-        risk=risk,
-        constraints=_restated(lots, stated.constraints),
-    )
-
-
-_restated = functools.lru_cache(maxsize=4)(Lots.constraints)
-
-
 def _refuse_infeasible(lots: Lots, constraints: Constraints, agents: Names, objects: Names) -> None:
     for breach in constraints.rows.breaches(lots.owners) if lots.required and constraints else ():
-        pairs = [f"{objects.names[o]} for {agents.names[lots.owners[o]]}" for o in breach.items]
+        pairs = [
+            f"{objects.names[lots.object_at(o)]} for {agents.names[lots.owners[o]]}"
+            for o in breach.items
+        ]
         kind = constraints.rows.kinds[breach.row]
         raise InputError(
             f"Requiring {listing(pairs)} breaks a constraint ({kind}). Drop a pair, or loosen it."

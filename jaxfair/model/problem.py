@@ -65,7 +65,12 @@ class Problem:
     @property
     def has_curves(self) -> bool:
         """Whether values follow from each agent's survival curve."""
-        return self.welfare.has_curves and self.risk.rows is None
+        return self.welfare.has_curves and self.risk.is_independent
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether compiled code can give its exact values."""
+        return self.risk.is_independent or self.risk.rows is not None or not self.has_timing_effect
 
     @property
     def has_timing_effect(self) -> bool:

@@ -22,7 +22,16 @@ class Risk:
 
     @property
     def rows(self) -> States | None:
-        """The states, where they were given. Otherwise the objects are independent."""
+        """The states, where they were given."""
+        return None
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether each column is good or worthless, by a chance of its own."""
+        return False
+
+    def laws(self) -> tuple[AnyArray, AnyArray] | None:
+        """Each column's qualities and their chances, if they are several but independent."""
         return None
 
     @property
@@ -57,6 +66,10 @@ class Risk:
 @pytree
 class Chances(Risk):
     probs: Float[AnyArray, " l"]
+
+    @property
+    def is_independent(self) -> bool:
+        return True
 
     @property
     def variances(self) -> Float[AnyArray, " l"]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
-from jaxfair.model.instance import Instance, as_stated
+from jaxfair.model.instance import Instance, as_stated, by_place, lots_of
 from jaxfair.model.limits import Limit
 from jaxfair.model.rows import Breach
 from jaxfair.model.welfare import Welfare
@@ -71,6 +71,7 @@ def worthless(
     most_served: int | None,
 ) -> str:
     """Why someone always ends with nothing."""
+    instance = by_place(instance)
     agents, reasons = instance.agents, []
     if idle:
         reasons.append(
@@ -96,12 +97,13 @@ def worthless(
 
 def broken_constraints(instance: Instance, allocation: Allocation) -> list[str]:
     """A sentence for each constraint that the allocation breaks."""
+    instance, fates = by_place(instance), lots_of(instance).sources
     constraints = as_stated(instance).constraints
     breaches = constraints.rows.breaches(allocation) if constraints else ()
     unmet = [
         f"{quoted(instance.objects[item])} is required for {quoted(instance.agents[agent])}."
         for agent, item in instance.required
-        if allocation[item] != agent
+        if agent not in (allocation[np.equal(fates, fates[item])] if fates else allocation[[item]])
     ]
     return unmet + list(dict.fromkeys(s for one in breaches for s in _broken(instance, one)))
 
@@ -138,7 +140,7 @@ class BudgetUse(NamedTuple):
 def budget_uses(instance: Instance, allocation: Allocation) -> list[BudgetUse]:
     """Of each limit, and for each agent where it holds for each."""
     uses, is_few = [], len(instance.limits) <= _FEW_LIMITS
-    for place, limit in enumerate(instance.limits):
+    for place, limit in enumerate(by_place(instance).limits[: len(instance.limits)]):
         if not is_few and _is_exclusion(limit):
             continue
         name = limit.name or f"Limit {place + 1}"

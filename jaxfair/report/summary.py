@@ -13,7 +13,7 @@ from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.eval.float64.exact import Value, ex_ante_value
-from jaxfair.model.instance import Instance, lots_of, problem_of
+from jaxfair.model.instance import Instance, by_place, lots_of, problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import BudgetUse, broken_constraints, budget_uses, welfare_name
 from jaxfair.text import counted, number, percent, printable
@@ -30,8 +30,9 @@ class Share(NamedTuple):
 
 
 def bundle_names(instance: Instance, allocation: Allocation) -> dict[str, list[str]]:
+    names = by_place(instance).objects
     return {
-        name: [instance.objects[item] for item in np.flatnonzero(allocation == agent)]
+        name: [names[item] for item in np.flatnonzero(allocation == agent)]
         for agent, name in enumerate(instance.agents)
     }
 
@@ -64,12 +65,13 @@ class Summary:
         each, anyone = chances_of_nothing(problem, lots)
         columns = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
+        given = set().union(*bundles.values())
         return cls(
             instance,
             allocation,
             welfare,
             [Share(*row) for row in zip(bundles, bundles.values(), *columns, strict=True)],
-            [instance.objects[item] for item in np.flatnonzero(allocation < 0)],
+            [name for name in instance.objects if name not in given],
             ucp or appraise(problem, lots, outcomes=2**23),
             ex_ante_value(problem, lots),
             anyone,

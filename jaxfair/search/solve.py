@@ -13,6 +13,7 @@ from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.model.instance import (
     Instance,
     as_stated,
+    by_place,
     checked_instance,
     lots_of,
     problem_of,
@@ -131,8 +132,8 @@ def _conclude(
         notes = [*notes, sentences.INTERRUPTED]
     problem, allocation = context.problem, complete(context.problem, found)
     allocation = lots_of(instance).to_objects(allocation)
-    if not as_stated(instance).constraints:  # Even the worthless objects are given away.
-        allocation = np.where(allocation < 0, instance.weights.argmax(axis=0), allocation)
+    if not as_stated(by_place(instance)).constraints:  # Even the worthless objects are given away.
+        allocation = np.where(allocation < 0, by_place(instance).weights.argmax(axis=0), allocation)
     lots = lots_of(instance).of_objects(allocation)
     if value.kind != "exact" or not np.array_equal(lots, found):
         value = appraise(problem, lots)

@@ -128,8 +128,8 @@ def test_thousands_percentages_and_names_as_typed():
         ("object,probability,A\n", ["below the header"]),
         ('{"valuations": {"A": {"x": 1}}, "probabilities": {"x": 1}, "budget": 3}', ["budget"]),
         (
-            '{"valuations": {"A": {"x": 1}}, "item_capacities": {"x": 2}}',
-            ["item_capacities", "'x'"],
+            '{"valuations": {"A": {"x": 1}}, "probs": 1, "item_capacities": {"x": -2}}',
+            ["copies", "'x'"],
         ),
         ('{"valuations": {"A": {"x": 1, "x": 2}}}', ["twice"]),
         ('{"valuations": {"A": {"x": 1}}, "probabilities": {"y": 1}}', ["'x'", "no probability"]),

@@ -1,7 +1,8 @@
-"""Endowments, required pairs and wholes, against their definitions."""
+"""Endowments, required pairs, groups and copies, against their definitions."""
 
 import io
 import itertools
+import json
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.cli import run
+from jaxfair.model import restating
 from jaxfair.report import html_report
 from tests import oracle
 
@@ -26,6 +28,9 @@ def drawn(seed):
         "required": [(1, order[seed % 6])],
         "entitlements": [1, 1 + seed % 2],
     }
+    if seed % 2 == 0:
+        options["any_of"] = [order[2:5]]
+        weights[:, order[2:5]] = weights[:, order[2:3]] if seed % 4 else weights[:, order[2:5]]
     if seed % 3:
         options["capacities"] = [3, 3]
         options["conflicts"] = [(order[0], order[5])]
@@ -47,7 +52,12 @@ def by_definition(instance, plan):
     for group in map(list, instance.all_of):
         counts[:, group] = good[:, group].all(axis=1, keepdims=True) * (np.ptp(plan[group]) == 0)
     held = instance.weights * (plan == np.arange(N)[:, None])
-    return chances, (counts @ held.T + instance.endowments) / instance.entitlements
+    gains = counts[:, None] * held
+    for group in map(list, instance.any_of):
+        best = gains[:, :, group].max(axis=2)
+        gains[:, :, group] = 0
+        gains[:, :, group[0]] = best
+    return chances, (gains.sum(axis=2) + instance.endowments) / instance.entitlements
 
 
 def is_allowed(instance, plan):
@@ -59,7 +69,7 @@ def values(instance):
     return np.array([(p @ u.min(axis=1), (p @ u).min()) for p, u in laws]).T
 
 
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("seed", [0, 1, 3])
 def test_every_evaluator(seed):
     instance = drawn(seed)
     post, ante = values(instance)
@@ -116,7 +126,7 @@ def test_heuristics_the_sampler_and_the_report():
     [
         ({"endowments": [1, -1]}, "endowment of agent 'agent1'"),
         ({"all_of": [[0, 1], [1, 2]]}, "'object1' is in two groups"),
-        ({"required": [(0, 1), (1, 1)]}, "'object1' is required for both"),
+        ({"required": [(0, 1), (1, 1)]}, "'object1' is required for 'agent0', 'agent1'"),
         ({"required": [(0, 0), (1, 2)], "conflicts": [(0, 2)]}, "object0 for agent0.*object2"),
     ],
 )
@@ -153,3 +163,69 @@ def test_totals_carry_over(suffix, tmp_path, monkeypatch):
     assert jf.realised(tomorrow, [0, 0, 1], ["left", "right"]) == {"Ana": 7.5, "Bo": 1.5}
     with pytest.raises(jf.InputError, match="says nothing of 'wide'"):
         jf.realised(tomorrow, [0, 0, 1], {"left": 1, "right": 1})
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_attempts_stay_exact_when_the_states_are_too_many_to_list(seed, monkeypatch):
+    monkeypatch.setattr(restating, "_MOST_LISTED_ENTRIES", 1)
+    instance = drawn(seed)
+    post, ante = values(instance)
+    np.testing.assert_allclose(jf.ucp(instance, PLANS[::7]), post[::7], rtol=1e-5)
+    np.testing.assert_allclose(jf.uca(instance, PLANS), ante, rtol=1e-5)
+    mean, error = jax.jit(lambda one: jf.monte_carlo(one, PLANS, key=0))(instance)
+    assert (abs(mean - post) < 5 * error + 1e-4).all()
+    solution = jf.solve(instance, "local", max_steps=2)
+    best = post[[is_allowed(instance, plan) for plan in PLANS]].max()
+    assert 0.9 * best < solution.value <= best * (1 + 1e-9) <= solution.upper_bound * (1 + 1e-8)
+
+
+def seats(**options):
+    weights = {"Ana": {"x": 4, "y": 1}, "Bo": {"x": 3, "y": 2}, "Cy": {"x": 2, "z": 5}}
+    return jf.Instance(weights, {"x": 0.5, "y": 0.8, "z": 0.4}, copies={"x": 9, "y": 2}, **options)
+
+
+def seated_value(instance, holds):
+    good = np.array(list(itertools.product((0, 1), repeat=3)))
+    chances = np.where(good, instance.probs, 1 - instance.probs).prod(axis=1)
+    return chances @ (good @ (instance.weights * holds).T).min(axis=1)
+
+
+def test_copies_share_one_fate(tmp_path):
+    instance = seats(capacities=[2, 1, 2], required=[("Bo", "y")])
+    assert jf.ucp(instance, {"Ana": ["x"], "Bo": ["x"], "Cy": ["x"]}) == pytest.approx(1)
+    assert jf.uca(instance, [0, 0, 2, 1, -1, 2], welfare="sum") == pytest.approx(2 + 1.6 + 3)
+    tables = np.array(list(itertools.product((0, 1), repeat=9))).reshape(-1, 3, 3)
+    fits = (tables.sum(1) <= [3, 2, 1]).all(1) & (tables.sum(2) <= [2, 1, 2]).all(1)
+    best = max(seated_value(instance, holds) for holds in tables[fits & (tables[:, 1, 1] == 1)])
+    solution = jf.solve(instance, time_limit=120)
+    assert solution.optimal and solution.value == pytest.approx(best)
+    assert solution.bundles["Bo"] == ["y"] and "Cy" in html_report(solution, time_limit=0.1)
+    jf.save(instance, tmp_path / "seats.json")
+    jf.save(solution, tmp_path / "plan.csv")
+    assert jf.load(tmp_path / "seats.json").copies == (9, 2, 1)
+    files = [str(tmp_path / name) for name in ("seats.json", "plan.csv", "again.json")]
+    assert run(["evaluate", *files[:2], "--output", files[2]]) == 0
+    assert json.loads(Path(files[2]).read_text())["allocation"] == solution.bundles
+
+
+def test_many_shared_fates_are_sampled_and_never_multiplied(monkeypatch):
+    monkeypatch.setattr(restating, "_MOST_LISTED_ENTRIES", 1)
+    instance, plan = seats(), {"Ana": ["x"], "Bo": ["x"], "Cy": ["x"]}
+    for exact in (jf.ucp, jf.ucp_bounds, jf.distributions, lambda one, _: jf.prepare(one)):
+        with pytest.raises(jf.TooLargeError, match="monte_carlo"):
+            exact(instance, plan)
+    assert jf.monte_carlo(instance, plan, key=0).mean == pytest.approx(1, abs=0.05)
+    solution = jf.solve(instance, max_steps=2)
+    holds = [[name in own for name in "xyz"] for own in solution.bundles.values()]
+    assert solution.value_kind == "sampled" and not solution.optimal
+    assert solution.value == pytest.approx(seated_value(instance, np.array(holds)), rel=0.01)
+
+
+def test_seats_and_attempts_in_a_table():
+    text = "course,probability,seats,any of,Ana,Bo\nx,0.5,2,,1,2\ny,0.5,,t,3,4\nz,0.5,1,t,5,6\n"
+    instance = jf.load(io.StringIO(text))
+    assert (instance.agents, instance.copies, instance.any_of) == (
+        ("Ana", "Bo"),
+        (2, 1, 1),
+        ((1, 2),),
+    )

@@ -55,8 +55,11 @@ def _bracket(problem: Problem, allocation: Allocation, outcomes: int, most: int)
 
 def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
     count = max(500, _SAMPLED_ENTRIES * outcomes // 2**21 // problem.n_objects)
-    good = np.random.default_rng(0).random((count, problem.n_objects), np.float32) < problem.probs
-    welfare = problem.welfare
+    rng, welfare = np.random.default_rng(0), problem.welfare
+    if problem.risk.is_independent:
+        good = rng.random((count, problem.n_objects), np.float32) < problem.probs
+    else:
+        good = problem.risk.sample(rng, count).quality
     welfares = welfare.combine(held(problem.weights, allocation) @ good.T)
     mean, margin = float(welfares.mean()), 1.96 * float(welfares.std(ddof=1)) / count**0.5
     # The spread says nothing of outcomes too rare to have been drawn.

@@ -15,8 +15,10 @@ from jaxfair.eval.float64.distribution import (
     bundle_distribution,
     chance_above,
     rounded_distribution,
+    tabulate,
 )
 from jaxfair.model.problem import Problem
+from jaxfair.model.risk import Risk
 from jaxfair.model.welfare import Welfare
 
 _BLOCK = 2**18
@@ -49,9 +51,9 @@ def last_resort(problem: Problem, allocation: Allocation) -> float:
     try:
         return exact_value(problem, allocation)
     except TooLargeError as error:
+        bracket = "ucp_bounds for a certain bracket, or " * problem.risk.is_independent
         raise TooLargeError(
-            f"No exact kernel fits. {error} Use ucp_bounds for a certain bracket, or monte_carlo "
-            "for an estimate."
+            f"No exact kernel fits. {error} Use {bracket}monte_carlo for an estimate."
         ) from None
 
 
@@ -63,10 +65,39 @@ def exact_value(problem: Problem, allocation: Allocation, most: int = MOST_OUTCO
         utilities = held(problem.weights, allocation) @ rows.quality.T
         return float((problem.welfare.combine(utilities) * rows.chances).sum())
     cap = utility_cap(problem, allocation)
+    if not problem.risk.is_independent:
+        outcomes = linked_distributions(problem.weights, problem.risk, allocation, most)
+        return expected_welfare(outcomes, problem.welfare, 4 * most)
     parts = bundles(problem.weights, problem.probs, allocation)
     parts.sort(key=lambda part: -len(part[0]))  # A refusal comes first.
     outcomes = [bundle_distribution(*part, cap=cap, most=most, tails=False) for part in parts]
     return expected_welfare(outcomes, problem.welfare, 4 * most)
+
+
+def linked_distributions(
+    weights: Matrix, risk: Risk, allocation: Allocation, most: int
+) -> list[Distribution]:
+    """Each agent's, where lots have several outcomes and the agents are still independent."""
+    if (laws := risk.laws()) is None:
+        raise TooLargeError("Agents who share copies depend on each other in too many states.")
+    (qualities, chances), found = laws, []
+    is_plain = (qualities[:, 1:] == 0).all(axis=1)
+    for agent, row in enumerate(weights):
+        plain = (allocation == agent) & is_plain
+        total = bundle_distribution(row[plain], risk.probs[plain], most=most)
+        for lot in np.flatnonzero((allocation == agent) & ~is_plain):
+            values = np.append(row[lot] * qualities[lot], 0)
+            values = np.where(
+                abs(values - np.rint(values)) < 1e-14 * values, np.rint(values), values
+            )
+            odds = np.append(chances[lot], max(0, 1 - chances[lot].sum()))
+            if len(total.values) * len(values) > most:
+                raise TooLargeError("A bundle with these attempts has too many outcomes.")
+            total = tabulate(
+                np.add.outer(values, total.values).ravel(), np.outer(odds, total.probs).ravel()
+            )
+        found.append(total)
+    return found
 
 
 def expected_welfare(parts: Sequence[Distribution], welfare: Welfare, most: int) -> float:
@@ -94,6 +125,8 @@ def relative_bracket(
     most: int = 4 * MOST_OUTCOMES,
 ) -> Value:
     """A bracket from rounding to significant bits, which suits weights of any spread."""
+    if not problem.risk.is_independent:
+        raise TooLargeError("Only independent objects have this bracket.")
     parts = bundles(problem.weights, problem.probs, allocation)
     largest = max(1, *(len(weights) for weights, _ in parts))
     bits = math.ceil(math.log2(5 * largest / min(rtol, 1.0)))
