@@ -14,6 +14,8 @@ from jaxfair.search.local.survey import Survey
 from jaxfair.search.settings import Local
 
 _ROUNDS = (0.05, 0.3, 1.0)  # Each takes this share of what is left.
+_COOL = 0.1
+_AMPLE_PROPOSALS = 3000  # For each object.
 
 
 def local(context: Context, survey: Survey, settings: Local, share: float = 1.0) -> Steps:
@@ -22,8 +24,9 @@ def local(context: Context, survey: Survey, settings: Local, share: float = 1.0)
     walker, whole = _Walker(context, survey), budget.part(share)
     if budget.steps is None:  # Compile before the schedule starts.
         walker.advance(np.tile(context.allocation, (chains, 1)), np.ones(2), 1)
+    heat = _COOL if context.problem.rules else 1.0
     for round_share in _ROUNDS:
-        begin = whole()
+        begin, before = whole(), context.value.middle
         length = round_share * (1 - begin)
         allocations = np.tile(context.allocation, (chains, 1))
         seconds = length * share * budget.seconds
@@ -34,9 +37,13 @@ def local(context: Context, survey: Survey, settings: Local, share: float = 1.0)
             else:
                 end = min(1.0, done + walker.step_seconds(seconds) / seconds)
                 steps = (end - done) * seconds * (walker.rate or 0.25 / survey.proposal_seconds)
-            temperatures = _temperatures(context, np.array([done, end]))
+            temperatures = heat * _temperatures(context, np.array([done, end]))
             allocations = walker.advance(allocations, temperatures, int(min(steps, 2**30)) + 1)
             yield
+        # With too few proposals, a hot round undoes a good start and cannot rebuild it.
+        is_short = context.stats["proposals"] < _AMPLE_PROPOSALS * context.problem.n_objects
+        has_failed = heat == 1 and context.value.middle <= before
+        heat = _COOL if context.problem.rules and is_short and has_failed else 1.0
         if whole() < 1:
             survey.refit()
 
