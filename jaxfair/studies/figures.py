@@ -104,7 +104,7 @@ def _style(ax: Axes, x: Measure, y: Measure, has_data: bool) -> None:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
     elif x.name == "objects":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if y.style == "log" and ax.dataLim.y1 > 0:
         ax.set_yscale("log")
     elif y.style == "percent":
