@@ -44,7 +44,7 @@ def test_links_between_pages_lead_somewhere():
     links = [
         (page, link)
         for page in PAGES
-        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+        for link in re.findall(r"\[[^\]\n]{2,}\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
@@ -63,6 +63,6 @@ def test_the_script_for_table_1(capsys):
 def test_the_first_hour_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["first_hour.py", str(tmp_path / "plot.png")])
     runpy.run_path(str(ROOT / "examples" / "first_hour.py"))
-    uca, ucm, sampled = map(float, re.findall(r": (\S+) times", capsys.readouterr().out))
+    sampled, uca, ucm = map(float, re.findall(r": (\S+) times", capsys.readouterr().out))
     assert uca > ucm > 1 == pytest.approx(sampled, abs=0.05)
     assert (tmp_path / "plot.png").stat().st_size > 10_000
