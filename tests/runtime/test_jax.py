@@ -76,6 +76,7 @@ def test_other_instances_and_batch_sizes_compile_nothing():
 
     with compilations() as first:
         work(0, 100)
+    work(0, 100)  # Two threads trace a kernel at once, and JAX may keep the copy it did not cache.
     with compilations() as later:
         for seed, count in enumerate((1, 77, 3000), 1):
             work(seed, count)
