@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxfair.errors import InputError
-from jaxfair.io.numbers import is_number
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.vocabulary import plain
+from jaxfair.io.vocabulary import Settled, plain
 from jaxfair.model.limits import Limit
 from jaxfair.text import quoted
 
@@ -23,7 +22,11 @@ class Budgets:
 
     def __init__(self, table: Table, labels: int, chance: int | None) -> None:
         self.table, self.labels = table, labels
-        words = {c: plain(str(cell)) for c, cell in enumerate(table.header) if c != labels}
+        words = {
+            c: plain(str(cell))
+            for c, cell in enumerate(table.header)
+            if c != labels and not isinstance(cell, Settled)
+        }
         self.costs = [column for column, word in words.items() if _COST.search(word)]
         self.rows = {
             row: bool(found[1])
@@ -38,20 +41,15 @@ class Budgets:
                     "named 'budget'."
                 )
             self.costs = []
-        self.category = next(
-            (
-                column
-                for column, word in words.items()
-                if word in ("category", "categorie")
-                and any(cell != "" and not is_number(cell) for cell in table.columns[column])
-            ),
-            None,
-        )
-        self.caps = {
-            column: bool(found[1])
-            for column, word in words.items()
-            if self.category is not None and (found := _CAP.fullmatch(word))
-        }
+        self.category = next((c for c, w in words.items() if w in ("category", "categorie")), None)
+        self.caps = {c: bool(found[1]) for c, w in words.items() if (found := _CAP.fullmatch(w))}
+        if self.category is None:
+            for column in self.caps:
+                table.options.note(
+                    f"{quoted(table.header[column])} was read as an agent. For a cap, add a "
+                    "column 'category'."
+                )
+            self.caps = {}
 
     @property
     def columns(self) -> list[int]:

@@ -16,7 +16,7 @@ from jaxfair.io.tidying import (
     drop_index,
     drop_other_labels,
 )
-from jaxfair.io.vocabulary import Settled, plain, role_of
+from jaxfair.io.vocabulary import Settled, plain, role_of, says_id
 from jaxfair.text import listing, quoted
 
 LAYOUTS = ("objects", "agents", "requests")
@@ -119,7 +119,10 @@ def _label_column(table: Table, kind: str) -> int:
     """The column of names: the one that is headed so, unless that is a column of weights."""
     if table.is_turned:
         return 0
-    found = table.find(kind, "name")
+    found, name = table.find(kind, "name"), table.find("name")
+    if found is not None and name is not None and says_id(table.header[found]):
+        are_distinct = len(set(table.columns[name])) == len(table.row_numbers)
+        found = name if are_distinct and table.has_text(name) else found
     if found is not None and (_could_name(table, found) or table.roles[0]):
         return found
     bare = (c for c, role in enumerate(table.roles) if role in (None, "index"))

@@ -11,7 +11,7 @@ from jaxfair.errors import InputError
 from jaxfair.io.numbers import is_number, parse_number
 from jaxfair.io.options import Note
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.vocabulary import role_of
+from jaxfair.io.vocabulary import role_of, says_id
 from jaxfair.text import quoted
 
 
@@ -42,7 +42,8 @@ def drop_other_labels(table: Table, labels: int) -> None:
         column
         for column, role in enumerate(table.roles)
         if column != labels and role in ("agent", "object", "name")
-        if not any(map(is_number, table.columns[column])) and table.has_text(column)
+        if says_id(table.header[column])
+        or (not any(map(is_number, table.columns[column])) and table.has_text(column))
     ]
     for column in spare:
         table.options.note(f"The column {quoted(table.header[column])} was not used.")

@@ -109,6 +109,10 @@ def _kind_of_chance(text: str) -> str | None:
     return "chance"
 
 
+def says_id(header: Any) -> bool:
+    return not isinstance(header, Settled) and plain(str(header)).endswith(" id")
+
+
 def says_percent(header: Any) -> bool:
     return bool(re.search(r"%|percent|\bpct\b|pourcent", str(header), re.IGNORECASE))
 

@@ -67,6 +67,7 @@ def test_the_satellite_day_has_cameras_and_memory():
     [
         ("object,p,cost,Ana\nx,1,-2,1\nbudget,,4,\n", "Row 2, column 3: the cost of 'x'"),
         ("object,p,category,cap,Ana\nx,1,a,1,1\ny,1,a,2,1\n", "'a' has two caps"),
+        ("object,p,category,cap,Ana\nx,1,,1,1\n", "a cap has no category"),
         ('{"weights": [[1]], "probs": 1, "limits": [{"objects": [0]}]}', "Limit 1"),
     ],
 )

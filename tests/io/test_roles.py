@@ -75,6 +75,12 @@ def test_the_closest_header_names_the_agents(heads):
     assert (instance.agents, instance.capacities) == (("Ana", "Bo"), (1, 2))
 
 
+@pytest.mark.parametrize("heads", ["student id,name", "agent id,agent name"])
+def test_a_name_beats_an_id(heads):
+    instance = table(f"{heads},x,y\n5,Ana,1,2\n9,Bo,3,4\n", probability=1)
+    assert (instance.agents, instance.objects) == (("Ana", "Bo"), ("x", "y"))
+
+
 def test_two_synonyms_that_disagree_are_refused():
     with pytest.raises(jf.InputError, match="--column agent=student"):
         table("country,student,object,weight\nPeru,Ana,x,4\nPeru,Bo,y,2\n", probability=1)
