@@ -60,6 +60,7 @@ def test_the_script_for_table_1(capsys):
     assert capsys.readouterr().out.splitlines()[17] == "uca = 3.00, ucp = 1.88"
 
 
+@pytest.mark.slow
 def test_the_first_hour_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["first_hour.py", str(tmp_path / "plot.png")])
     runpy.run_path(str(ROOT / "examples" / "first_hour.py"))

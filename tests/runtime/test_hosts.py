@@ -49,6 +49,7 @@ def test_a_batch_is_shared_and_only_one_process_prints(launch, tmp_path):
     assert second == ""
 
 
+@pytest.mark.slow
 def test_both_stop_when_one_has_a_proof(launch, tmp_path):
     jf.save(instance := make(3, 8), tmp_path / "in.json")
     processes = launch("solve", "in.json", "--time-limit", 3600, "--output", "out{}.json")

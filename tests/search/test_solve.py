@@ -19,6 +19,7 @@ def test_heuristics_keep_constraints_and_tell_the_truth(instance, method):
     assert (solution.value > 0) == (best > 0)
 
 
+@pytest.mark.slow
 def test_a_seed_and_max_steps_fix_the_result_and_a_start_is_never_lost():
     instance = make(8, 60)
     first, second = (jf.solve(instance, max_steps=3, seed=5) for _ in range(2))
@@ -125,6 +126,7 @@ def test_bad_arguments_are_named(options):
         jf.solve(make(2, 3), **options)
 
 
+@pytest.mark.slow
 def test_a_step_among_many_conflicts_returns_in_silence(capfd):
     pairs = np.random.default_rng(0).permutation(np.transpose(np.triu_indices(200, 1)))[:2000]
     solution = jf.solve(make(40, 200, conflicts=pairs), max_steps=1)

@@ -32,6 +32,7 @@ def values(rows, measure, variant=None):
 @pytest.mark.parametrize(
     "name", ["exact", "timing-effect", "probabilities", "approximations", "stock"]
 )
+@pytest.mark.slow
 def test_each_study_writes_its_files_and_right_values(name, tmp_path, monkeypatch):
     monkeypatch.setattr(approximations, "_SET_SIZES", (2, 8))
     monkeypatch.setattr(approximations, "_DRAWS", (16,))
@@ -95,6 +96,7 @@ def test_a_folder_of_format_version_1_resumes(tmp_path):
     assert values(rows, "solved") == [1, 1]
 
 
+@pytest.mark.slow
 def test_runs_that_end_unproven_are_counted():
     rows = run_study("exact", instance=make(5, 17), instances=1, max_steps=1)
     assert values(rows, "solved") == [0] * 5

@@ -110,6 +110,7 @@ def test_nested_vmaps():
 
 @pytest.mark.parametrize("welfare", ["min", jf.OWA([0.6, 0.3, 0.1])])
 @pytest.mark.parametrize("m", [6, 15])
+@pytest.mark.slow
 def test_the_slope_in_tied_weights_lies_between_the_one_sided_slopes(welfare, m):
     instance, row = jf.Instance(np.full((3, m), 5), np.full(m, 0.5)), np.arange(m) % 3
     slopes = jax.grad(lambda i: jf.ucp(i, row, welfare=welfare))(instance).weights
@@ -159,6 +160,7 @@ def test_forward_mode_and_second_derivatives(welfare):
     np.testing.assert_allclose(second, slopes(1) - slopes(0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_mixed_second_derivative():
     instance = make(3, 12, real=True)
     row = even(instance, 1)[0]

@@ -41,6 +41,7 @@ def bound(grid, prices, budgets):
     return grid.bound(priced.ceilings(grid, prices, budgets, sum(terms)))
 
 
+@pytest.mark.slow
 def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
     ratios = []
     for seed in range(2000):

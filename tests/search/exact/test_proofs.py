@@ -72,6 +72,7 @@ def test_auto_proves_every_combination(instance, welfare, ex_ante):
 
 @settings(max_examples=12)
 @given(instances(3, 8))
+@pytest.mark.slow
 def test_screening_by_prices_loses_no_optimum(instance):
     with mock.patch.object(bundle_bound, "_LEAST_SCREENED_OBJECTS", 0):
         assert_proven(jf.solve(instance, "exact", time_limit=120), oracle.optimum(instance))

@@ -101,6 +101,7 @@ def test_the_same_runs_however_it_is_called():
     assert_fit_for_cuda(cuda_text(jax.vmap(draw), stacked, keys))
 
 
+@pytest.mark.slow
 def test_a_whole_experiment_is_one_program():
     def best_of(instance, key):
         return jf.ucp(instance, jf.sample_greedy(instance, key=key, runs=1024)).max()
