@@ -10,6 +10,7 @@ import numpy as np
 from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.batches.plain import Scorer
+from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search import loop
@@ -39,6 +40,7 @@ METHODS: dict[str, Method] = {
 }
 _MOST_WEIGHTS_FOR_A_LATE_BOUND = 4000  # `solve` can add the linear bound in no time.
 _QUICK_PROOF_SECONDS = 0.5
+_LONG_PROOF_SECONDS = 1.5
 _CONSOLATION_SECONDS = 2.0
 _PRICING_SHARE = 0.4
 _LEAST_PRICING_SECONDS = 0.7
@@ -136,7 +138,14 @@ def _improve_and_prove(context: Context, insist: bool) -> Steps:
     if needed > min(_QUICK_PROOF_SECONDS, 0.1 * available):
         # A proof that may not finish must leave a good allocation behind.
         yield from _improve(context, min(0.4, max(2.0, 0.05 * needed) / available))
+    if needed > _LONG_PROOF_SECONDS and _suits_pricing(context.problem) and context.value.lower > 0:
+        with dispensable():  # And a bound worth printing.
+            yield from context.in_steps(Pricing(context).close_in(_LEAST_PRICING_SECONDS))
     yield from _prove(context)
+
+
+def _suits_pricing(problem: Problem) -> bool:
+    return problem.welfare.poorest_only and problem.has_curves and problem.has_timing_effect
 
 
 def _improve(context: Context, share: float, settings: Local = Local()) -> Steps:  # noqa: B008
@@ -159,7 +168,7 @@ def _with_pricing(context: Context, steps: Steps) -> Steps:
     """The search, with the priced bound taking turns at both cores for part of the time."""
     problem, budget = context.problem, context.budget
     seconds = 2 * _PRICING_SHARE * _available_seconds(context)
-    suits = problem.welfare.poorest_only and problem.has_curves and problem.has_timing_effect
+    suits = _suits_pricing(problem)
     pricing = Pricing(context) if suits and seconds > _LEAST_PRICING_SECONDS else None
     if pricing is None or pricing.least_seconds > seconds / 2:
         yield from steps
