@@ -21,10 +21,10 @@ _AMPLE_PROPOSALS = 3000  # For each object.
 def local(context: Context, survey: Survey, settings: Local, share: float = 1.0) -> Steps:
     """Each step advances all chains, for this share of the budget that is left."""
     budget, chains = context.budget, _chain_count(context, settings)
-    walker, whole = _Walker(context, survey), budget.part(share)
+    walker = _Walker(context, survey)
     if budget.steps is None:  # Compile before the schedule starts.
         walker.advance(np.tile(context.allocation, (chains, 1)), np.ones(2), 1)
-    heat = _COOL if context.problem.rules else 1.0
+    whole, heat = budget.part(share), _COOL if context.problem.rules else 1.0
     for round_share in _ROUNDS:
         begin, before = whole(), context.value.middle
         length = round_share * (1 - begin)
