@@ -29,7 +29,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: Class) -> Class:
     """A frozen dataclass that `jit` accepts as an argument."""
     jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -27,36 +27,58 @@ def states(instance):
     return good.astype(float), np.where(good, instance.probs, 1 - instance.probs).prod(axis=1)
 
 
-def held(instance, allocations):
-    """`[..., l, n]`: what each object adds to each agent, after entitlements."""
-    shares = 1 if instance.entitlements is None else instance.entitlements
-    owns = np.asarray(allocations)[..., None] == np.arange(instance.n_agents)
-    return owns * instance.weights.T / shares
+def holdings(instance, allocations):
+    """`[..., n, l]`: how many copies of each object each agent has."""
+    owns = np.asarray(allocations)[..., None, :] == np.arange(instance.n_agents)[:, None]
+    if not instance.copies:
+        return owns.astype(int)
+    places = np.clip(instance.copies, 1, instance.n_agents)
+    return np.add.reduceat(owns.astype(int), np.cumsum(places) - places, axis=-1)
+
+
+def utilities(instance, allocations, quality):
+    """`[..., s, n]`, after entitlements."""
+    holds = holdings(instance, allocations) > 0
+    weights = np.swapaxes(holds * instance.weights, -1, -2)
+    is_single = ~np.isin(range(instance.n_objects), sum(instance.any_of + instance.all_of, ()))
+    sums = (quality * is_single) @ weights
+    for group in map(list, instance.any_of):
+        sums += (quality[:, group, None] * weights[..., None, group, :]).max(axis=-2)
+    for group in map(list, instance.all_of):
+        whole = weights[..., group, :].sum(axis=-2) * holds[..., group].all(axis=-1)
+        sums += quality[:, group].prod(axis=1)[:, None] * whole[..., None, :]
+    sums += 0 if instance.endowments is None else instance.endowments
+    return sums if instance.entitlements is None else sums / instance.entitlements
 
 
 def ucp(instance, allocations, welfare="min"):
     quality, chances = states(instance)
-    return combine(quality @ held(instance, allocations), welfare) @ chances
+    return combine(utilities(instance, allocations, quality), welfare) @ chances
 
 
 def uca(instance, allocations, welfare="min"):
-    return combine(instance.probs @ held(instance, allocations), welfare)
+    if instance.any_of or instance.all_of:
+        return ucm(instance, allocations, [], welfare)
+    return combine(utilities(instance, allocations, instance.probs[None])[..., 0, :], welfare)
 
 
 def ucm(instance, allocations, random, welfare="min"):
+    """The expected welfare of the utilities' means, given the random objects."""
     quality, chances = states(instance)
-    mixed = np.where(np.isin(np.arange(instance.n_objects), random), quality, instance.probs)
-    if instance.quality is not None:
-        for state, row in enumerate(quality):
-            alike = (quality[:, random] == row[random]).all(axis=1)
-            mixed[state] = np.average(quality[alike], axis=0, weights=chances[alike])
-    return combine(mixed @ held(instance, allocations), welfare) @ chances
+    kinds = np.unique(
+        quality * np.isin(range(instance.n_objects), random), axis=0, return_inverse=True
+    )[1]
+    masses = (kinds == np.arange(kinds.max() + 1)[:, None]) * chances
+    masses = masses[masses.any(axis=1)]
+    means = masses / masses.sum(axis=1, keepdims=True) @ utilities(instance, allocations, quality)
+    return combine(means, welfare) @ masses.sum(axis=1)
 
 
 def altered(instance, **changes):
     """Unchecked, so that a slope can be taken at the edge of what is allowed."""
-    sizes = {"n_agents": instance.n_agents, "n_objects": instance.n_objects}
-    return types.SimpleNamespace(**(vars(instance) | sizes | changes))
+    names = "n_agents", "n_objects", "any_of", "all_of", "copies"
+    derived = {name: getattr(instance, name) for name in names}
+    return types.SimpleNamespace(**(vars(instance) | derived | changes))
 
 
 def slopes_in_chances(instance, allocation, welfare="min"):
@@ -98,32 +120,40 @@ def ucp_of_integers(weights, probs, allocation):
 
 
 def is_feasible(instance, allocations):
-    allocations = np.asarray(allocations)
-    fine = np.ones(allocations.shape[:-1], bool)
+    holds = holdings(instance, allocations)
+    taken = holds.sum(axis=-2)
+    fine = (holds <= 1).all(axis=(-1, -2)) & (taken <= (instance.copies or 1)).all(axis=-1)
     for agent, capacity in enumerate(instance.capacities or ()):
-        fine &= (allocations == agent).sum(axis=-1) <= capacity
+        fine &= holds[..., agent, :].sum(axis=-1) <= capacity
     for agent, item in instance.forbidden:
-        fine &= allocations[..., item] != agent
+        fine &= holds[..., agent, item] == 0
+    for agent, item in instance.required:
+        fine &= holds[..., agent, item] == 1
     for first, second in instance.conflicts:
-        fine &= (allocations[..., first] < 0) | (allocations[..., second] < 0)
+        fine &= taken[..., first] * taken[..., second] == 0
     for first, second in instance.bundle_conflicts:
-        fine &= (allocations[..., first] < 0) | (
-            allocations[..., first] != allocations[..., second]
-        )
+        fine &= ~(holds[..., first] * holds[..., second]).any(axis=-1)
     for limit in instance.limits:
-        owners = allocations[..., list(limit.objects)]
-        payers = range(instance.n_agents) if limit.each else [limit.agent]
-        for counted in (owners >= 0 if agent is None else owners == agent for agent in payers):
-            fine &= counted @ np.array(limit.costs) <= limit.budget * (1 + 1e-12)
+        spent = holds[..., list(limit.objects)] @ np.array(limit.costs)
+        spent = (
+            spent.sum(axis=-1)
+            if limit.agent is None and not limit.each
+            else (spent.max(axis=-1) if limit.each else spent[..., limit.agent])
+        )
+        fine &= spent <= limit.budget * (1 + 1e-12)
     return fine
+
+
+def places(instance):
+    return int(np.clip(instance.copies or [1] * instance.n_objects, 1, instance.n_agents).sum())
 
 
 def all_allocations(instance):
     limited = (
         instance.capacities or instance.forbidden or instance.conflicts or instance.bundle_conflicts
     )
-    choices = range(-1 if limited or instance.limits else 0, instance.n_agents)
-    every = np.array(list(itertools.product(choices, repeat=instance.n_objects)))
+    choices = range(-1 if limited or instance.limits or instance.copies else 0, instance.n_agents)
+    every = np.array(list(itertools.product(choices, repeat=places(instance))))
     return every[is_feasible(instance, every)]
 
 

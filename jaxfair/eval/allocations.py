@@ -1,6 +1,5 @@
 """Checks allocations, and gives results the shape and the place of their input."""
 
-import bisect
 import math
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -33,12 +32,12 @@ class Batch:
         self.instance = instance
         self.source = allocations
         array = _as_array(instance, allocations)
-        places = len(lots_of(instance).sources or instance.objects)
+        places = len(lots_of(instance).sources)
         if array.ndim == 0 or array.shape[-1] != places:
             raise InputError(
                 f"The allocations have shape {tuple(array.shape)}. Their last axis must give an "
                 f"agent, or -1, for each of the {places} "
-                + ("copies." if lots_of(instance).sources else "objects.")
+                + ("copies." if places > len(instance.objects) else "objects.")
             )
         self.shape = array.shape[:-1]
         self.rows = array.reshape(math.prod(self.shape), places)
@@ -47,7 +46,7 @@ class Batch:
 
     def in_lots(self) -> "Batch":
         """With a column for each lot, as a `Problem` has."""
-        if lots := lots_of(self.instance):
+        if (lots := lots_of(self.instance)).moves_columns:
             self.check(self.rows)
             self.rows = lots.of_objects(self.rows)
         return self
@@ -93,11 +92,11 @@ class Batch:
     def _refuse(self) -> None:
         rows, last = np.asarray(self.rows), len(self.instance.agents) - 1
         row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
-        item = lots_of(self.instance).object_at(item)
+        name = self.instance.objects[lots_of(self.instance).sources[item]]
         place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
         raise InputError(
             f"{f'Allocation {place}' if place else 'The allocation'} gives object "
-            f"{quoted(self.instance.objects[item])} to agent {rows[row, item]}, who does not "
+            f"{quoted(name)} to agent {rows[row, item]}, who does not "
             f"exist. Use 0 to {last}, or -1 for no one."
         )
 
@@ -132,14 +131,14 @@ def _as_array(instance: Named, allocations: object) -> AnyArray:
 
 def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
-    sources = lots_of(instance).sources or range(len(instance.objects))
-    allocation = np.full(len(sources), -1)
+    places = lots_of(instance).places
+    allocation = np.full(places[-1].stop, -1)
     for name, bundle in bundles.items():
         agent = agents.index(name, "The allocation")
         if not is_sequence(bundle):
             raise InputError(f"The bundle of {quoted(name)} is {quoted(bundle)}. Give a list.")
         for item in (objects.index(entry, f"The bundle of {quoted(name)}") for entry in bundle):
-            own = allocation[bisect.bisect_left(sources, item) : bisect.bisect(sources, item)]
+            own = allocation[places[item].start : places[item].stop]
             if len(own) > 1 and (agent in own or own.min() >= 0):
                 raise InputError(
                     f"No copy of {quoted(objects.names[item])} is left for {quoted(name)}. Give "

@@ -26,8 +26,9 @@ from jaxfair.eval.float64.exact import (
     rounded_problem,
     rounding_error,
 )
-from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.coarse import Coarse
+from jaxfair.eval.kernels.conditioned import MOST_SHARED_FATES, conditioned
 from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, Step
 from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
@@ -74,17 +75,18 @@ def ucp_bounds(
 
 def _on_cells(call: Call, cells: int) -> AnyArray:
     problem = call.problem
-    if problem.has_curves:
+    shared = len(problem.risk.shared)
+    if problem.apart().has_curves and shared <= MOST_SHARED_FATES:
         if call.is_traced:
             return traced(_coarse, call.batch, problem.without_constraints(), cells=cells)
-        build = functools.partial(Coarse, problem.weights, problem.probs, cells, problem.welfare)
-        step = Step(("coarse", cells), 200 + 0.6 * cells * sum(problem.worth.shape), build)
+        cost = 2**shared * (200 + 0.6 * cells * sum(problem.worth.shape))
+        step = Step(("coarse", cells), cost, functools.partial(_coarse_kernel, problem, cells))
         return call.on_host(lambda scorer, rows: scorer.run(step, rows), cells, double=True)
     is_listed = problem.risk.rows or not problem.has_timing_effect
-    if not is_listed and problem.n_objects > MOST_STATE_OBJECTS:
+    if not is_listed and len(problem.risk.random) > MOST_STATE_OBJECTS:
         raise UnsupportedError(
-            f"A PowerMean, copies and any_of have no such bracket past {MOST_STATE_OBJECTS} "
-            "objects. Use monte_carlo."
+            f"With a PowerMean, or copies of more than {MOST_SHARED_FATES} objects, there is no "
+            f"such bracket past {MOST_STATE_OBJECTS} objects. Use monte_carlo."
         )
     if call.is_traced:  # Where there are no curves, the exact value needs no grid and no host.
         values = traced(
@@ -94,9 +96,12 @@ def _on_cells(call: Call, cells: int) -> AnyArray:
     return np.repeat(call.on_host(Scorer.exact, double=True)[:, None], 2, axis=1)
 
 
+def _coarse_kernel(problem: Problem, cells: int) -> Kernel:
+    return conditioned(Coarse.build(problem, cells), problem.risk)
+
+
 def _coarse(problem: Problem, rows: Tile, cells: int) -> Array:
-    kernel = Coarse(problem.weights, problem.probs, cells, problem.welfare)
-    return _widened(problem, differentiable(kernel, rows))
+    return _widened(problem, differentiable(_coarse_kernel(problem, cells), rows))
 
 
 def _widened(problem: Problem, ends: Array) -> Array:

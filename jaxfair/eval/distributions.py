@@ -1,5 +1,6 @@
 """What one allocation can come to: for each agent, for the worst-off, and state by state."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 from jaxfair.arrays import Allocation, Vector, is_traced
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_in_lots
-from jaxfair.eval.float64.bundles import bundles, held
+from jaxfair.eval.float64.bundles import bundles, held, utilities
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
     Distribution,
@@ -17,12 +18,13 @@ from jaxfair.eval.float64.distribution import (
     minimum_distribution,
     tabulate,
 )
-from jaxfair.eval.float64.exact import linked_distributions
+from jaxfair.eval.float64.shared import Mixture, mixture
 from jaxfair.eval.realised import utilities_in
 from jaxfair.model.instance import Instance, as_stated, problem_of
 from jaxfair.model.problem import Problem
 
 _MOST_TABLED_OBJECTS = 20
+_PIECES_AT_ONCE = 128
 
 
 class Distributions(NamedTuple):
@@ -55,23 +57,47 @@ def outcomes(
 ) -> tuple[list[Distribution], Distribution]:
     """Each agent's, and the worst-off's."""
     if rows := problem.risk.rows:
-        utilities = held(problem.worth, allocation) @ rows.quality.T
-        parts = [tabulate(row, rows.chances) for row in utilities]
-        worst_off = tabulate((utilities / problem.shares[:, None]).min(axis=0), rows.chances)
+        sums = utilities(problem, problem.worth, allocation, rows.quality)
+        parts = [tabulate(row, rows.chances) for row in sums]
+        worst_off = tabulate((sums / problem.shares[:, None]).min(axis=0), rows.chances)
     else:
+        owned = bundles(problem, problem.worth, allocation)
+        parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
         if problem.risk.is_independent:
-            owned = bundles(problem.worth, problem.probs, allocation)
-            parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
+            scaled = zip(parts, problem.shares, strict=True)
+            worst_off = minimum_distribution(
+                [Distribution(d.values / s, d.probs) for d, s in scaled]
+            )
         else:
-            parts = linked_distributions(problem.worth, problem.risk, allocation, most)
-        scaled = zip(parts, problem.shares, strict=True)
-        worst_off = minimum_distribution([Distribution(d.values / s, d.probs) for d, s in scaled])
+            worst_off = _least(mixture(problem, allocation, most), most)
     return list(map(as_decimals, parts)), as_decimals(worst_off)
 
 
-def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector, float]:
-    """Each agent's chance of nothing, and the chance that someone has nothing. Always exact."""
-    return problem.risk.chances_that_all_fail(held(problem.worth, allocation) > 0)
+def _least(states: Mixture, most: int) -> Distribution:
+    if states.private is None:
+        pieces = ((1.0, tabulate(sums.min(axis=0), chances)) for sums, chances in states.blocks)
+    else:
+        pieces = ((chance, minimum_distribution(parts)) for chance, parts in states.cases())
+    least = Distribution(np.zeros(0), np.zeros(0))
+    while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
+        least = tabulate(
+            np.concatenate([least.values, *(piece.values for _, piece in some)]),
+            np.concatenate([least.probs, *(chance * piece.probs for chance, piece in some)]),
+        )
+        if len(least.values) > most:
+            raise TooLargeError("The worst-off agent has too many outcomes.")
+    return least
+
+
+def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector, float, bool]:
+    """Each agent's chance of nothing, the chance that someone has it, and if that is sampled."""
+    wanted = held(problem.worth, allocation) > 0
+    try:
+        return *problem.risk.chances_that_all_fail(wanted), False
+    except TooLargeError:
+        each, at_most = problem.apart().risk.chances_that_all_fail(wanted)
+        drawn = problem.sampled().risk.chances_that_all_fail(wanted)[1]
+        return each, float(np.clip(drawn, each.max(), at_most)), True
 
 
 def state_table(instance: Instance, allocation: Any = None) -> StateTable:

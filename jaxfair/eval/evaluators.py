@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import default_float, pytree, static
 from jaxfair.checks import Names, one_of
-from jaxfair.errors import TooLargeError, UnsupportedError
+from jaxfair.errors import UnsupportedError
 from jaxfair.eval.allocations import Batch
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import METHODS, NO_KERNEL, Planner, expected_step
+from jaxfair.eval.planner import METHODS, Planner, expected_step
 from jaxfair.model.instance import Instance, lots_of, problem_of
 from jaxfair.model.lots import Lots
 from jaxfair.model.numbers import checked_probs
@@ -61,8 +61,6 @@ def ucp(
 
 
 def plan_for_trace(problem: Problem, method: str = "auto") -> Planner:
-    if not problem.has_kernels:
-        raise TooLargeError(NO_KERNEL)
     return Planner.of(problem, method, double=default_float() == np.float64)
 
 
@@ -79,13 +77,12 @@ class Evaluator:
         """The values, under `probs` in place of the instance's own if given."""
         planner = self.planner
         if probs is not None:
-            if not planner.problem.risk.is_independent or self.lots.any_of:
+            if planner.problem.risk.rows:
                 raise UnsupportedError(
-                    "An instance with scenarios, copies or any_of has no probs to replace. Build "
-                    "it inside your function."
+                    "An instance with scenarios has no probs to replace. Build it inside your "
+                    "function."
                 )
-            probs = checked_probs(probs, Names("object", self.objects))
-            risk = Chances(self.lots.qualities_of_objects(probs) if self.lots else probs)
+            risk = self.lots.risk(Chances(checked_probs(probs, Names("object", self.objects))))
             planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
         return traced(exact_values, Batch(self, allocations).in_lots(), planner)
 
@@ -100,11 +97,7 @@ def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -
     """
     problem, method = problem_of(instance, welfare), one_of("method", method, METHODS)
     # The chances may be replaced, so the plan must not lean on any that is 0 or 1.
-    neutral = (
-        problem
-        if not problem.risk.is_independent
-        else problem.with_risk(Chances(np.full(problem.n_objects, 0.5)))
-    )
+    neutral = problem if problem.risk.rows else problem.with_probs(np.full(problem.n_objects, 0.5))
     planner = plan_for_trace(neutral, method)
     planner = dataclasses.replace(planner, problem=planner.problem.with_risk(problem.risk))
     return Evaluator(planner, instance.agents, instance.objects, lots_of(instance))

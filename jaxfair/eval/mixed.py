@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import Allocations, AnyArray, Vector, is_traced, namespace
 from jaxfair.checks import Names, is_sequence, one_of, whole_number
-from jaxfair.errors import InputError, UnsupportedError
+from jaxfair.errors import InputError
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.derivatives import exact_values
@@ -16,7 +16,7 @@ from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import bitmask_step
+from jaxfair.eval.planner import MOST_STATE_OBJECTS, states_step
 from jaxfair.model.instance import Instance, lots_of
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import standard_rules
@@ -47,19 +47,18 @@ def ucm(
     problem = call.problem
     if (ex_post is None) == (size is None):
         raise InputError("Give either ex_post, the objects left random, or size, their number.")
-    if instance.any_of and problem.risk.is_independent:
-        raise UnsupportedError("With any_of, the mixed utility needs scenarios. Use ucp.")
+    columns = lots_of(instance).columns
     if ex_post is None:
-        lots, size = lots_of(instance), whole_number("size", size, 0, instance.n_objects)
-        random = mixed_set(problem, size, rule, np.unique(lots.first_copies) if lots else None)
+        size = whole_number("size", size, 0, instance.n_objects)
+        random = mixed_set(problem, size, rule, np.unique(columns))
     else:
-        random = _named_objects(instance, ex_post)
+        random = np.unique(columns[_named_objects(instance, ex_post)])
     if call.is_traced and _suits_states(problem, random):
         return traced(_by_states, call.batch, problem.without_constraints(), random)
     if call.is_traced:
         return traced(exact_values, call.batch, plan_for_trace(_mixed(problem, random)))
     if _suits_states(problem, random):
-        return call.plainly(bitmask_step(problem, random))
+        return call.plainly(states_step(problem, random))
     values = call.on_host(lambda scorer, rows: mixed_values(scorer, rows, random), random)
     return call.batch.shaped(values)
 
@@ -67,7 +66,7 @@ def ucm(
 def mixed_values(scorer: Scorer, rows: Allocations, random: Objects) -> Vector:
     problem = scorer.problem
     if _suits_states(problem, random):
-        return scorer.run(bitmask_step(problem, random), rows)
+        return scorer.run(states_step(problem, random), rows)
     mixed = cached(problem, ("mixed", *random), lambda: _mixed(problem, random))
     return Scorer(mixed, scorer.where, scorer.check, double=scorer.double).exact(rows)
 
@@ -79,7 +78,7 @@ def mixed_set(problem: Problem, size: int, rule: str, among: Objects | None = No
     if one_of("rule", rule, RULES) == "variance":
         merit = problem.risk.variances * ((problem.weights / (top + (top == 0))) ** 2).sum(axis=0)
     xp = namespace(merit)
-    among = xp.arange(len(merit)) if among is None else xp.asarray(among)
+    among = xp.asarray(problem.risk.random if among is None else among)
     return xp.sort(among[xp.argsort(-merit[among], stable=True)[:size]])
 
 
@@ -90,22 +89,28 @@ def _named_objects(instance: Instance, ex_post: Any) -> Objects:
         raise InputError(f"ex_post is {ex_post!r}. Give a list of objects, or use size=.")
     objects = Names("object", instance.objects)
     entries = ex_post.tolist() if hasattr(ex_post, "tolist") else ex_post
-    named = np.array([objects.index(entry, "ex_post") for entry in entries], int)
-    if lots := lots_of(instance):
-        named = lots.leaders[np.searchsorted(lots.sources, named) if lots.sources else named]
-    return np.unique(named)
+    return np.array([objects.index(entry, "ex_post") for entry in entries], int)
 
 
 def _suits_states(problem: Problem, random: Objects) -> bool:
-    return problem.risk.is_independent and len(random) <= _MOST_MIXED_STATE_OBJECTS
+    """Otherwise the objects that are not random get their mean as a weight, which needs a sum."""
+    if problem.attempts:
+        return not _keeps_groups_random(problem, random)
+    most = _MOST_MIXED_STATE_OBJECTS if problem.risk.is_independent else MOST_STATE_OBJECTS
+    return problem.risk.rows is None and len(random) <= most
+
+
+def _keeps_groups_random(problem: Problem, random: Objects) -> bool:
+    if problem.risk.rows or is_traced(random) or len(random) <= _MOST_MIXED_STATE_OBJECTS:
+        return False
+    return bool((problem.risk.bits(random)[problem.attempts.sizes > 1] >= 0).all())
 
 
 def _by_states(problem: Problem, random: Objects, rows: Tile) -> Array:
-    return differentiable(bitmask_step(problem, random).build(), rows)
+    return differentiable(states_step(problem, random).build(), rows)
 
 
 @standard_rules()
 def _mixed(problem: Problem, random: Objects) -> Problem:
-    is_random = (namespace(random).arange(problem.n_objects)[:, None] == random).any(axis=1)
-    factors, risk = problem.risk.mixed(is_random)
+    factors, risk = problem.risk.mixed(problem.risk.bits(random) >= 0)
     return problem.with_weights(problem.weights * factors).with_risk(risk)

@@ -14,22 +14,20 @@ from jaxfair.arrays import AnyArray, is_traced, power_of_two_above, pytree, stat
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.kernels import lookup
 from jaxfair.eval.kernels.base import Kernel
-from jaxfair.eval.kernels.bitmasks import Bitmasks
+from jaxfair.eval.kernels.conditioned import MOST_SHARED_FATES, conditioned
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
+from jaxfair.eval.kernels.lineup import Ranking
 from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.min_curves import MinCurves
 from jaxfair.eval.kernels.outcomes import Outcomes
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, Sides, StateSlopes
+from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.model.grid import Grid, as_typed, find_grid, find_traced_grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 
-NO_KERNEL = (
-    "With copies, or attempts of unequal weight, so many objects have no compiled exact kernel. "
-    "Use monte_carlo."
-)
 METHODS = ("auto", "states")
 MOST_STATE_OBJECTS = 28
 MOST_CURVE_CELLS = 2**25  # For all agents together.
@@ -71,27 +69,31 @@ def has_long_sums(problem: Problem) -> bool:
 
 
 def expected_step(problem: Problem) -> Step:
+    if problem.attempts:
+        return states_step(problem.unaveraged, np.zeros(0, int))
+
     def build() -> Expected:
         return Expected(problem.expected, problem.welfare)
 
     return Step("expected", 10 + 0.1 * problem.worth.size, build, has_long_sums(problem))
 
 
-def bitmask_step(problem: Problem, random: Int[AnyArray, " k"] | None = None) -> Step:
+def states_step(problem: Problem, random: Int[AnyArray, " k"] | None = None) -> Step:
     """All states of the objects in `random`: by default, of every object."""
-    random = np.arange(problem.n_objects) if random is None else random
-    if not problem.risk.is_independent:
-        raise TooLargeError(NO_KERNEL)
-    if len(random) > MOST_STATE_OBJECTS:
+    random, rows = problem.risk.random if random is None else random, problem.risk.rows
+    if len(random) > MOST_STATE_OBJECTS and not rows:
         raise TooLargeError(
-            f"{len(random)} objects have 2^{len(random)} states, and method='states' stops at "
-            f"{MOST_STATE_OBJECTS} objects. Use method='auto', ucp_bounds or monte_carlo."
+            f"{len(random)} objects have 2^{len(random)} states, and going through them stops at "
+            f"{MOST_STATE_OBJECTS} objects. Use ucp with method='auto', ucp_bounds or monte_carlo."
         )
     per_state = problem.welfare.nanoseconds(problem.n_agents)
+    per_state += 0.2 * problem.n_objects * bool(problem.attempts)
     return Step(
         ("states", *(() if is_traced(random) else random.tolist())),
-        150 + 0.1 * problem.worth.size + 2 ** len(random) * per_state,
-        functools.partial(Bitmasks.build, problem, random),
+        150
+        + 0.1 * problem.worth.size
+        + (len(rows.chances) if rows else 2 ** len(random)) * per_state,
+        functools.partial(states_kernel, problem, random),
         has_long_sums(problem),
         slopes=functools.partial(StateSlopes, problem),
     )
@@ -106,7 +108,7 @@ def _scenario_step(problem: Problem, rows: States) -> Step:
         quality, is_large = rows.quality, rows.quality.size > _MOST_CACHED_FLOATS
         if is_large and not is_traced(quality) and np.isin(quality, (0, 1)).all():
             quality = quality.astype(np.uint8)
-        return Rows.build(problem.weights, States(quality, rows.chances), problem.welfare)
+        return Rows.build(problem, States(quality, rows.chances))
 
     double = has_long_sums(problem) or len(rows.chances) > 2**16
     return Step("scenarios", rows_cost(problem, len(rows.chances)), build, double)
@@ -132,7 +134,7 @@ class Planner:
     def of(cls, problem: Problem, method: str = "auto", double: bool = False) -> "Planner":
         problem, is_linear = problem.without_constraints(), not problem.has_timing_effect
         if method == "states" and problem.risk.rows is None:
-            bitmask_step(problem)  # Refuses too many objects.
+            states_step(problem)  # Refuses too many objects.
         else:
             method = "auto"
         is_seen, grid = not is_traced(problem.worth, problem.entitlements), None
@@ -141,7 +143,7 @@ class Planner:
             problem = dataclasses.replace(problem, worth=as_typed(problem.worth))
         if (
             is_seen
-            and problem.has_curves
+            and problem.apart().has_curves
             and not is_linear
             and (grid := find_grid(problem.weights))
         ):
@@ -159,29 +161,42 @@ class Planner:
         """
         problem = self.problem
         if self.method == "states":
-            return [bitmask_step(problem)]
+            return [states_step(problem)]
         if self.is_linear:
             return [expected_step(problem)]
         if rows := problem.risk.rows:
             return [_scenario_step(problem, rows)]
-        if not problem.has_kernels:
-            return []
-        others = list(self._merges(hosted))
-        if problem.n_objects <= (MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS):
-            others.append(bitmask_step(problem))
-        candidates = [*self._curves(native, taped, others), *others]
-        candidates += [] if taped else self._comparisons()
+        most = MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS
+        candidates = [states_step(problem)] if len(problem.risk.random) <= most else []
+        if problem.risk.is_independent:
+            others = [*self._merges(hosted), *candidates]
+            candidates = [*self._curves(native, taped, others), *others]
+            candidates += [] if taped else self._comparisons()
+        elif len(problem.risk.shared) <= MOST_SHARED_FATES:
+            candidates += self._conditioned(self.apart().steps(native=native, hosted=hosted))
         steps: list[Step] = []
         for step in sorted(candidates, key=lambda step: step.nanoseconds):
             if not (steps and steps[-1].is_complete) and self._beats_the_host(step, hosted):
                 steps.append(step)
         return steps
 
+    def apart(self) -> "Planner":
+        return dataclasses.replace(self, problem=self.problem.apart())
+
+    def _conditioned(self, steps: list[Step]) -> Iterator[Step]:
+        risk = self.problem.risk
+        for step in (step for step in steps if not step.is_dense):
+            yield step._replace(
+                nanoseconds=step.nanoseconds * 2 ** len(risk.shared),
+                build=lambda step=step: conditioned(step.build(), risk),  # type: ignore[misc]
+            )
+
     def lookup_step(self, dtype: np.dtype) -> Step | None:
         """The table of bundles, for a CPU. It is worth building only for many allocations."""
         problem, grid = self.problem, self.grid
         largest = lookup.largest_listed_bundle(problem.n_agents, problem.n_objects, dtype.itemsize)
         suits = self.method == "auto" and problem.welfare.poorest_only
+        suits &= problem.risk.is_independent and not problem.attempts
         if not (suits and largest and grid and self.typical_cells <= lookup.CELLS):
             return None
         probs = problem.probs.astype(dtype)
@@ -197,20 +212,20 @@ class Planner:
         """NumPy needs no compiling but uses one core, and inside a trace it stalls a device."""
         problem = self.problem
         if problem.is_traced:
-            few = problem.n_objects <= MOST_TRACED_STATE_OBJECTS
+            few = len(problem.risk.random) <= MOST_TRACED_STATE_OBJECTS
             return not step.is_dense or few or not (hosted and problem.has_curves)
         host = problem.n_agents * (_HOST_NANOSECONDS + 100 * self._even_outcomes)
         return not problem.has_curves or step.nanoseconds <= 2 * host
 
     def _outcomes(self, kind: type[Outcomes], capacity: int) -> Outcomes:
         weights, probs = self.problem.weights, self.problem.probs
-        return kind(weights, probs, 1 - probs, weights > 0, capacity)
+        return kind(weights, probs, 1 - probs, weights > 0, capacity, Ranking.of(self.problem))
 
     def _comparisons(self) -> Iterator[Step]:
         # Up to where curves, or failing a grid merges, cost less.
         capacity = 160 if self.is_seen and not self.grid else 96
         even = max(self._even_outcomes, 4 * self.problem.n_agents)
-        is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS
+        is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS and not self.problem.attempts
         if self.problem.welfare.poorest_only and is_worth_it and even <= capacity:
             build = functools.partial(self._outcomes, Outcomes, capacity)
             yield Step("outcomes", 100 + 0.06 * even**2, build, is_complete=False, is_dense=False)

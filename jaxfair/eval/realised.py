@@ -9,8 +9,8 @@ from jaxfair.arrays import Matrix
 from jaxfair.checks import Names, as_table, checked_numbers, is_sequence
 from jaxfair.errors import InputError
 from jaxfair.eval.allocations import one_allocation, one_in_lots
-from jaxfair.eval.float64.bundles import held
-from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of, replaced
+from jaxfair.eval.float64.bundles import utilities
+from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
 from jaxfair.text import listing, quoted
 
 
@@ -24,7 +24,7 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
     owners, objects = one_allocation(instance, allocation), Names("object", instance.objects)
     if isinstance(outcome, Mapping):
         told = {objects.index(name, "The outcome") for name in outcome}
-        given = {lots_of(instance).object_at(place) for place in np.flatnonzero(owners >= 0)}
+        given = set(lots_of(instance).sources[owners >= 0].tolist())
         if untold := [instance.objects[item] for item in sorted(given - told)]:
             raise InputError(
                 f"The outcome says nothing of {listing(untold)}. Give 1 or 0 for each."
@@ -49,10 +49,5 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
 
 def utilities_in(instance: Instance, allocation: Any, quality: Matrix) -> Matrix:
     """`[s, n]`, for rows of the objects' qualities."""
-    problem = problem_of(instance)
-    if lots_of(instance):
-        chances = np.full(len(quality), 1 / len(quality))
-        rows = problem_of(replaced(instance, quality=quality, scenario_probs=chances)).risk.rows
-        assert rows is not None
-        quality = rows.quality
-    return quality @ held(problem.worth, one_in_lots(instance, allocation)).T
+    problem, quality = problem_of(instance), lots_of(instance).qualities(quality)
+    return utilities(problem, problem.worth, one_in_lots(instance, allocation), quality).T

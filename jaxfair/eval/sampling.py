@@ -1,5 +1,6 @@
 """Monte Carlo estimates of the ex-post value."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -118,7 +119,7 @@ def _draw(problem: Problem, key: Array, done: Index, count: Index, size: int) ->
     # This factor is 1, and its derivative is the score function.
     factor = jnp.exp(logs - lax.stop_gradient(logs))
     chances = jnp.where(jnp.arange(size) < count, factor / count, 0).astype(quality.dtype)
-    return Rows.build(problem.weights, States(quality, chances), problem.welfare)
+    return Rows.build(problem, States(quality, chances))
 
 
 @jax.custom_jvp
@@ -131,31 +132,34 @@ def _slope_correction(risk: Risk, drawn: Rows, rows: Tile) -> Float[Array, " b"]
 @standard_rules()
 def _corrected_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (risk, drawn, rows), zeros = lax.stop_gradient(primals), jnp.zeros(len(primals[2]))
-    if not (risk.is_independent or risk.rows):  # No one column's fate can be turned round.
-        return zeros, zeros
     if listed := risk.rows:
-        changes, quality = tangents[0].rows.chances, listed.quality.T
+        changes = tangents[0].rows.chances
+        drawn = dataclasses.replace(drawn, quality=listed.quality.T[None])
     else:
-        changes, chances = tangents[0].probs, drawn.chances.ravel()
-        quality = drawn.quality.swapaxes(0, 1).reshape(len(changes), -1)
+        changes = tangents[0].probs[risk.random]
 
     def slopes(allocation: Row) -> Array:
-        held = owned(allocation, drawn.weights)
-        utilities = jnp.matmul(held, quality, precision=lax.Precision.HIGHEST)
+        utilities = drawn.utilities(allocation)
         welfares = drawn.welfare.combine(utilities)
         if listed:
-            return jnp.where(listed.chances == 0, welfares, 0)
+            return jnp.where(listed.chances == 0, welfares[0], 0)
 
-        def one_object(given: tuple[Array, Array, Array]) -> Array:
-            # In place of the score, the object's fate is turned round in every draw.
-            weights, good, chance = given
+        def one_fate(fate: Index) -> Array:
+            # In place of the score, the fate is turned round in every draw.
+            good, chance = drawn.quality[:, fate], jnp.asarray(risk.probs)[fate]
+            has_it = fate == risk.fates
             turn = 1 - 2 * good
-            turned = drawn.welfare.combine(jnp.maximum(utilities + weights[:, None] * turn, 0))
+            if drawn.ranking:
+                quality = jnp.where(has_it[:, None], 1 - drawn.quality, drawn.quality)
+                turned = dataclasses.replace(drawn, quality=quality).utilities(allocation)
+            else:
+                weights = (owned(allocation, drawn.weights) * has_it).sum(axis=1)
+                turned = jnp.maximum(utilities + weights[:, None, None] * turn, 0)
             score = -turn / jnp.where(good > 0, chance, 1 - chance)
-            terms = turn * (turned - welfares) - score * welfares
-            return jnp.where(chances > 0, chances * terms, 0).sum()
+            terms = turn * (drawn.welfare.combine(turned) - welfares) - score * welfares
+            return jnp.where(drawn.chances > 0, drawn.chances * terms, 0).sum()
 
-        return lax.map(one_object, (held.T, quality, risk.probs))
+        return lax.map(one_fate, jnp.asarray(risk.random))
 
     return zeros, (lax.map(slopes, rows) * changes).sum(axis=1)
 

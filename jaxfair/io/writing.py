@@ -14,7 +14,7 @@ from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
 from jaxfair.io.layouts import read_table
 from jaxfair.io.options import Options
 from jaxfair.io.table import guard
-from jaxfair.model.instance import Instance, by_place, checked_instance, lots_of, problem_of
+from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
 from jaxfair.report.summary import Summary
 from jaxfair.search.solution import Solution, summary_of
 
@@ -59,9 +59,9 @@ def instance_csv(instance: Instance) -> str:
 
 
 def allocation_csv(summary: Summary) -> str:
-    instance, stamp = by_place(summary.instance), f"{ALLOCATION_FORMAT}/{VERSION}"
+    instance, stamp = summary.instance, f"{ALLOCATION_FORMAT}/{VERSION}"
     rows: list[Any] = [("object", "agent", "weight", "probability", "format")]
-    for item, agent in enumerate(summary.allocation):
+    for item, agent in zip(lots_of(instance).sources, summary.allocation, strict=True):
         owner = (
             (instance.agents[agent], instance.weights[agent, item]) if agent >= 0 else (None, None)
         )

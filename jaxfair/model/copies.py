@@ -41,11 +41,6 @@ class Copies:
         ends = np.cumsum([0, *(min(max(count, 1), self.n_agents) for count in self.counts)])
         return [range(first, end) for first, end in itertools.pairwise(ends.tolist())]
 
-    @functools.cached_property
-    def sources(self) -> np.ndarray:
-        """Each place's object."""
-        return np.repeat(np.arange(len(self.counts)), list(map(len, self.places)))
-
     def constraints(self, stated: Constraints) -> Constraints:
         """On the places. Each copy that is handed out counts towards a limit."""
         places, agents = self.places, range(self.n_agents)
@@ -70,7 +65,7 @@ class Copies:
         absent = [(a, item) for item, count in enumerate(self.counts) if not count for a in agents]
         return Constraints(
             self.n_agents,
-            len(self.sources),
+            places[-1].stop,
             stated.capacities,
             tuple(
                 sorted({(a, p) for a, item in (*stated.forbidden, *absent) for p in places[item]})

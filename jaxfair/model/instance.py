@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfair.arrays import AnyArray, floating, is_traced
-from jaxfair.checks import Names
 from jaxfair.errors import InputError
 from jaxfair.model.attempts import Groups
 from jaxfair.model.constraints import Constraints, Pairs
@@ -26,13 +25,11 @@ from jaxfair.model.numbers import (
     per_name,
 )
 from jaxfair.model.problem import Problem
-from jaxfair.model.restating import in_lots
 from jaxfair.model.risk import Chances, Scenarios
+from jaxfair.model.ties import checked_lots, refuse_infeasible
 from jaxfair.model.welfare import Min, Welfare, resolve_welfare
-from jaxfair.text import listing
 
 _LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs", "endowments")
-_NO_LOTS = Lots(0, 0)
 _STATIC = ("agents", "objects", "_constraints", "_lots", "_copies")
 
 
@@ -103,10 +100,9 @@ class Instance:
             limits=limits,
         )
         counts, is_endowed = Copies.parse(copies, who, what), endowments is not None
-        lots = Lots.parse(who, what, counts, is_endowed, required, all_of=all_of, any_of=any_of)
-        _refuse_infeasible(
-            lots, _on_places(counts, constraints) if counts else constraints, who, what
-        )
+        places = tuple(map(len, counts.places)) if counts else (1,) * len(what.names)
+        lots = checked_lots(who, what, places, is_endowed, required, all_of=all_of, any_of=any_of)
+        refuse_infeasible(lots, _on_places(counts, constraints), who, what)
         if isinstance(endowments, Mapping):
             endowments = who.spread(endowments, "endowments", 0.0)
         if endowments is not None:
@@ -181,15 +177,15 @@ class Instance:
 
     @property
     def required(self) -> Pairs:
-        return tuple((agent, self._lots.object_at(item)) for agent, item in self._lots.required)
+        return self._lots.required
 
     @property
     def all_of(self) -> Groups:
-        return tuple(tuple(map(self._lots.object_at, group)) for group in self._lots.all_of)
+        return self._lots.all_of
 
     @property
     def any_of(self) -> Groups:
-        return tuple(tuple(map(self._lots.object_at, group)) for group in self._lots.any_of)
+        return self._lots.any_of
 
     @property
     def copies(self) -> tuple[int, ...] | None:
@@ -272,9 +268,9 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     numbers = checked_instance(numbers)
     problem = as_stated(numbers, chosen)
     if lots := lots_of(numbers):
-        problem = in_lots(
-            as_stated(by_place(numbers), chosen), problem.risk, lots, numbers.endowments
-        )
+        worth, constraints = numbers.weights[:, lots.sources], constraints_on_places(numbers)
+        placed = dataclasses.replace(problem, worth=worth, constraints=constraints)
+        problem = lots.problem(placed, numbers.endowments)
     if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
     return problem
@@ -282,24 +278,23 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
 
 def lots_of(instance: object) -> Lots:
     """Of an instance, or of a prepared evaluator."""
-    return vars(instance).get("_lots") or vars(instance).get("lots") or _NO_LOTS
+    return vars(instance)["_lots" if isinstance(instance, Instance) else "lots"]
 
 
-def by_place(instance: Instance) -> Instance:
-    """With each copy as an object under the same name, to go with an allocation array."""
-    if (copies := vars(instance)["_copies"]) is None:
-        return instance
-    fields, sources = vars(instance), copies.sources
-    leaves = {name: fields[name] for name in _LEAVES}
-    for name in ("weights", "probs", "quality"):
-        leaves[name] = None if leaves[name] is None else leaves[name][..., sources]
-    names = tuple(instance.objects[item] for item in sources)
-    lots = dataclasses.replace(fields["_lots"], sources=())
-    constraints = _on_places(copies, fields["_constraints"])
-    return _unflatten((instance.agents, names, constraints, lots, None), leaves.values())
+def place_names(instance: Instance) -> list[str]:
+    """The object at each place of an allocation array."""
+    return [instance.objects[item] for item in lots_of(instance).sources]
 
 
-_on_places = functools.lru_cache(maxsize=4)(Copies.constraints)
+def constraints_on_places(instance: Instance) -> Constraints:
+    return _on_places(vars(instance)["_copies"], vars(instance)["_constraints"])
+
+
+def _on_places(copies: Copies | None, stated: Constraints) -> Constraints:
+    return _spread(copies, stated) if copies else stated
+
+
+_spread = functools.lru_cache(maxsize=4)(Copies.constraints)
 
 
 def as_stated(instance: Instance, welfare: Welfare = Min()) -> Problem:  # noqa: B008
@@ -319,15 +314,3 @@ def to_search(instance: Instance, welfare: object = Min()) -> Problem:
         if lots.required
         else problem
     )
-
-
-def _refuse_infeasible(lots: Lots, constraints: Constraints, agents: Names, objects: Names) -> None:
-    for breach in constraints.rows.breaches(lots.owners) if lots.required and constraints else ():
-        pairs = [
-            f"{objects.names[lots.object_at(o)]} for {agents.names[lots.owners[o]]}"
-            for o in breach.items
-        ]
-        kind = constraints.rows.kinds[breach.row]
-        raise InputError(
-            f"Requiring {listing(pairs)} breaks a constraint ({kind}). Drop a pair, or loosen it."
-        )

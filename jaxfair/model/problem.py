@@ -7,10 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfair.arrays import AnyArray, Matrix, is_traced, pytree, static
-from jaxfair.model.constraints import Constraints
-from jaxfair.model.risk import Chances, Risk
+from jaxfair.model.attempts import Attempts
+from jaxfair.model.constraints import Constraints, Pairs
+from jaxfair.model.risk import Chances, Risk, Scenarios
 from jaxfair.model.rules import Rules
 from jaxfair.model.welfare import Welfare
+
+_SAMPLED_ENTRIES = 2 * 10**7
 
 
 @pytree
@@ -22,6 +25,9 @@ class Problem:
     risk: Risk
     welfare: Welfare = static()
     constraints: Constraints = static()
+    attempts: Attempts = static(default=Attempts())
+    given: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
+    averaged: Risk | None = None  # The risk whose mean the weights hold, where attempts need it.
 
     @property
     def n_agents(self) -> int:
@@ -68,11 +74,6 @@ class Problem:
         return self.welfare.has_curves and self.risk.is_independent
 
     @property
-    def has_kernels(self) -> bool:
-        """Whether compiled code can give its exact values."""
-        return self.risk.is_independent or self.risk.rows is not None or not self.has_timing_effect
-
-    @property
     def has_timing_effect(self) -> bool:
         """Whether `ucp` can differ from `uca`."""
         return not (self.welfare.slope or self.n_agents == 1 or self.risk.is_certain)
@@ -91,8 +92,32 @@ class Problem:
 
     def without_risk(self) -> "Problem":
         """The problem whose ex-post value is this one's ex-ante value."""
-        return self.with_weights(self.expected).with_risk(Chances(np.ones(self.n_objects)))
+        certain = self.with_weights(self.expected).with_risk(Chances(np.ones(self.n_objects)))
+        return dataclasses.replace(certain, averaged=self.risk) if self.attempts else certain
+
+    @property
+    def unaveraged(self) -> "Problem":
+        """The problem before `without_risk`: the best of attempts does not follow from means."""
+        if (risk := self.averaged) is None:
+            return self
+        problem = self.with_weights(self.weights / np.where(risk.probs > 0, risk.probs, 1))
+        return dataclasses.replace(problem, risk=risk, averaged=None)
+
+    def with_probs(self, probs: Float[AnyArray, " l"]) -> "Problem":
+        """For a risk without rows. What shared a fate still does."""
+        return self.with_risk(dataclasses.replace(self.risk, probs=probs))  # type: ignore[type-var]
+
+    def apart(self) -> "Problem":
+        """As if no columns shared a fate, which is true once those fates are known."""
+        return self if self.risk.rows else self.with_risk(Chances(self.probs))
+
+    def sampled(self) -> "Problem":
+        """With random states as its scenarios, always the same ones."""
+        count = int(np.clip(_SAMPLED_ENTRIES // self.n_objects, 1000, 40_000))
+        states = self.risk.sample(np.random.default_rng(0), count)
+        return self.with_risk(Scenarios(self.probs, *states))
 
     def without_constraints(self) -> "Problem":
         """For compiled code, which would otherwise be compiled again for each set of them."""
-        return dataclasses.replace(self, constraints=Constraints(self.n_agents, self.n_objects))
+        none = Constraints(self.n_agents, self.n_objects)
+        return dataclasses.replace(self, constraints=none, given=())

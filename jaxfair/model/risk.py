@@ -1,18 +1,29 @@
 """How the objects turn out: each by its own chance, or together as in a row of scenarios."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import AnyArray, Vector, is_traced, namespace, pytree
+from jaxfair.arrays import AnyArray, Vector, is_traced, namespace, pytree, static
+from jaxfair.errors import TooLargeError
+
+_MOST_FAILING = 2**21
 
 
 class States(NamedTuple):
     quality: Float[AnyArray, "s l"]
     chances: Float[AnyArray, " s"]
+
+    def alike(self, is_random: Bool[AnyArray, " l"]) -> Int[AnyArray, " s"]:
+        """A number for each state, the same for those that agree on the random objects."""
+        seen = self.quality * is_random
+        if is_traced(seen):
+            return jax.lax.map(lambda row: (seen == row).all(axis=1).argmax(), seen)
+        return np.unique(seen, axis=0, return_inverse=True)[1]
 
 
 class Risk:
@@ -30,9 +41,25 @@ class Risk:
         """Whether each column is good or worthless, by a chance of its own."""
         return False
 
-    def laws(self) -> tuple[AnyArray, AnyArray] | None:
-        """Each column's qualities and their chances, if they are several but independent."""
-        return None
+    @property
+    def fates(self) -> Int[np.ndarray, " l"]:
+        """The first column that shares each column's fate, or -1 for one that is never random."""
+        return np.arange(len(self.probs))
+
+    @property
+    def random(self) -> Int[np.ndarray, " k"]:
+        """One column for each fate."""
+        return np.flatnonzero(self.fates == np.arange(len(self.probs)))
+
+    @property
+    def shared(self) -> Int[np.ndarray, " k"]:
+        """One column for each fate that several have."""
+        return np.flatnonzero(np.bincount(self.fates + 1)[1:] > 1)
+
+    def bits(self, random: Int[AnyArray, " k"]) -> Int[AnyArray, " l"]:
+        """Each column's place among these fates, or -1."""
+        matches = self.fates[:, None] == random[None]
+        return (matches * namespace(random).arange(1, len(random) + 1)[None]).sum(axis=1) - 1
 
     @property
     def is_certain(self) -> bool:
@@ -59,45 +86,86 @@ class Risk:
         raise NotImplementedError
 
     def chances_that_all_fail(self, sets: Bool[np.ndarray, "n l"]) -> tuple[Vector, float]:
-        """For each of some disjoint sets of objects, and for at least one of the sets."""
+        """For each of some disjoint sets of columns, and for at least one of the sets.
+
+        Raises `TooLargeError` if they share too many fates.
+        """
         raise NotImplementedError
 
 
 @pytree
 class Chances(Risk):
     probs: Float[AnyArray, " l"]
+    ties: tuple[int, ...] = static(default=())  # The `fates`, unless each column has its own.
 
-    @property
+    @functools.cached_property
+    def fates(self) -> Int[np.ndarray, " l"]:
+        return np.array(self.ties) if self.ties else np.arange(len(self.probs))
+
+    @functools.cached_property
     def is_independent(self) -> bool:
-        return True
+        return not (self.ties and len(self.shared))
 
     @property
     def variances(self) -> Float[AnyArray, " l"]:
         return self.probs * (1 - self.probs)
 
     def all_states(self, most: int) -> States | None:
-        if 2 ** len(self.probs) > most:
+        if 2 ** len(probs := self._of_fates()) > most:
             return None
-        return States(bit_table(self.probs).T, state_chances(self.probs))
+        return States(self._to_columns(bit_table(probs).T), state_chances(probs))
 
     def sample(self, rng: np.random.Generator, count: int) -> States:
         # Stratified: each object is good in its own share of the draws.
-        levels = np.tile(np.arange(count, dtype=np.int32), (len(self.probs), 1))
-        good = self.probs * count - rng.random(len(self.probs)) > rng.permuted(levels, axis=1).T
-        return States(good, np.full(count, 1 / count))
+        probs = self._of_fates()
+        levels = np.tile(np.arange(count, dtype=np.int32), (len(probs), 1))
+        good = probs * count - rng.random(len(probs)) > rng.permuted(levels, axis=1).T
+        return States(self._to_columns(good), np.full(count, 1 / count))
 
     def draw(self, key: Array, count: int) -> tuple[Array, Array]:
-        good = jax.random.uniform(key, (count, len(self.probs)), jnp.float32) < self.probs
-        likelihood = jnp.where(good, self.probs, 1 - self.probs)
-        return good.astype(self.probs.dtype), jnp.log(likelihood).sum(axis=1)
+        probs = self._of_fates()
+        good = jax.random.uniform(key, (count, len(probs)), jnp.float32) < probs
+        likelihood = jnp.where(good, probs, 1 - probs)
+        return self._to_columns(good).astype(probs.dtype), jnp.log(likelihood).sum(axis=1)
+
+    def _of_fates(self) -> Float[AnyArray, " k"]:
+        return self.probs[self.random] if self.ties else self.probs
+
+    def _to_columns(self, good: AnyArray) -> AnyArray:
+        if not self.ties:
+            return good
+        of_fates = good[:, np.searchsorted(self.random, self.fates)]
+        return namespace(good, self.probs).where(
+            self.fates[None] < 0, self.probs[None] > 0, of_fates
+        )
 
     def mixed(self, is_random: Bool[AnyArray, " l"]) -> tuple[AnyArray, Risk]:
         xp = namespace(is_random, self.probs)
-        return xp.where(is_random, 1, self.probs), Chances(xp.where(is_random, self.probs, 1))
+        probs = xp.where(is_random, self.probs, 1)
+        return xp.where(is_random, 1, self.probs), Chances(probs, self.ties)
 
     def chances_that_all_fail(self, sets: Bool[np.ndarray, "n l"]) -> tuple[Vector, float]:
         each = np.where(sets, 1 - self.probs, 1).prod(axis=1)
+        if not self.is_independent:
+            return each, self._chance_that_one_fails(sets)
         return each, 1.0 if each.max() == 1 else float(0.0 - np.expm1(np.log1p(-each).sum()))
+
+    def _chance_that_one_fails(self, sets: Bool[np.ndarray, "n l"]) -> float:
+        """Fate by fate, with the chance of each choice of sets that have failed so far."""
+        fates = np.where(self.fates < 0, np.arange(len(self.fates)), self.fates)
+        needs: dict[int, int] = {}
+        for agent, column in np.argwhere(sets).tolist():
+            needs[fates[column]] = needs.get(fates[column], 0) | 1 << agent
+        failing = {2 ** len(sets) - 1: 1.0}
+        for fate, agents in sorted(needs.items(), key=lambda need: -need[1].bit_count()):
+            good, before, failing = self.probs[fate], failing, {}
+            for waiting, chance in before.items():
+                for left, odds in ((waiting & ~agents, good), (waiting, 1 - good)):
+                    if left and odds:
+                        failing[left] = failing.get(left, 0.0) + chance * odds
+            if len(failing) * len(needs) > _MOST_FAILING:
+                raise TooLargeError("The agents share too many fates.")
+        return min(1.0, float(sum(failing.values())))
 
 
 @pytree
@@ -128,13 +196,12 @@ class Scenarios(Risk):
 
     def mixed(self, is_random: Bool[AnyArray, " l"]) -> tuple[AnyArray, Risk]:
         """Averages the scenarios that agree on the random objects."""
-        seen = self.quality * is_random
+        groups = self.rows.alike(is_random)
         if is_traced(self, is_random):
-            alike = jax.lax.map(lambda row: (seen == row).all(axis=1), seen) * self.chances
+            alike = (groups[:, None] == groups[None]) * self.chances
             sums = jnp.matmul(alike, self.quality, precision=jax.lax.Precision.HIGHEST)
             means = sums / jnp.maximum(alike.sum(axis=1, keepdims=True), 1e-30)
             return 1.0, Scenarios(self.probs, means, self.chances)
-        groups = np.unique(seen, axis=0, return_inverse=True)[1]
         masses = np.bincount(groups, self.chances)
         totals = np.stack([np.bincount(groups, self.chances * row) for row in self.quality.T])
         return 1.0, Scenarios(self.probs, (totals / np.maximum(masses, 1e-300)).T, masses)

@@ -1,18 +1,22 @@
-"""The usual checks of fair division, weighted by the entitlements, on the objects one by one."""
+"""The usual checks of fair division, weighted by the entitlements. Endowments do not count."""
 
+import contextlib
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfair.arrays import Allocation, Vector
+from jaxfair.arrays import Allocation, Matrix, Vector
 from jaxfair.errors import TooLargeError
+from jaxfair.eval.float64.bundles import mean_of_best
 from jaxfair.eval.float64.distribution import bundle_distribution
-from jaxfair.model.instance import Instance, as_stated, lots_of
+from jaxfair.model.attempts import Columns
+from jaxfair.model.instance import Instance, lots_of, problem_of
 from jaxfair.model.problem import Problem
-from jaxfair.report.outlook import sampled
 
 _SLACK = 1 - 1e-9  # A tie that rounding broke still counts as met.
 _WORK = 2 * 10**8
+_MOST_STATES = 2**14
 
 
 class Fairness(NamedTuple):
@@ -25,18 +29,19 @@ class Fairness(NamedTuple):
 
 
 def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
-    problem = as_stated(instance)
-    expected, shares = problem.worth * problem.probs, problem.shares
-    holds, places = np.zeros(expected.shape, bool), np.flatnonzero(allocation >= 0)
-    holds[allocation[places], list(map(lots_of(instance).object_at, places))] = True
-    views = [expected[:, own] for own in holds]
-    worth = np.stack([view.sum(axis=1) for view in views], axis=1)
-    best = np.stack([view.max(axis=1, initial=0) for view in views], axis=1)
-    own, due = worth.diagonal(), expected.sum(axis=1) * shares / instance.n_agents
+    problem, lots = problem_of(instance), lots_of(instance)
+    goods, owners = np.unique(lots.columns), lots.of_objects(allocation)
+    holds, places = np.zeros(problem.worth.shape, bool), np.flatnonzero(allocation >= 0)
+    places = places[(owners[places] >= 0) & problem.worth[:, places].any(axis=0)]
+    holds[owners[places], lots.columns[lots.sources[places]]] = True
+    views = [_worth_to_each(problem, np.flatnonzero(own)) for own in holds]
+    worth, less_one = (np.stack(side, axis=1) for side in zip(*views, strict=True))
+    shares = problem.shares
+    own, due = worth.diagonal(), _worth_to_each(problem, goods)[0] * shares / instance.n_agents
     envy, strong = (
-        _SLACK * other / shares > (own / shares)[:, None] for other in (worth, worth - best)
+        _SLACK * other / shares > (own / shares)[:, None] for other in (worth, less_one)
     )
-    chances, is_sampled = _chances_of_share(problem, holds)
+    chances, is_sampled = _chances_of_share(problem, holds, goods)
     names = np.array(instance.agents, object)
     return [
         Fairness(
@@ -51,19 +56,46 @@ def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
     ]
 
 
-def _chances_of_share(problem: Problem, holds: np.ndarray) -> tuple[Vector, bool]:
-    parts = _SLACK * problem.shares / problem.n_agents
-    if rows := problem.risk.rows:
-        margins = (problem.worth * holds - parts[:, None] * problem.worth) @ rows.quality.T
-        return ((margins >= 0) @ rows.chances).clip(0, 1), False
+def _worth_to_each(problem: Problem, items: Columns) -> tuple[Vector, Vector]:
+    """Each agent's expected utility of these lots, and of them less the one it would miss most."""
+    alone, lots = problem.attempts.split(np.isin(np.arange(problem.n_objects), items) - 1)
+    gains = problem.worth[:, alone == 0] * problem.probs[alone == 0]
+    worth, most = gains.sum(axis=1), gains.max(axis=1, initial=0)
+    for (_, lot), (agent, weights) in itertools.product(lots, enumerate(problem.worth)):
+        parts = lot, *(lot[lot != item] for item in lot)
+        whole, *less_one = (mean_of_best(problem.risk, weights[part], part) for part in parts)
+        worth[agent] += whole
+        most[agent] = max(most[agent], whole - min(less_one))
+    return worth, worth - most
+
+
+def _chances_of_share(problem: Problem, holds: np.ndarray, goods: Columns) -> tuple[Vector, bool]:
+    parts, risk = _SLACK * problem.shares / problem.n_agents, problem.risk
+    is_good = np.isin(np.arange(problem.n_objects), goods)
+    if rows := risk.all_states(_MOST_STATES) if problem.attempts else risk.rows:
+        mine, everything = (
+            _in_each_state(problem, problem.worth * mask, rows.quality) for mask in (holds, is_good)
+        )
+        return ((mine >= parts[:, None] * everything) @ rows.chances).clip(0, 1), False
     most, chances = min(2**18, _WORK // problem.worth.size), []
-    try:
-        for agent, (weights, part) in enumerate(zip(problem.worth, parts, strict=True)):
-            rest, mine = (
+    # With attempts, what an agent has and what it lacks are not independent.
+    with contextlib.suppress(TooLargeError):
+        for agent, weights in enumerate(() if problem.attempts else problem.worth):
+            rest, own = (
                 bundle_distribution(weights[mask], problem.probs[mask], most=most)
-                for mask in (~holds[agent], holds[agent])
+                for mask in (is_good & ~holds[agent], holds[agent])
             )
-            chances.append(mine.probs @ (1 - rest.survival(mine.values * (1 - part) / part)))
-    except TooLargeError:
-        return _chances_of_share(sampled(problem), holds)[0], True
-    return np.clip(chances, 0, 1), False
+            odds = (1 - parts[agent]) / parts[agent]
+            chances.append(own.probs @ (1 - rest.survival(own.values * odds)))
+    if len(chances) == problem.n_agents:
+        return np.clip(chances, 0, 1), False
+    return _chances_of_share(problem.sampled(), holds, goods)[0], True
+
+
+def _in_each_state(problem: Problem, weights: Matrix, quality: Matrix) -> Matrix:
+    """`[n, s]` utilities, if each agent has all that it has a weight for."""
+    alone, lots = problem.attempts.split(np.where(weights.any(axis=0), 0, -1))
+    sums = (weights * (alone == 0)) @ quality.T
+    for (_, lot), agent in itertools.product(lots, range(len(weights))):
+        sums[agent] += (quality[:, lot] * weights[agent, lot]).max(axis=1)
+    return sums

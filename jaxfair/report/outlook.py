@@ -2,19 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.distributions import Distributions, outcomes
 from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
-from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Scenarios
 from jaxfair.search.solution import Solution
 
 _MOST_OUTCOMES = 2**16
-_SAMPLED_ENTRIES = 2 * 10**7
 
 
 class Outlook(NamedTuple):
@@ -37,14 +32,7 @@ def outlook(instance: Instance, allocation: Allocation) -> Outlook:
     try:
         parts, worst_off = outcomes(problem, allocation, _MOST_OUTCOMES)
     except TooLargeError:
-        (parts, worst_off), is_sampled = outcomes(sampled(problem), allocation), True
+        (parts, worst_off), is_sampled = outcomes(problem.sampled(), allocation), True
     return Outlook(
         Distributions(dict(zip(instance.agents, parts, strict=True)), worst_off), is_sampled
     )
-
-
-def sampled(problem: Problem) -> Problem:
-    """The problem with random states as its scenarios, always the same ones."""
-    count = int(np.clip(_SAMPLED_ENTRIES // problem.n_objects, 1000, 40_000))
-    states = problem.risk.sample(np.random.default_rng(0), count)
-    return problem.with_risk(Scenarios(problem.probs, *states))

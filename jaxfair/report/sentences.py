@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
-from jaxfair.model.instance import Instance, as_stated, by_place, lots_of
+from jaxfair.model.instance import Instance, constraints_on_places, lots_of, place_names
 from jaxfair.model.limits import Limit
 from jaxfair.model.rows import Breach
 from jaxfair.model.welfare import Welfare
@@ -71,8 +71,7 @@ def worthless(
     most_served: int | None,
 ) -> str:
     """Why someone always ends with nothing."""
-    instance = by_place(instance)
-    agents, reasons = instance.agents, []
+    agents, names, reasons = instance.agents, place_names(instance), []
     if idle:
         reasons.append(
             f"Nothing can serve {listing([agents[a] for a in idle])}: every object has a weight "
@@ -82,10 +81,10 @@ def worthless(
         reasons.append(
             f"The {len(group)} agents {listing([agents[a] for a in group])} cannot all be served: "
             f"between them they can use only {counted(len(wanted), 'object')}, "
-            f"{listing([instance.objects[item] for item in wanted if item < instance.n_objects])}."
+            f"{listing([names[item] for item in wanted if item < len(names)])}."
         )
     if most_served is not None:
-        cause = "constraints" if instance.limits else "conflicts"
+        cause = "constraints" if instance.limits or instance.copies else "conflicts"
         reasons.append(
             f"The {cause} let at most {counted(most_served, 'agent')} have a wanted object."
         )
@@ -97,20 +96,20 @@ def worthless(
 
 def broken_constraints(instance: Instance, allocation: Allocation) -> list[str]:
     """A sentence for each constraint that the allocation breaks."""
-    instance, fates = by_place(instance), lots_of(instance).sources
-    constraints = as_stated(instance).constraints
+    constraints, places = constraints_on_places(instance), lots_of(instance).places
     breaches = constraints.rows.breaches(allocation) if constraints else ()
     unmet = [
         f"{quoted(instance.objects[item])} is required for {quoted(instance.agents[agent])}."
         for agent, item in instance.required
-        if agent not in (allocation[np.equal(fates, fates[item])] if fates else allocation[[item]])
+        if agent not in allocation[places[item]]
     ]
     return unmet + list(dict.fromkeys(s for one in breaches for s in _broken(instance, one)))
 
 
 def _broken(instance: Instance, breach: Breach) -> Iterator[str]:
-    rows = as_stated(instance).constraints.rows
-    kind, names = rows.kinds[breach.row], [instance.objects[item] for item in breach.items]
+    constraints, sources = constraints_on_places(instance), lots_of(instance).sources
+    rows, names = constraints.rows, [instance.objects[sources[item]] for item in breach.items]
+    kind = rows.kinds[breach.row]
     holder = None if breach.agent is None else quoted(instance.agents[breach.agent])
     if kind == "capacity":
         yield f"{holder} has {len(names)} objects, over a capacity of {rows.budgets[breach.row]}."
@@ -121,8 +120,8 @@ def _broken(instance: Instance, breach: Breach) -> Iterator[str]:
         for first, second in itertools.combinations(map(quoted, names), 2):
             yield f"{first} and {second} are in conflict, but {but}."
     else:
-        place = breach.row - len(rows.kinds) + len(instance.limits)
-        limit = instance.limits[place]
+        place = breach.row - len(rows.kinds) + len(constraints.limits)
+        limit = constraints.limits[place]
         title = quoted(limit.name) if limit.name else place + 1
         yield (
             f"Limit {title} allows {number(limit.budget)}, "
@@ -140,7 +139,7 @@ class BudgetUse(NamedTuple):
 def budget_uses(instance: Instance, allocation: Allocation) -> list[BudgetUse]:
     """Of each limit, and for each agent where it holds for each."""
     uses, is_few = [], len(instance.limits) <= _FEW_LIMITS
-    for place, limit in enumerate(by_place(instance).limits[: len(instance.limits)]):
+    for place, limit in enumerate(constraints_on_places(instance).limits[: len(instance.limits)]):
         if not is_few and _is_exclusion(limit):
             continue
         name = limit.name or f"Limit {place + 1}"

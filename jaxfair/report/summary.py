@@ -11,9 +11,9 @@ import numpy as np
 from jaxfair.arrays import Allocation
 from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
-from jaxfair.eval.float64.bundles import totals
+from jaxfair.eval.float64.bundles import means
 from jaxfair.eval.float64.exact import Value, ex_ante_value
-from jaxfair.model.instance import Instance, by_place, lots_of, problem_of
+from jaxfair.model.instance import Instance, lots_of, place_names, problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import BudgetUse, broken_constraints, budget_uses, welfare_name
 from jaxfair.text import counted, number, percent, printable
@@ -30,7 +30,7 @@ class Share(NamedTuple):
 
 
 def bundle_names(instance: Instance, allocation: Allocation) -> dict[str, list[str]]:
-    names = by_place(instance).objects
+    names = place_names(instance)
     return {
         name: [names[item] for item in np.flatnonzero(allocation == agent)]
         for agent, name in enumerate(instance.agents)
@@ -47,6 +47,7 @@ class Summary:
     ucp: Value
     uca: float
     chance_someone_has_nothing: float
+    is_that_sampled: bool
     broken: list[str]
     budgets: list[BudgetUse]
     remarks: Sequence[str]
@@ -61,8 +62,8 @@ class Summary:
         remarks: Sequence[str] = (),
     ) -> "Summary":
         problem, lots = problem_of(instance, welfare), lots_of(instance).of_objects(allocation)
-        expected = totals(problem.worth * problem.probs, lots)
-        each, anyone = chances_of_nothing(problem, lots)
+        expected = means(problem, problem.worth, lots)
+        each, anyone, is_sampled = chances_of_nothing(problem, lots)
         columns = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
         given = set().union(*bundles.values())
@@ -75,6 +76,7 @@ class Summary:
             ucp or appraise(problem, lots, outcomes=2**23),
             ex_ante_value(problem, lots),
             anyone,
+            is_sampled,
             broken_constraints(instance, allocation),
             budget_uses(instance, allocation),
             remarks,
@@ -98,12 +100,15 @@ class Summary:
         }[self.ucp.kind]
 
     def figures(self) -> list[tuple[str, str]]:
-        lowest = self.welfare.poorest_only
+        lowest, risk = self.welfare.poorest_only, percent(self.chance_someone_has_nothing)
         ex_ante = "Lowest expected utility" if lowest else "The same on expected utilities"
         return [
             (f"Expected {self.welfare_name} (ucp)", self.ucp_text),
             (f"{ex_ante} (uca)", number(self.uca)),
-            ("Chance that someone ends with nothing", percent(self.chance_someone_has_nothing)),
+            (
+                "Chance that someone ends with nothing",
+                f"about {risk} (sampled)" if self.is_that_sampled else risk,
+            ),
         ]
 
     def budget_lines(self) -> list[str]:

@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-4
 def horizon(context: Context) -> float:
     """A utility that the welfare of the best allocation, or of a better one, rarely looks past."""
     problem, allocation = context.problem, context.allocation
-    weights, probs = problem.weights, problem.probs
+    weights = problem.weights
     top = weights.max() or 1.0
     means, spreads = means_and_spreads(problem, allocation)
     sums = totals(weights, allocation)
@@ -24,7 +24,7 @@ def horizon(context: Context) -> float:
     if not sums.all():
         return float(weights.max(axis=0).sum() / len(weights)) or top
     step = power_of_two_below(sums.min() / 128)
-    rounded = bundles(np.ceil(weights / step) * step, probs, allocation)
+    rounded = bundles(problem, np.ceil(weights / step) * step, allocation)
     if problem.n_objects <= 400:
         worst = minimum_distribution(
             [bundle_distribution(*part, cap=sums.min()) for part in rounded]

@@ -12,9 +12,8 @@ from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.model.instance import (
     Instance,
-    as_stated,
-    by_place,
     checked_instance,
+    constraints_on_places,
     lots_of,
     problem_of,
     to_search,
@@ -115,7 +114,8 @@ def _checked_start(instance: Instance, start: object) -> Allocation:
     allocation = one_allocation(instance, start)
     for sentence in sentences.broken_constraints(instance, allocation):
         raise InputError(f"The start breaks a constraint: {sentence} Correct it or leave it out.")
-    return lots_of(instance).of_objects(allocation)
+    lots = lots_of(instance)
+    return lots.of_objects(lots.with_required_first(allocation))
 
 
 def _conclude(
@@ -132,8 +132,10 @@ def _conclude(
         notes = [*notes, sentences.INTERRUPTED]
     problem, allocation = context.problem, complete(context.problem, found)
     allocation = lots_of(instance).to_objects(allocation)
-    if not as_stated(by_place(instance)).constraints:  # Even the worthless objects are given away.
-        allocation = np.where(allocation < 0, by_place(instance).weights.argmax(axis=0), allocation)
+    if not constraints_on_places(instance):  # Even the worthless objects are given away.
+        allocation = np.where(
+            allocation < 0, instance.weights.argmax(axis=0)[lots_of(instance).sources], allocation
+        )
     lots = lots_of(instance).of_objects(allocation)
     if value.kind != "exact" or not np.array_equal(lots, found):
         value = appraise(problem, lots)

@@ -94,6 +94,7 @@ def _best_for_the_most(context: Context, matching: Allocation) -> Allocation:
     fewer = dataclasses.replace(
         problem.with_weights(problem.weights[served]),
         welfare=Min(),
+        given=(),
         constraints=problem.constraints.among(served.tolist()),
     )
     seconds = None if budget.steps else min(_CONSOLATION_SECONDS, budget.seconds_left)

@@ -20,12 +20,13 @@ from jaxfair.errors import UnsupportedError
 from jaxfair.eval.batches.traced import OnHost, Turns, can_be_native, differentiable, in_turn
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import Kernel, Tile
+from jaxfair.eval.kernels.conditioned import Conditions
 from jaxfair.eval.kernels.slopes import Sides
-from jaxfair.eval.planner import MOST_TRACED_STATE_OBJECTS, Planner, bitmask_step
+from jaxfair.eval.planner import MOST_TRACED_STATE_OBJECTS, Planner, states_step
 from jaxfair.model.grid import as_typed
 from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Chances
 from jaxfair.runtime.compiling import standard_rules
+from jaxfair.runtime.native import compensated_add
 
 _BOTH = ("probs", "weights")
 _NO_SLOPE = (
@@ -41,12 +42,26 @@ def exact_values(planner: Planner, rows: Tile) -> Float[Array, " b"]:
     if steps and steps[0].is_dense:
         values = differentiable(steps[0].build(), rows)
         return values if values.ndim == 1 else values[:, 0]
+    if steps and not problem.risk.is_independent:
+        return _over_shared_fates(planner, rows)
     return _values(problem.weights, problem.probs, planner, rows)
+
+
+def _over_shared_fates(planner: Planner, rows: Tile) -> Float[Array, " b"]:
+    """What `Conditioned` does, but around the derivatives."""
+    conditions, apart = Conditions.of(planner.problem.risk), planner.apart()
+
+    @jax.checkpoint
+    def add(sums: Array, state: Index) -> tuple[Array, None]:
+        values = _values(apart.problem.weights, conditions.probs_in(state), apart, rows)
+        return compensated_add(sums, conditions.chances[state] * values), None
+
+    return lax.scan(add, jnp.zeros((2, len(rows))), jnp.arange(len(conditions.chances)))[0][0]
 
 
 def _turns(planner: Planner, probs: Probs, sides: Sides = ()) -> Turns:
     """The kernels for the values, or for these slopes. A device is stalled only if it must be."""
-    planner = dataclasses.replace(planner, problem=planner.problem.with_risk(Chances(probs)))
+    planner = dataclasses.replace(planner, problem=planner.problem.with_probs(probs))
     shape = (len(sides), len(probs)) if sides else ()
 
     def listed(native: bool, hosted: bool) -> tuple[Kernel | OnHost, ...]:
@@ -77,11 +92,9 @@ def _host_scorer(sides: Sides) -> Callable[[Planner, Allocation], float | list[l
 
 
 def _host_slope(problem: Problem, allocation: Allocation, item: int) -> float:
-    good, bad = (
-        Chances(np.where(np.arange(len(allocation)) == item, end, problem.probs)) for end in (1, 0)
-    )
-    values = [last_resort(problem.with_risk(risk), allocation) for risk in (good, bad)]
-    return values[0] - values[1]
+    ends = (np.where(np.arange(len(allocation)) == item, end, problem.probs) for end in (1, 0))
+    good, bad = (last_resort(problem.with_probs(probs), allocation) for probs in ends)
+    return good - bad
 
 
 def _moved_sides(tangents: tuple) -> Sides:
@@ -121,12 +134,12 @@ def _first_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         slopes = _slopes(sides, *primals)
         moves = [tangents[1] if s == "probs" else _to_owners(tangents[0], rows) for s in sides]
         return values, (slopes * jnp.stack(jnp.broadcast_arrays(*moves), -2)).sum(axis=(1, 2))
-    few = problem.n_objects <= MOST_TRACED_STATE_OBJECTS
+    few = len(problem.risk.random) <= MOST_TRACED_STATE_OBJECTS
     if few and ("weights" in sides or not planner.grid):
 
         def by_states(weights: Weights, probs: Probs) -> Array:
-            nearby = problem.with_weights(weights).with_risk(Chances(probs))
-            return differentiable(bitmask_step(nearby).build(), rows)
+            nearby = problem.with_weights(weights).with_probs(probs)
+            return differentiable(states_step(nearby).build(), rows)
 
         changes = [
             jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in tangents[:2]

@@ -19,7 +19,7 @@ from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.float64.bundles import bundle_sizes
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import DECLINED, Kernel
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, Planner, Step, bitmask_step, needs_double
+from jaxfair.eval.planner import MOST_STATE_OBJECTS, Planner, Step, needs_double, states_step
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import Placement
@@ -103,9 +103,9 @@ class Scorer:
             self._plan().problem,
         )
         largest = np.array([bundle_sizes(row, problem.n_agents).max() for row in declined])
-        by_states = (largest > _MOST_ENUMERATED) & (problem.n_objects <= MOST_STATE_OBJECTS)
+        by_states = (largest > _MOST_ENUMERATED) & (len(problem.risk.random) <= MOST_STATE_OBJECTS)
         if by_states.any():
-            values[left[by_states]] = self.run(bitmask_step(problem), declined[by_states])
+            values[left[by_states]] = self.run(states_step(problem), declined[by_states])
         for index in np.argsort(largest)[::-1][by_states.sum() :]:  # A refusal comes first.
             values[left[index]] = last_resort(problem, declined[index])
         return values

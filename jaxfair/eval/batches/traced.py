@@ -89,8 +89,10 @@ def _try_all(
         return results[(..., *[0] * result.ndim)] == DECLINED
 
     def fill(scorer: Kernel | OnHost, results: Array) -> Array:
-        todo = pending(results)
-        return jnp.where(todo[spread], _runner(scorer, native and cpu)(scorer, rows, todo), results)
+        wanted = pending(results)
+        return jnp.where(
+            wanted[spread], _runner(scorer, native and cpu)(scorer, rows, wanted), results
+        )
 
     with jax.enable_x64(result.dtype == np.float64):
         for number, scorer in enumerate(
@@ -161,44 +163,44 @@ def _runner(scorer: Kernel | OnHost, is_native: bool) -> Callable[..., Array]:
     return functools.partial(_in_blocks, most=1 if is_native else _BLOCK_NUMBERS)
 
 
-def _tiled(rows: Stack, todo: Pending, size: int) -> tuple[Array, Array]:
+def _tiled(rows: Stack, wanted: Pending, size: int) -> tuple[Array, Array]:
     """`[m, tiles, size, ...]`."""
     padding = (0, 0), (0, -rows.shape[1] % size)
     tiles = jnp.pad(rows, (*padding, (0, 0))).reshape(len(rows), -1, size, rows.shape[2])
-    return tiles, jnp.pad(todo, padding).reshape(tiles.shape[:3])
+    return tiles, jnp.pad(wanted, padding).reshape(tiles.shape[:3])
 
 
 def _untiled(results: Array, rows: Stack) -> Array:
     return results.reshape(len(rows), -1, *results.shape[3:])[:, : rows.shape[1]]
 
 
-def _natively(kernels: Kernel, rows: Stack, todo: Pending) -> Array:
-    def score_all(kernels: Kernel, tiles: Array, todo: Array) -> Array:
+def _natively(kernels: Kernel, rows: Stack, wanted: Pending) -> Array:
+    def score_all(kernels: Kernel, tiles: Array, wanted: Array) -> Array:
         def score_problem(index: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
             kernel = _problem(kernels, index)
 
             def score_tile(number: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
                 def run(state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
-                    values, scratch = kernel.tile(at(tiles, index, number), wanted, state[1])
+                    values, scratch = kernel.tile(at(tiles, index, number), own, state[1])
                     return put(state[0], values, index, number), scratch
 
-                wanted = at(todo, index, number)
-                return when(total(wanted.astype(jnp.int32)) > 0, run, state)
+                own = at(wanted, index, number)
+                return when(total(own.astype(jnp.int32)) > 0, run, state)
 
             return repeat(tiles.shape[1], score_tile, state)
 
         first = _problem(kernels, 0)
-        results = jnp.zeros((*todo.shape, *first.shape), default_float())
-        return repeat(len(tiles), score_problem, (results, first.scratch(todo.shape[2])))[0]
+        results = jnp.zeros((*wanted.shape, *first.shape), default_float())
+        return repeat(len(tiles), score_problem, (results, first.scratch(wanted.shape[2])))[0]
 
     lanes = min(kernels.lanes, power_of_two_above(rows.shape[1]))
-    return _untiled(native(score_all)(kernels, *_tiled(rows, todo, lanes)), rows)
+    return _untiled(native(score_all)(kernels, *_tiled(rows, wanted, lanes)), rows)
 
 
-def _in_blocks(kernels: Kernel, rows: Stack, todo: Pending, most: int) -> Array:
+def _in_blocks(kernels: Kernel, rows: Stack, wanted: Pending, most: int) -> Array:
     first = _problem(kernels, 0)
     room = max(1, min(most, _BLOCK_NUMBERS // first.width))
-    tiles, wanted = _tiled(rows, todo, -(-rows.shape[1] // -(-rows.shape[1] // room)))
+    tiles, wanted = _tiled(rows, wanted, -(-rows.shape[1] // -(-rows.shape[1] // room)))
     nothing = jnp.zeros((tiles.shape[2], *first.shape), default_float())
 
     def score_problem(index: Index) -> Array:
@@ -215,17 +217,17 @@ def _in_blocks(kernels: Kernel, rows: Stack, todo: Pending, most: int) -> Array:
     )
 
 
-def _on_host(job: OnHost, rows: Stack, todo: Pending) -> Array:
-    like = jax.ShapeDtypeStruct((*todo.shape, *job.shape), default_float())
+def _on_host(job: OnHost, rows: Stack, wanted: Pending) -> Array:
+    like = jax.ShapeDtypeStruct((*wanted.shape, *job.shape), default_float())
     score = job.score
 
     def score_all(*given: Any) -> np.ndarray:
-        numbers, rows, todo = jax.tree.map(np.asarray, given)
+        numbers, rows, wanted = jax.tree.map(np.asarray, given)
         results = np.zeros(like.shape, like.dtype)
-        for index, wanted in enumerate(todo):
+        for index, mask in enumerate(wanted):
             own = jax.tree.map(lambda array, i=index: array[i % len(array)].astype(float), numbers)
-            for row in np.flatnonzero(wanted):
+            for row in np.flatnonzero(mask):
                 results[index, row] = score(own, rows[index, row])
         return results
 
-    return jax.pure_callback(score_all, like, job.numbers, rows, todo)
+    return jax.pure_callback(score_all, like, job.numbers, rows, wanted)

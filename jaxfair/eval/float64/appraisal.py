@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.float64.bundles import bundle_sizes, held, totals
+from jaxfair.eval.float64.bundles import bundle_sizes, totals, utilities
 from jaxfair.eval.float64.distribution import LARGE_BUNDLE
 from jaxfair.eval.float64.exact import (
     Value,
@@ -60,7 +60,7 @@ def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
         good = rng.random((count, problem.n_objects), np.float32) < problem.probs
     else:
         good = problem.risk.sample(rng, count).quality
-    welfares = welfare.combine(held(problem.weights, allocation) @ good.T)
+    welfares = welfare.combine(utilities(problem, problem.weights, allocation, good))
     mean, margin = float(welfares.mean()), 1.96 * float(welfares.std(ddof=1)) / count**0.5
     # The spread says nothing of outcomes too rare to have been drawn.
     best = float(welfare.combine(totals(problem.weights, allocation)))

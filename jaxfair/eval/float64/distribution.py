@@ -8,6 +8,7 @@ from scipy import fft
 
 from jaxfair.arrays import AnyArray, Vector
 from jaxfair.errors import InputError, TooLargeError
+from jaxfair.eval.float64.bundles import Law
 from jaxfair.model.grid import find_grid
 
 MOST_OUTCOMES = 2**22
@@ -72,6 +73,7 @@ def tabulate(values: Vector, probs: Vector) -> Distribution:
 def bundle_distribution(
     weights: Vector,
     probs: Vector,
+    lots: Sequence[Law] = (),
     *,
     cap: float = np.inf,
     most: int = MOST_OUTCOMES,
@@ -85,15 +87,19 @@ def bundle_distribution(
     random = (weights > 0) & (probs > 0) & (probs < 1)
     order = np.argsort(weights[random])
     weights, probs, room = weights[random][order], probs[random][order], cap - certain
-    grid = find_grid(weights) if len(weights) > 6 else None
-    cells = min(weights.sum(), room) / grid.unit if grid else np.inf
-    by_halves = grid and not tails and _suits_fft(grid.steps, probs, 4 * most)
-    if grid and (by_halves or cells <= min(most, 2.0 ** min(len(weights) + 2, 60))):
+    amounts = np.concatenate([weights, *(values for values, _ in lots)])
+    grid = find_grid(amounts) if len(amounts) > 6 else None
+    top = weights.sum() + sum(values.max() for values, _ in lots)
+    cells = min(top, room) / grid.unit if grid else np.inf
+    by_halves = grid and not (tails or lots) and _suits_fft(grid.steps, probs, 4 * most)
+    if grid and (by_halves or cells <= min(most, 2.0 ** min(len(amounts) + 2, 60))):
         last = int(np.ceil(cells * (1 - 1e-13)))
-        chances = (_by_halves if by_halves else _on_grid)(grid.steps, probs, last)
+        chances = (_by_halves if by_halves else _on_grid)(grid.steps[: len(weights)], probs, last)
+        for values, odds in lots:
+            chances = _with_lot(chances, np.rint(values / grid.unit), odds)
         values = np.minimum(np.arange(len(chances)) * grid.unit, room)
         return Distribution(certain + values[chances > 0], chances[chances > 0])
-    result = _enumerated(weights, probs, lambda values: np.minimum(values, room), most)
+    result = _enumerated(weights, probs, lots, lambda values: np.minimum(values, room), most)
     return Distribution(certain + result.values, result.probs)
 
 
@@ -103,7 +109,7 @@ def _suits_fft(steps: Vector, probs: Vector, most: float) -> bool:
 
 
 def rounded_distribution(
-    weights: Vector, probs: Vector, bits: int, upward: bool, most: int
+    weights: Vector, probs: Vector, lots: Sequence[Law], bits: int, upward: bool, most: int
 ) -> Distribution:
     """A bundle's utility with each partial sum rounded one way to `bits` significant bits."""
 
@@ -114,7 +120,7 @@ def rounded_distribution(
         )
 
     order = np.argsort(weights)
-    return _enumerated(weights[order], probs[order], rounded, most)
+    return _enumerated(weights[order], probs[order], lots, rounded, most)
 
 
 def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
@@ -129,15 +135,20 @@ def minimum_distribution(parts: Sequence[Distribution]) -> Distribution:
 
 
 def _enumerated(
-    weights: Vector, probs: Vector, adjust: Callable[[Vector], Vector], most: int
+    weights: Vector,
+    probs: Vector,
+    lots: Sequence[Law],
+    adjust: Callable[[Vector], Vector],
+    most: int,
 ) -> Distribution:
     result, work = Distribution(np.zeros(1), np.ones(1)), 0
-    for weight, chance in zip(weights, probs, strict=True):
-        values = np.append(result.values, adjust(result.values + weight))
-        result = tabulate(values, np.append(result.probs * (1 - chance), result.probs * chance))
+    laws = [*zip(np.c_[0 * weights, weights], np.c_[1 - probs, probs], strict=True), *lots]
+    for values, odds in laws:
+        sums = adjust(np.add.outer(values, result.values).ravel())
+        result = tabulate(sums, np.outer(odds, result.probs).ravel())
         work += len(result.values)
         if len(result.values) > most or work > 8 * most:
-            raise TooLargeError(f"A bundle of {len(weights):,} objects has too many outcomes.")
+            raise TooLargeError(f"A bundle of {len(laws):,} objects has too many outcomes.")
     return result
 
 
@@ -153,6 +164,14 @@ def _on_grid(steps: Vector, probs: Vector, last: int) -> Vector:
         chances[last] += moved[inside:].sum()
         top = min(top + step, last)
     return chances
+
+
+def _with_lot(chances: Vector, steps: Vector, odds: Vector) -> Vector:
+    last, result = len(chances) - 1, np.zeros(len(chances))
+    for step, chance in zip(np.minimum(steps, last).astype(int), odds, strict=True):
+        result[step:last] += chance * chances[: last - step]
+        result[last] += chance * chances[last - step :].sum()
+    return result
 
 
 def _by_halves(steps: Vector, probs: Vector, last: int) -> Vector:

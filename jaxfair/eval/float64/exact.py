@@ -8,17 +8,16 @@ import numpy as np
 
 from jaxfair.arrays import Allocation, Matrix, Vector
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.float64.bundles import bundles, held, totals
+from jaxfair.eval.float64.bundles import bundles, means, totals, utilities
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
     Distribution,
     bundle_distribution,
     chance_above,
     rounded_distribution,
-    tabulate,
 )
+from jaxfair.eval.float64.shared import mixture
 from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Risk
 from jaxfair.model.welfare import Welfare
 
 _BLOCK = 2**18
@@ -43,7 +42,8 @@ class Value(NamedTuple):
 
 
 def ex_ante_value(problem: Problem, allocation: Allocation) -> float:
-    return float(problem.welfare.combine(totals(problem.expected, allocation)))
+    problem = problem.unaveraged
+    return float(problem.welfare.combine(means(problem, problem.weights, allocation)))
 
 
 def last_resort(problem: Problem, allocation: Allocation) -> float:
@@ -61,43 +61,21 @@ def exact_value(problem: Problem, allocation: Allocation, most: int = MOST_OUTCO
     """Raises `TooLargeError` if a bundle has more than `most` outcomes."""
     if not problem.has_timing_effect:
         return ex_ante_value(problem, allocation)
+    welfare = problem.welfare
     if rows := problem.risk.rows:
-        utilities = held(problem.weights, allocation) @ rows.quality.T
-        return float((problem.welfare.combine(utilities) * rows.chances).sum())
-    cap = utility_cap(problem, allocation)
+        sums = utilities(problem, problem.weights, allocation, rows.quality)
+        return float((welfare.combine(sums) * rows.chances).sum())
     if not problem.risk.is_independent:
-        outcomes = linked_distributions(problem.weights, problem.risk, allocation, most)
-        return expected_welfare(outcomes, problem.welfare, 4 * most)
-    parts = bundles(problem.weights, problem.probs, allocation)
-    parts.sort(key=lambda part: -len(part[0]))  # A refusal comes first.
+        states = mixture(problem, allocation, most)
+        if states.private is None:
+            return math.fsum(welfare.combine(sums) @ chances for sums, chances in states.blocks)
+        return math.fsum(
+            p * expected_welfare(parts, welfare, 4 * most) for p, parts in states.cases()
+        )
+    cap, parts = utility_cap(problem, allocation), bundles(problem, problem.weights, allocation)
+    parts.sort(key=lambda part: -part.size)  # A refusal comes first.
     outcomes = [bundle_distribution(*part, cap=cap, most=most, tails=False) for part in parts]
-    return expected_welfare(outcomes, problem.welfare, 4 * most)
-
-
-def linked_distributions(
-    weights: Matrix, risk: Risk, allocation: Allocation, most: int
-) -> list[Distribution]:
-    """Each agent's, where lots have several outcomes and the agents are still independent."""
-    if (laws := risk.laws()) is None:
-        raise TooLargeError("Agents who share copies depend on each other in too many states.")
-    (qualities, chances), found = laws, []
-    is_plain = (qualities[:, 1:] == 0).all(axis=1)
-    for agent, row in enumerate(weights):
-        plain = (allocation == agent) & is_plain
-        total = bundle_distribution(row[plain], risk.probs[plain], most=most)
-        for lot in np.flatnonzero((allocation == agent) & ~is_plain):
-            values = np.append(row[lot] * qualities[lot], 0)
-            values = np.where(
-                abs(values - np.rint(values)) < 1e-14 * values, np.rint(values), values
-            )
-            odds = np.append(chances[lot], max(0, 1 - chances[lot].sum()))
-            if len(total.values) * len(values) > most:
-                raise TooLargeError("A bundle with these attempts has too many outcomes.")
-            total = tabulate(
-                np.add.outer(values, total.values).ravel(), np.outer(odds, total.probs).ravel()
-            )
-        found.append(total)
-    return found
+    return expected_welfare(outcomes, welfare, 4 * most)
 
 
 def expected_welfare(parts: Sequence[Distribution], welfare: Welfare, most: int) -> float:
@@ -127,8 +105,8 @@ def relative_bracket(
     """A bracket from rounding to significant bits, which suits weights of any spread."""
     if not problem.risk.is_independent:
         raise TooLargeError("Only independent objects have this bracket.")
-    parts = bundles(problem.weights, problem.probs, allocation)
-    largest = max(1, *(len(weights) for weights, _ in parts))
+    parts = bundles(problem, problem.weights, allocation)
+    largest = max(1, *(part.size for part in parts))
     bits = math.ceil(math.log2(5 * largest / min(rtol, 1.0)))
     lower, upper = (
         expected_welfare(
@@ -171,9 +149,9 @@ def _joint(parts: Sequence[Distribution], most: int) -> Iterator[tuple[Matrix, V
     size = max(1, _BLOCK // len(parts))
     for start in range(0, count, size):
         codes = np.arange(start, min(start + size, count))
-        utilities, chances = np.empty((len(parts), len(codes))), np.ones(len(codes))
+        sums, chances = np.empty((len(parts), len(codes))), np.ones(len(codes))
         for agent, part in enumerate(parts):
             codes, picks = np.divmod(codes, len(part.values))
-            utilities[agent] = part.values[picks]
+            sums[agent] = part.values[picks]
             chances *= part.probs[picks]
-        yield utilities, chances
+        yield sums, chances

@@ -1,7 +1,8 @@
 """What every evaluation kernel offers."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ DECLINED = -1.0
 """The value that a kernel gives an allocation that it leaves to the next kernel."""
 
 Tile = Int[Array, "b l"]
-Todo = Bool[Array, " b"]
+Wanted = Bool[Array, " b"]
 Scratch = Any  # Buffers of the kernel's own choosing.
 
 
@@ -39,6 +40,10 @@ class Kernel:
         """About how many numbers `batch` holds at once for each allocation."""
         raise NotImplementedError
 
+    def with_probs(self, probs: Array) -> Self:
+        """For a kernel of independent objects."""
+        return dataclasses.replace(self, probs=probs)  # type: ignore[type-var]
+
     def value(self, allocation: Row) -> Array:
         return self.loop(allocation, None, self.scratch(1))[0]
 
@@ -57,25 +62,28 @@ class Kernel:
         """`known` is this allocation's part of `prelude`."""
         return self.value(allocation), scratch
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
-        """Rows that are not in `todo` may get any result."""
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+        """Rows that are not in `wanted` may get any result."""
         given = rows, self.prelude(rows)
 
         def score(index: Index, scratch: Scratch) -> tuple[Array, Scratch]:
             allocation, known = jax.tree.map(lambda array: at(array, index), given)
             return self.loop(allocation, known, scratch)
 
-        return self.each_row(score, todo, scratch)
+        return self.each_row(score, wanted, scratch)
 
     def each_row(
-        self, score: Callable[[Index, Scratch], tuple[Array, Scratch]], todo: Todo, scratch: Scratch
+        self,
+        score: Callable[[Index, Scratch], tuple[Array, Scratch]],
+        wanted: Wanted,
+        scratch: Scratch,
     ) -> tuple[Array, Scratch]:
         def visit(index: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
             def run(state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
                 value, scratch = score(index, state[1])
                 return put(state[0], value, index), scratch
 
-            return when(at(todo, index), run, state)
+            return when(at(wanted, index), run, state)
 
-        declined = jnp.full((len(todo), *self.shape), DECLINED, default_float())
-        return repeat(len(todo), visit, (declined, scratch))
+        declined = jnp.full((len(wanted), *self.shape), DECLINED, default_float())
+        return repeat(len(wanted), visit, (declined, scratch))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import AnyArray, Row, Scalar, namespace, pytree, static
@@ -24,8 +25,8 @@ _MIDDLE_BITS = 8
 
 @pytree
 class Bitmasks(Kernel):
-    random: Int[AnyArray, " k"]
-    weights: Float[AnyArray, "n k"]  # Of the random objects.
+    columns: Int[AnyArray, "copies k"]  # Of the random objects.
+    weights: Float[AnyArray, "copies n k"]
     certain: Float[AnyArray, "n l"] | None  # Expected weights of the others.
     bits: tuple[AnyArray, ...]  # For the low, middle and high objects.
     chances: tuple[AnyArray, ...]
@@ -36,11 +37,18 @@ class Bitmasks(Kernel):
         """`random` lists the objects left random. The rest count their expected weight."""
         xp = namespace(problem.weights, problem.probs, random)
         weights, probs = xp.asarray(problem.weights), xp.asarray(problem.probs)
-        is_random = (xp.arange(len(probs))[:, None] == random).any(axis=1)
+        fates, is_random = problem.risk.fates, problem.risk.bits(random) >= 0
         certain = None if len(random) == len(probs) else ~is_random * weights * probs
+        # An object's copies are next to each other.
+        columns = random + np.arange(np.bincount(fates[fates >= 0]).max())[:, None]
+        is_copy = (
+            xp.asarray(np.pad(fates, (0, len(columns)), constant_values=-1))[columns] == random
+        )
+        columns = xp.where(is_copy, columns, random)
+        weights = (weights[:, columns] * is_copy).swapaxes(0, 1)
         parts = [probs[part] for part in _parts(random)]
         bits, chances = tuple(map(bit_table, parts)), tuple(map(state_chances, parts))
-        return cls(random, weights[:, random], certain, bits, chances, problem.welfare)
+        return cls(columns, weights, certain, bits, chances, problem.welfare)
 
     def value(self, allocation: Row) -> Scalar:
         base = None if self.certain is None else owned(allocation, self.certain).sum(axis=1)
@@ -55,7 +63,7 @@ class Bitmasks(Kernel):
         return self._reduce(allocation, known, lambda body: body), scratch
 
     def _reduce(self, allocation: Row, base: Array | None, wrap: Callable) -> Scalar:
-        held = owned(allocation[self.random], self.weights).T
+        held = fold(jnp.add, jax.vmap(owned)(allocation[self.columns], self.weights)).T
         low, middle, high = (
             _utilities(part, bits) for part, bits in zip(_parts(held), self.bits, strict=True)
         )
@@ -74,7 +82,9 @@ class Bitmasks(Kernel):
 
     @property
     def width(self) -> int:
-        return len(self.weights) * sum(2 * len(part) for part in self.chances) + self.weights.size
+        return (
+            self.weights.shape[1] * sum(2 * len(part) for part in self.chances) + self.weights.size
+        )
 
 
 def _parts(rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

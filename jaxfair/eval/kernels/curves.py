@@ -4,6 +4,7 @@ Bundles are disjoint, so agents are independent and the expected minimum is the 
 product of their curves. An object updates its owner's curve: `S(t) += p · (S(t − w) − S(t))`.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
+from jaxfair.eval.kernels.lineup import Lineup, Ranking
 from jaxfair.model.grid import Grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare
@@ -45,6 +47,7 @@ class Curves(Kernel):
     widths: Float[AnyArray, " t"] | None  # What each cell counts for, unless all count alike.
     most_cells: Int[AnyArray, ""]  # Allocations that need more are declined.
     unit: Scalar
+    ranking: Ranking | None
     cells: int = static()
     welfare: Welfare = static()
 
@@ -56,7 +59,20 @@ class Curves(Kernel):
         if welfare.is_separable:
             widths = welfare.widths(np.arange(cells + 1.0), problem.n_agents)
         most_cells = xp.asarray(xp.minimum(cells, most_cells), np.int32)
-        return cls(steps, problem.probs, widths, most_cells, xp.asarray(grid.unit), cells, welfare)
+        unit, ranking = xp.asarray(grid.unit), Ranking.of(problem)
+        return cls(steps, problem.probs, widths, most_cells, unit, ranking, cells, welfare)
+
+    def with_lot(
+        self, lineup: Lineup, item: Index, behind: Callable[[Index], Array], *lane: Index
+    ) -> Array:
+        """Cells of the owner's curve with the object's lot, from those without it at any shift."""
+        owner = at(lineup.owners, item, *lane)
+
+        def step(member: Index, curve: Array) -> Array:
+            chance = jnp.where(owner < 0, 0, at(self.probs, member))
+            return moved(curve, behind(at(self.steps, owner, member)), chance)
+
+        return lineup.along(item, step, behind(0), *lane)
 
     def _terms(self, curves: Float[Array, "n t"], start: Index) -> Float[Array, "factors t"]:
         factors = self.welfare.factors(curves)
@@ -72,13 +88,16 @@ class Curves(Kernel):
         return fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, sums)
 
     def value(self, allocation: Row) -> Scalar:
+        lineup = Lineup.of(self.ranking, allocation)
+
         def add(item: Index, curves: Array) -> Array:
-            owner = at(allocation, item)
-            curve = at(curves, owner)
-            behind = jnp.arange(self.cells) - at(self.steps, owner, item)
-            shifted = jnp.where(behind < 0, 1, curve[jnp.maximum(behind, 0)])
-            chance = jnp.where(owner < 0, 0, at(self.probs, item))
-            return put(curves, moved(curve, shifted, chance), owner)
+            owner = at(lineup.owners, item)
+
+            def behind(shift: Index) -> Array:
+                cells = jnp.arange(self.cells) - shift
+                return jnp.where(cells < 0, 1, at(curves, owner)[jnp.maximum(cells, 0)])
+
+            return put(curves, self.with_lot(lineup, item, behind), owner)
 
         empty = jnp.zeros((len(self.steps), self.cells), self.probs.dtype)
         value = self.unit * total(self._terms(repeat(len(allocation), add, empty), 0)).prod()
@@ -90,19 +109,21 @@ class Curves(Kernel):
     def loop(self, allocation: Row, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
         n_agents, fits = len(self.steps), known <= self.most_cells
         chunks = jnp.where(fits, chunk_count(known, CHUNK), 0)
+        lineup = Lineup.of(self.ranking, allocation)
 
         def clear(chunk: Index, curves: Array) -> Array:
             return put(curves, jnp.zeros((n_agents, CHUNK), curves.dtype), 0, (chunk + 1) * CHUNK)
 
         def add(item: Index, curves: Array) -> Array:
-            owner = at(allocation, item).astype(jnp.int32)
-            shift, chance = at(self.steps, owner, item), at(self.probs, item)
+            owner = at(lineup.owners, item).astype(jnp.int32)
 
             def update(done: Index, curves: Array) -> Array:
                 start = (chunks - done) * CHUNK  # From the top down, so that it works in place.
-                curve = window(curves, CHUNK, owner, start)
-                shifted = window(curves, CHUNK, owner, jnp.maximum(start - shift, 0))
-                return put(curves, moved(curve, shifted, chance), owner, start)
+
+                def behind(shift: Index) -> Array:
+                    return window(curves, CHUNK, owner, jnp.maximum(start - shift, 0))
+
+                return put(curves, self.with_lot(lineup, item, behind), owner, start)
 
             return repeat(jnp.where(owner < 0, 0, chunks), update, curves)
 

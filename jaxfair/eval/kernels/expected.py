@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import AnyArray, Row, Scalar, pytree, static
-from jaxfair.eval.kernels.base import Kernel, Scratch, Tile, Todo
+from jaxfair.eval.kernels.base import Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.welfare import Welfare
 
@@ -16,7 +16,7 @@ class Expected(Kernel):
     def value(self, allocation: Row) -> Scalar:
         return self.welfare.combine(owned(allocation, self.expected).sum(axis=1))
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         return self.welfare.combine(bundle_sums(rows, self.expected)), scratch
 
     @property

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, Num
 
 from jaxfair.arrays import Index, Row
 from jaxfair.eval.kernels.base import Tile
+from jaxfair.eval.kernels.lineup import Lineup, Ranking
 from jaxfair.runtime.native import at, column, fold, put, repeat, take
 
 _MOST_AGENTS_AT_ONCE = 16  # Past it, looking each owner up beats comparing with every agent.
@@ -90,16 +91,27 @@ class BySize(NamedTuple):
 
     chains: Chains
     numbers: tuple[Array, Array, Array]  # Flat weights, and chances of being good and bad.
+    least: Int[Array, "l+1 b"] | None  # The first attempt of each object's lot.
 
     @classmethod
-    def of(cls, tile: Tile, weights: Array, good: Array, bad: Array, counts: Array) -> "BySize":
-        chains = bundle_chains(tile, weights, counts)
+    def of(
+        cls,
+        tile: Tile,
+        weights: Array,
+        good: Array,
+        bad: Array,
+        counts: Array,
+        ranking: Ranking | None,
+    ) -> "BySize":
+        chains, least = bundle_chains(tile, weights, counts), None
+        if ranking:
+            chains, least = _lot_by_lot(tile, weights, counts, ranking, chains.sizes)
         numbers = (
             jnp.pad(weights, ((0, 0), (0, 1))).ravel(),
             jnp.pad(good, (0, 1)),
             jnp.pad(bad, (0, 1), constant_values=1),
         )
-        return cls(chains._replace(sizes=jnp.minimum(chains.sizes, 30)), numbers)
+        return cls(chains._replace(sizes=jnp.minimum(chains.sizes, 30)), numbers, least)
 
     @property
     def outcomes(self) -> Float[Array, " b"]:
@@ -117,6 +129,10 @@ class BySize(NamedTuple):
     def first(self, agent: Int[Array, " b"]) -> Int[Array, " b"]:
         return _per_lane(self.chains.heads, agent)
 
+    def opens_a_lot(self, item: Array) -> Array:
+        assert self.least is not None
+        return _per_lane(self.least, item) == item
+
     def read(self, agent: Array, item: Array) -> tuple[Array, Array, Array, Array]:
         """An object's weight, its chances of being good and bad, and the object after it."""
         weights, good, bad = self.numbers
@@ -124,8 +140,26 @@ class BySize(NamedTuple):
         return *found, _per_lane(self.chains.links, item)
 
 
-def _per_lane(table: Array, rows: Int[Array, " b"]) -> Array:
-    return take(table.ravel(), rows * len(rows) + jnp.arange(len(rows), dtype=jnp.int32))
+def _per_lane(table: Array, rows: Int[Array, "*places b"]) -> Array:
+    places = rows * rows.shape[-1] + jnp.arange(rows.shape[-1], dtype=jnp.int32)
+    return take(table.ravel(), places.ravel()).reshape(rows.shape)
+
+
+def _lot_by_lot(
+    tile: Tile, weights: Array, counts: Array, ranking: Ranking, sizes: Array
+) -> tuple[Chains, Array]:
+    """Chains in which a lot's attempts follow each other, least first, and each one's least."""
+    end = weights.shape[1]
+    entries = jnp.maximum(tile, 0).astype(jnp.int32) * end + jnp.arange(end, dtype=jnp.int32)
+    does_count = take(counts.ravel(), entries.ravel()).reshape(tile.shape)
+    lineup = Lineup.of(ranking, jnp.where(does_count, tile, -1).T)
+    least, above = (
+        jnp.pad(table, ((0, 1), (0, 0)), constant_values=end)  # type: ignore[arg-type]
+        for table in (lineup.least, lineup.above)
+    )
+    lots = bundle_chains(lineup.owners.T, weights, counts)
+    links = jnp.where(above < end, above, _per_lane(least, lots.links))
+    return Chains(links, _per_lane(least, lots.heads), sizes, lots.totals), least
 
 
 def group_by_owner(allocation: Row, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:

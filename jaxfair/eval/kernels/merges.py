@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfair.arrays import Index, pytree
-from jaxfair.eval.kernels.base import DECLINED, Scratch, Tile, Todo
+from jaxfair.eval.kernels.base import DECLINED, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.outcomes import Outcomes
 from jaxfair.runtime.native import compensated_add, fold, put, repeat, take, total, window
 
@@ -34,6 +34,13 @@ class _Lists(NamedTuple):
     def entry(self, place: Index, lanes: int) -> tuple[Lanes, Lanes]:
         return window(self.values, lanes, place * lanes), window(self.tails, lanes, place * lanes)
 
+    def with_list(self, first: Index, source: "_Lists", length: Index, lanes: int) -> "_Lists":
+        def copy(place: Index, lists: _Lists) -> _Lists:
+            return lists.with_entry(first + place, *source.entry(place, lanes))
+
+        ones = jnp.ones(lanes, self.values.dtype)
+        return repeat(length, copy, self).with_entry(first + length, ones * jnp.inf, ones)
+
 
 class _Work(NamedTuple):
     lists: _Lists
@@ -49,13 +56,19 @@ class Merges(Outcomes):
         return 64 if self.capacity <= 8192 else 32  # Long lists must still fit the cache.
 
     def scratch(self, lanes: int) -> Scratch:
-        buffer = jnp.zeros((self.capacity + 4) * lanes, self.weights.dtype)
-        return _Lists(buffer, buffer), _Lists(buffer, buffer)
+        buffer = jnp.zeros(self._base * lanes, self.weights.dtype)
+        lists = jnp.tile(buffer, 2) if self.ranking else buffer
+        return _Lists(lists, lists), _Lists(buffer, buffer)
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    @property
+    def _base(self) -> int:
+        """With attempts, the list as it was before the present lot is kept from this place on."""
+        return self.capacity + 4
+
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         order, lanes = self.by_size(rows), len(rows)
         is_empty = order.outcomes == 0
-        is_busy = todo & ~is_empty & (order.outcomes <= self.capacity)
+        is_busy = wanted & ~is_empty & (order.outcomes <= self.capacity)
         poorest = lax.stop_gradient(fold(jnp.minimum, order.chains.totals))
         ceiling, zeros = jnp.where(is_busy, poorest * 1.0001, -1), jnp.zeros_like(poorest)
 
@@ -63,23 +76,25 @@ class Merges(Outcomes):
             work, (turn, agent, sizes) = state[0], order.next(state[1])
             least, own = work.length, work.length + 1
 
-            def add_object(_: Index, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
+            def add_object(_: Index, state: tuple[_Work, Array, Index]) -> tuple:
                 work, (weight, holds, fails, following) = state[0], order.read(agent, state[1])
+                if self.ranking:
+                    work = self._rebased(work, own, order.opens_a_lot(state[1]), state[2])
                 work = self._merged(
                     work,
-                    (own, own, own),
+                    (own, self._base if self.ranking else own, own),
                     2 * work.length,
                     weight,
                     lambda a, b: fails * a + holds * b,
                 )
-                return work, following
+                return work, following, state[0].length
 
             lists = work.lists.with_entry(own, zeros, zeros).with_entry(
                 own + 1, zeros + jnp.inf, zeros
             )
             size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, sizes), unroll=False)
             start = work._replace(lists=lists, length=jnp.int32(1))
-            work = repeat(size, add_object, (start, order.first(agent)))[0]
+            work = repeat(size, add_object, (start, order.first(agent), start.length))[0]
             return self._merged(work, (0, own, 0), least + work.length, zeros, jnp.multiply), turn
 
         lists = scratch[0].with_entry(0, zeros + jnp.inf, zeros)
@@ -92,6 +107,20 @@ class Merges(Outcomes):
 
         area = repeat(work.length - 1, integrate, jnp.stack([zeros, zeros]))[0]
         return jnp.where(is_empty, 0, jnp.where(work.ceiling < 0, DECLINED, area)), work[:2]
+
+    def _rebased(self, work: _Work, own: Index, opens: Bool[Array, " b"], kept: Index) -> _Work:
+        """Lanes that open a lot keep their list. The others' is drawn out to the same length."""
+        lanes = len(opens)
+
+        def stage(place: Index, staging: _Lists) -> _Lists:
+            new = work.lists.entry(own + place, lanes)
+            old = work.lists.entry(self._base + jnp.minimum(place, kept - 1), lanes)
+            return staging.with_entry(place, *map(jnp.where, (opens, opens), new, old))
+
+        staging = repeat(work.length, stage, work.staging)
+        return work._replace(
+            lists=work.lists.with_list(self._base, staging, work.length, lanes), staging=staging
+        )
 
     def _merged(
         self,
@@ -143,10 +172,7 @@ class Merges(Outcomes):
             (jnp.int32(0), (work.staging, *heads, ones, ones, picked(0, *heads))),
         )
 
-        def copy(place: Index, lists: _Lists) -> _Lists:
-            return lists.with_entry(target + place, *state[0].entry(place, lanes))
-
-        lists = repeat(length, copy, lists).with_entry(target + length, ones * jnp.inf, ones)
+        lists = lists.with_list(target, state[0], length, lanes)
         return _Work(lists, state[0], jnp.where(has_more(state), -1, work.ceiling), length)
 
 

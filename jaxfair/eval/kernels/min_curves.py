@@ -2,7 +2,7 @@
 
 A pass adds two objects. It goes from one buffer to another, since XLA would copy a buffer that it
 both reads and writes. Entering a loop costs as much as a short pass, so short curves get code of
-their own, without one.
+their own, without one. Lots of several attempts go in first, each in a pass of its own.
 """
 
 import functools
@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfair.arrays import Index, Scalar, pytree
-from jaxfair.eval.kernels.base import Scratch, Tile, Todo
+from jaxfair.eval.kernels.base import Scratch, Tile, Wanted
 from jaxfair.eval.kernels.curves import Curves, chunk_count, empty_curves
-from jaxfair.eval.kernels.grouping import bundle_chains
+from jaxfair.eval.kernels.grouping import Chains, bundle_chains
+from jaxfair.eval.kernels.lineup import Lineup
 from jaxfair.runtime.native import at, fold, put, repeat, total, when, window
 
 _SHORT = (128, 256, 384, 512)
@@ -34,10 +35,17 @@ class _Span(NamedTuple):
     size: int
     chunks: Index | None = None
 
-    def written(self, target: Array, first: int, cells: Callable[[Array, Index], Array]) -> Array:
+    def written(
+        self,
+        target: Array,
+        first: int,
+        cells: Callable[[Array, Index], Array],
+        downward: bool = False,
+    ) -> Array:
         """`cells(target, start)` for each chunk, from place `first` of the target on."""
 
         def write(chunk: Index, target: Array) -> Array:
+            chunk = self.chunks - 1 - chunk if downward and self.chunks is not None else chunk
             return put(target, cells(target, chunk * self.size), first + chunk * self.size)
 
         return write(0, target) if self.chunks is None else repeat(self.chunks, write, target)
@@ -103,10 +111,14 @@ class MinCurves(Curves):
         curve = empty_curves((), _PADDING, cells, self.probs.dtype)
         return curve, (curve, curve, jnp.zeros(cells, curve.dtype))
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         # In floats, which cannot wrap around, and are exact as far as the cells go.
-        chains = bundle_chains(rows, self.steps.astype(jnp.float32), self.steps > 0)
-        reach = jnp.minimum(fold(jnp.minimum, chains.totals), self.cells + 1).astype(jnp.int32)
+        numbers = self.steps.astype(jnp.float32), self.steps > 0
+        lineup = Lineup.of(self.ranking, rows.T)
+        chains = bundle_chains(lineup.alone.T, *numbers)
+        crowds = bundle_chains(lineup.crowded.T, *numbers) if self.ranking else None
+        totals = chains.totals + crowds.totals if crowds else chains.totals
+        reach = jnp.minimum(fold(jnp.minimum, totals), self.cells + 1).astype(jnp.int32)
         steps, probs = jnp.pad(self.steps, ((0, 0), (0, 1))), jnp.pad(self.probs, (0, 1))
 
         def area(lane: Index, span: _Span, state: tuple[Scalar, Buffers]) -> tuple[Scalar, Buffers]:
@@ -120,7 +132,8 @@ class MinCurves(Curves):
 
                 head, size = at(chains.heads, agent, lane), at(chains.sizes, agent, lane)
                 cells = span._replace(chunks=state[1])
-                buffers = _with_bundle(state[0], scratch[0], cells, next_pair, head, size)
+                begin = crowds and functools.partial(self._lots, lineup, crowds, agent, lane, cells)
+                buffers = _with_bundle(state[0], scratch[0], cells, next_pair, head, size, begin)
                 return buffers, cells.trimmed(buffers[2]).chunks
 
             start = (*state[1][:2], span.filled(state[1][2], 0, 1)), span.chunks
@@ -145,8 +158,30 @@ class MinCurves(Curves):
                 )
             return self.unit * state[0], state[1]
 
-        values, buffers = self.each_row(score, todo & (reach <= self.most_cells), scratch[1])
+        values, buffers = self.each_row(score, wanted & (reach <= self.most_cells), scratch[1])
         return values, (scratch[0], buffers)
+
+    def _lots(
+        self, lineup: Lineup, crowds: Chains, agent: Index, lane: Index, span: _Span, curve: Array
+    ) -> tuple[Array, Index]:
+        """Adds the agent's lots of several attempts. Also returns the most that they bring."""
+
+        def add(_: Index, state: tuple[Array, Index, Index]) -> tuple[Array, Index, Index]:
+            curve, item, held = state
+            held = jnp.minimum(held + at(self.steps, agent, item), len(curve))
+
+            def cells(curve: Array, start: Index) -> Array:
+                def behind(shift: Index) -> Array:
+                    return window(curve, span.size, jnp.maximum(_PADDING + start - shift, 0))
+
+                return self.with_lot(lineup, item, behind, lane)
+
+            curve = span.up_to(held).written(curve, _PADDING, cells, downward=True)
+            return curve, at(crowds.links, item, lane), held
+
+        start = curve, at(crowds.heads, agent, lane), jnp.int32(0)
+        curve, _, held = repeat(at(crowds.sizes, agent, lane), add, start)
+        return curve, held
 
 
 def _with_bundle(
@@ -156,8 +191,12 @@ def _with_bundle(
     next_pair: Callable[[Index], tuple[_Pair, Index]],
     head: Index,
     size: Index,
+    begin: Callable[[Array], tuple[Array, Index]] | None,
 ) -> Buffers:
-    """The last pass goes straight into the product. The others must end in the first buffer."""
+    """The last pass goes straight into the product. The others must end in the first buffer.
+
+    `begin` adds to the empty curve what is in no pair.
+    """
     curve, spare, product = buffers
 
     def passed(
@@ -176,13 +215,18 @@ def _with_bundle(
         return curve, spare, *place
 
     earlier = jnp.maximum(size - 1, 0) >> 1
-    if span.chunks is None:
+    if span.chunks is None and not begin:
         curve = when(1 - (earlier & 1), lambda curve: span.filled(curve, _PADDING, 0), curve)
     else:
-        curve, spare = (span.filled(buffer, _PADDING, 0) for buffer in (curve, spare))
-    curve, *place = when(
-        earlier & 1, lambda state: passed(empty, *state), (curve, head, jnp.int32(0))
-    )
+        curve = span.filled(curve, _PADDING, 0)
+        spare = spare if span.chunks is None else span.filled(spare, _PADDING, 0)
+    if begin:  # An odd number of passes is made up with an empty one.
+        (curve, held), earlier = begin(curve), earlier + 1
+        place = [head, held]
+    else:
+        curve, *place = when(
+            earlier & 1, lambda state: passed(empty, *state), (curve, head, jnp.int32(0))
+        )
     curve, spare, item, _ = repeat(earlier >> 1, there_and_back, (curve, spare, *place))
     last = next_pair(item)[0]
 

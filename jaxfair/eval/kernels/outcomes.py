@@ -4,13 +4,17 @@ An outcome of one agent is the minimum when every earlier agent has more and eve
 at least as much. A bundle of k objects has `2 ** k` outcomes. Vectors span a tile's allocations.
 """
 
+import dataclasses
+from typing import Self
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfair.arrays import AnyArray, Index, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Todo
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.grouping import BySize
+from jaxfair.eval.kernels.lineup import Ranking
 from jaxfair.runtime.native import at, fold, pairwise_sum, put, repeat, when
 
 _AT_ONCE = 4  # Outcomes compared in one operation.
@@ -26,13 +30,18 @@ class Outcomes(Kernel):
     bad: Float[AnyArray, " l"]  # Rounded apart from `good`, which may be very near 1.
     counts: Bool[AnyArray, "n l"]  # Objects that do not count are left out.
     capacity: int = static()  # The most outcomes, for all agents together.
+    ranking: Ranking | None = None  # Only the merges take one.
 
     @property
     def width(self) -> int:
         return 4 * self.capacity + self.weights.size
 
     def by_size(self, rows: Tile) -> BySize:
-        return BySize.of(rows, self.weights, self.good, self.bad, self.counts)
+        return BySize.of(rows, self.weights, self.good, self.bad, self.counts, self.ranking)
+
+    def with_probs(self, probs: Array) -> Self:
+        is_same = probs == self.good
+        return dataclasses.replace(self, good=probs, bad=jnp.where(is_same, self.bad, 1 - probs))
 
     def batch(self, rows: Tile) -> Array:
         return self.tile(rows, jnp.ones(len(rows), bool), self.scratch(len(rows)))[0]
@@ -40,10 +49,10 @@ class Outcomes(Kernel):
     def scratch(self, lanes: int) -> Scratch:
         return (jnp.zeros((self.capacity, lanes), self.weights.dtype),) * 2
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         order, n_agents = self.by_size(rows), len(self.weights)
         is_empty, zeros = order.outcomes == 0, jnp.zeros(len(rows), self.weights.dtype)
-        is_busy = todo & ~is_empty & (order.outcomes <= self.capacity)
+        is_busy = wanted & ~is_empty & (order.outcomes <= self.capacity)
 
         def measure(turn: Array, _: None) -> tuple[Array, tuple[Array, Index]]:
             turn, agent, sizes = order.next(turn)

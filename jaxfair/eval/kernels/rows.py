@@ -1,6 +1,7 @@
 """The expected welfare over listed states: Monte Carlo draws or observed scenarios."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,9 +10,11 @@ from jaxtyping import Array, Float, Real
 from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.grouping import group_by_owner, owned
+from jaxfair.eval.kernels.lineup import Lineup, Ranking
+from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, pairwise_sum, put, repeat, total
+from jaxfair.runtime.native import at, larger, pairwise_sum, put, repeat, total, when
 
 _CHUNK = 512
 _GROUP = 4
@@ -25,26 +28,53 @@ class Rows(Kernel):
     quality: Real[AnyArray, "chunks l chunk"]
     chances: Float[AnyArray, "chunks chunk"]
     mass: Scalar
+    ranking: Ranking | None
     welfare: Welfare = static()
 
     @classmethod
-    def build(cls, weights: AnyArray, states: States, welfare: Welfare) -> "Rows":
+    def build(cls, problem: Problem, states: States) -> "Rows":
         quality, chances = states
         xp = namespace(quality, chances)
         chunk = min(_CHUNK, 1 << (len(chances) - 1).bit_length())
         padding = -len(chances) % chunk
         quality = xp.pad(quality, ((0, padding), (0, 0))).reshape(-1, chunk, quality.shape[1])
         chances = xp.pad(chances, (0, padding)).reshape(-1, chunk)
-        return cls(weights, quality.transpose(0, 2, 1), chances, chances.sum(), welfare)
+        numbers = problem.weights, quality.transpose(0, 2, 1), chances, chances.sum()
+        return cls(*numbers, Ranking.of(problem), problem.welfare)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (2,)
 
+    def utilities(self, allocation: Row) -> Float[Array, "n chunks chunk"]:
+        lineup = Lineup.of(self.ranking, allocation, reversible=True)
+        held = owned(lineup.alone, self.weights)
+        sums = jnp.einsum("nl,clk->nck", held, self.quality, precision=lax.Precision.HIGHEST)
+        return self._with_lots(lineup, lambda item: at(self.quality.swapaxes(0, 1), item), sums)
+
+    def _with_lots(self, lineup: Lineup, quality: Callable[[Index], Array], sums: Array) -> Array:
+        """With the best of each lot of several attempts."""
+        if not (ranking := self.ranking):
+            return sums
+        owners = lineup.crowded
+
+        def add(number: Index, sums: Array) -> Array:
+            item = at(ranking.members, number)
+            owner = at(owners, item)
+
+            def attempt(member: Index, best: Array) -> Array:
+                return larger(at(self.weights, owner, member) * quality(member), best)
+
+            def with_lot(sums: Array) -> Array:
+                best = lineup.along(item, attempt, jnp.zeros_like(sums[0]))
+                return put(sums, at(sums, owner) + jnp.where(owner < 0, 0, best), owner)
+
+            return with_lot(sums) if lineup.turns else when(owner >= 0, with_lot, sums)
+
+        return repeat(len(ranking.members), add, sums)
+
     def value(self, allocation: Row) -> Float[Array, " 2"]:
-        held = owned(allocation, self.weights)
-        utilities = jnp.einsum("nl,clk->nck", held, self.quality, precision=lax.Precision.HIGHEST)
-        welfares = self.welfare.combine(utilities)
+        welfares = self.welfare.combine(self.utilities(allocation))
         weighted = (self.chances * welfares).sum()
         distances = welfares - weighted / self.mass
         return jnp.stack([weighted, (self.chances * distances**2).sum()])
@@ -55,7 +85,8 @@ class Rows(Kernel):
         return jnp.zeros((n_agents + 1, n_objects + _GROUP), jnp.int32), utilities
 
     def loop(self, allocation: Row, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
-        members, sizes = group_by_owner(allocation, scratch[0])
+        lineup = Lineup.of(self.ranking, allocation)
+        members, sizes = group_by_owner(lineup.alone, scratch[0])
 
         def fill(chunk: Array, agent: Array, utilities: Array) -> Array:
             size = at(sizes, agent + 1)
@@ -76,6 +107,9 @@ class Rows(Kernel):
         def score_chunk(chunk: Array, state: tuple) -> tuple:
             utilities, weighted, squares, centre = state
             utilities = repeat(len(self.weights), functools.partial(fill, chunk), utilities)
+            utilities = self._with_lots(
+                lineup, functools.partial(at, self.quality, chunk), utilities
+            )
             welfares, chances = self.welfare.combine(utilities), at(self.chances, chunk)
             # Squares around any one value avoid the cancellation of raw moments.
             centre = jnp.where(chunk == 0, welfares[0], centre)

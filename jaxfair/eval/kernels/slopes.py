@@ -1,21 +1,23 @@
 """The slopes of the expected minimum: in each chance, and in each object's weight to its owner.
 
 Results are `[sides, l]`. Where agents tie, a fixed order says which is the poorest, so that the
-slopes in the weights are a supergradient.
+slopes in the weights are a supergradient. With attempts the value is not concave, and has none.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfair.arrays import Index, Row, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Todo
-from jaxfair.eval.kernels.bitmasks import Bitmasks
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.curves import CHUNK, Curves, chunk_count, empty_curves, moved
 from jaxfair.eval.kernels.grouping import owned
+from jaxfair.eval.kernels.lineup import Lineup
 from jaxfair.eval.kernels.merges import Merges
+from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat, total, window
 
@@ -58,19 +60,19 @@ class CurveSlopes(Kernel):
         fits = self.prelude(allocation[None])[0] <= self.curves.most_cells
         return jnp.where(fits, slopes, DECLINED)
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         reach = self.prelude(rows)
 
         def score(lane: Index, scratch: Scratch) -> tuple[Array, Scratch]:
             return self._slopes(at(rows, lane), chunk_count(at(reach, lane), CHUNK), CHUNK, scratch)
 
-        return self.each_row(score, todo & (reach <= self.curves.most_cells), scratch)
+        return self.each_row(score, wanted & (reach <= self.curves.most_cells), scratch)
 
     def _slopes(
         self, allocation: Row, chunks: Index, size: int, scratch: Scratch
     ) -> tuple[Array, Scratch]:
         (curves, tape, adjoints), (n_agents, n_objects) = scratch, self.curves.steps.shape
-        zeros = jnp.zeros(size, tape.dtype)
+        zeros, lineup = jnp.zeros(size, tape.dtype), Lineup.of(self.curves.ranking, allocation)
 
         def numbers(item: Index) -> tuple[Index, Index, Array]:
             owner = at(allocation, item).astype(jnp.int32)
@@ -84,12 +86,12 @@ class CurveSlopes(Kernel):
             return put(table, jnp.tile(zeros, (n_agents, 1)), 0, chunk * size)
 
         def forward(item: Index, tables: tuple[Array, Array]) -> tuple[Array, Array]:
-            owner, shift, chance = numbers(item)
+            owner = at(lineup.owners, item).astype(jnp.int32)
 
             def update(chunk: Index, tables: tuple[Array, Array]) -> tuple[Array, Array]:
                 tape = put(tables[1], behind(tables[0], owner, chunk, 0), item, (chunk + 1) * size)
-                curve = moved(
-                    behind(tape, item, chunk, 0), behind(tape, item, chunk, shift), chance
+                curve = self.curves.with_lot(
+                    lineup, item, functools.partial(behind, tape, item, chunk)
                 )
                 return put(tables[0], curve, owner, (chunk + 1) * size), tape
 
@@ -133,8 +135,46 @@ class CurveSlopes(Kernel):
                 factor = chance if by_weight else jnp.where(owner < 0, 0, self.curves.unit)
                 return adjoints, put(state[1], jnp.maximum(factor * total(sums), 0), item)
 
+            def backward_by_lot(done: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                (adjoints, slopes), item = state, n_objects - 1 - done
+                owner = at(lineup.owners, item).astype(jnp.int32)
+
+                def ahead(adjoints: Array, chunk: Index, shift: Index) -> Array:
+                    return window(
+                        adjoints, size, owner, jnp.minimum(chunk * size + shift, chunks * size)
+                    )
+
+                def attempt(member: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                    """`gained` is what the lesser attempts add. A better one must fail."""
+                    (slopes, gained), (_, shift, chance) = state, numbers(member)
+                    far, near = (shift + 1, shift) if by_weight else (shift, 0)
+
+                    def add(chunk: Index, sums: Array) -> Array:
+                        rise = behind(tape, item, chunk, far) - behind(tape, item, chunk, near)
+                        return sums + ahead(adjoints, chunk, 0) * rise
+
+                    alone = total(repeat(chunks, add, zeros))
+                    slope = lineup.upward(
+                        at(lineup.above, member),  # type: ignore[arg-type]
+                        lambda better, slope: slope * (1 - at(self.curves.probs, better)),
+                        chance * alone if by_weight else self.curves.unit * (alone - gained),
+                    )
+                    return put(slopes, jnp.maximum(slope, 0), member), moved(gained, alone, chance)
+
+                def update(chunk: Index, adjoints: Array) -> Array:
+                    row = self.curves.with_lot(
+                        lineup, item, functools.partial(ahead, adjoints, chunk)
+                    )
+                    return put(adjoints, row, owner, chunk * size)
+
+                slopes, gained = lineup.along(item, attempt, (slopes, zeros[0]))
+                # Through `gained`, so that the row is read before it is written and not copied.
+                count = jnp.where((owner >= 0) & (gained < jnp.inf), chunks, 0)
+                return repeat(count, update, adjoints), slopes
+
             adjoints = repeat(chunks, others, clear(adjoints, chunks))
-            return repeat(n_objects, backward, (adjoints, jnp.zeros(n_objects, zeros.dtype)))
+            step = backward_by_lot if self.curves.ranking else backward
+            return repeat(n_objects, step, (adjoints, jnp.zeros(n_objects, zeros.dtype)))
 
         results = []
         for side in self.sides:
@@ -170,7 +210,7 @@ class MergeSlopes(Kernel):
     def batch(self, rows: Tile) -> Array:
         return self.tile(rows, jnp.ones(len(rows), bool), self.scratch(len(rows)))[0]
 
-    def tile(self, rows: Tile, todo: Todo, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
         merges, (n_sides, n_objects) = self.merges, self.shape
         by_weight = jnp.array([side == "weights" for side in self.sides], merges.good.dtype)
 
@@ -187,7 +227,7 @@ class MergeSlopes(Kernel):
                     bad=merges.bad - step * likelier,
                     counts=jnp.ones_like(merges.counts),
                 )
-                return nearby.tile(rows, todo, scratch)
+                return nearby.tile(rows, wanted, scratch)
 
             zero = jnp.zeros((), heavier.dtype)
             (values, first), (slopes, second) = jax.jvp(
@@ -221,7 +261,7 @@ class StateSlopes(Kernel):
     def value(self, allocation: Row) -> Array:
         def score(weights: Array, risk: object) -> Array:
             problem = self.problem.with_weights(weights).with_risk(risk)  # type: ignore[arg-type]
-            return Bitmasks.build(problem, jnp.arange(problem.n_objects)).value(allocation)
+            return states_kernel(problem, problem.risk.random).value(allocation)
 
         weights, risk = jax.grad(score, (0, 1))(self.problem.weights, self.problem.risk)
         slopes = {"probs": risk.probs, "weights": owned(allocation, weights).sum(axis=0)}

@@ -24,6 +24,7 @@ _MOST_ENTRIES = 300_000
 _MOST_ITERATIONS = 50_000
 _MOST_COLUMNS_FOR_RISK = 6000
 _MOST_OBJECTS_FOR_RISK = 300
+_MOST_STATES_FOR_RISK = 2**13
 
 
 class Mixture(NamedTuple):
@@ -67,7 +68,8 @@ def add_linear_bound(context: Context, seconds_left: Seconds) -> None:
 
 def add_risk_bound(context: Context, seconds_left: Seconds) -> None:
     """Tightens the bound with cuts that price each agent most in the scenarios it is poorest in."""
-    problem, scenarios = context.problem, context.problem.risk.rows
+    problem, risk = context.problem, context.problem.risk
+    scenarios = None if risk.is_independent else risk.all_states(_MOST_STATES_FOR_RISK)
     suits = problem.welfare.poorest_only and problem.has_timing_effect
     small = (
         problem.weights.size <= _MOST_COLUMNS_FOR_RISK

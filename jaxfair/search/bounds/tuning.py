@@ -28,7 +28,7 @@ class Outlook(NamedTuple):
     @classmethod
     def of(cls, context: Context, unit: float, cells: int) -> "Outlook":
         problem, allocation = context.problem, context.allocation
-        owned = bundles(np.ceil(problem.weights / unit), problem.probs, allocation)
+        owned = bundles(problem, np.ceil(problem.weights / unit), allocation)
         parts = (bundle_distribution(*part, cap=cells) for part in owned)
         return cls(allocation, unit, np.array([chance_above(p, np.arange(cells)) for p in parts]))
 

@@ -16,7 +16,7 @@ from jaxfair.errors import TooLargeError, UnsupportedError
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.mixed import mixed_set, mixed_values
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, Step, bitmask_step
+from jaxfair.eval.planner import MOST_STATE_OBJECTS, Step, states_step
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search.context import TIE, Context, Work
@@ -34,6 +34,7 @@ def refuse_unless_classic(problem: Problem) -> None:
     features = {
         "a welfare other than 'min'": not problem.welfare.poorest_only,
         "scenarios": problem.risk.rows is not None,
+        "copies or any_of": bool(problem.attempts) or len(problem.risk.shared) > 0,
         "capacities, forbidden pairs, conflicts or limits": bool(problem.constraints),
     }
     for feature in (name for name, present in features.items() if present):
@@ -48,7 +49,7 @@ def refuse_unless_classic(problem: Problem) -> None:
 def classic(context: Context, settings: BranchAndBound) -> Work:
     problem, level = context.problem, "abcd".index(settings.configuration)
     scorer = Scorer(problem, one_cpu(), double=True)
-    step = bitmask_step(problem)
+    step = states_step(problem)
     if level >= 2:
         step = Step(
             "walk", 3.0 * 2**problem.n_objects, lambda: Walk(problem.weights, problem.probs)

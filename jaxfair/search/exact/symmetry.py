@@ -22,8 +22,12 @@ def twin_agents(problem: Problem) -> Twins:
 
 def twin_objects(problem: Problem) -> Twins:
     """In order of falling worth."""
+    problem = problem.unaveraged
     rows, rules = problem.risk.rows, problem.rules
-    traits = np.vstack([problem.weights, problem.probs, *([rows.quality] if rows else [])])
+    fates, attempts = problem.risk.fates, problem.attempts
+    ties = [np.where(np.isin(fates, problem.risk.shared), fates, -1)]
+    ties += [np.where(attempts.sizes > 1, attempts.labels, -1)] if attempts else []
+    traits = np.vstack([problem.weights, problem.probs, *ties, *([rows.quality] if rows else [])])
     labels = [column.tobytes() for column in traits.T]
     for item in range(problem.n_objects if rules else 0):
         assert rules

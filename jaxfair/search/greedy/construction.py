@@ -14,11 +14,13 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxfair.arrays import AnyArray, Index, namespace, power_of_two_above, pytree, static
 from jaxfair.eval.batches.blocks import owner_dtype
+from jaxfair.eval.kernels.grouping import owned
 from jaxfair.model.problem import Problem
 from jaxfair.model.rules import Rules
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
 from jaxfair.search.greedy.noise import WIDEST, normal_table, normals
+from jaxfair.search.greedy.overlap import Overlap
 
 _MOST_OBJECTS_SIDE_BY_SIDE = 1024  # Beyond, 128 runs take too long for one step.
 _MOST_SELECTED = 16  # Agents. Up to here a tree of selects beats a gather.
@@ -38,6 +40,8 @@ class Construction:
     tastes: Float[AnyArray, "n l"]
     gains: Float[AnyArray, "n l"]
     rules: Rules | None
+    overlap: Overlap | None
+    given: Int[AnyArray, " l"] | None  # Who holds each object from the start, or -1.
     phi: Float[AnyArray, " 2"]  # Each run draws its own from this range.
     width: int = static()  # The runs of one group, which are side by side in vectors.
 
@@ -56,9 +60,19 @@ class Construction:
             tastes=weights * (gains > 0) if by_weight else gains,
             gains=gains,
             rules=problem.rules and problem.rules.for_kernels(),
+            overlap=Overlap.of(problem),
+            given=_given(problem),
             phi=xp.asarray(phi, np.float32),
             width=min(WIDEST, power_of_two_above(runs)) if is_small else 1,
         )
+
+
+def _given(problem: Problem) -> Int[np.ndarray, " l"] | None:
+    if not problem.given:
+        return None
+    owners, (agents, items) = np.full(problem.n_objects, -1, np.int32), np.transpose(problem.given)
+    owners[items] = agents
+    return owners
 
 
 def _single(table: AnyArray) -> AnyArray:
@@ -93,7 +107,9 @@ def _group(plan: Construction, seed: Seed, table: Array) -> Int[Array, "width l"
             return normals(table, Stream(seed, turn * (n_agents + n_objects) + place), count)
 
         agent, item = choose(plan, phi, draw, wealth, owners)
-        gain = jnp.where(item < 0, jnp.inf, take(plan.gains.ravel(), agent * n_objects + item))
+        gain = take(plan.gains.ravel(), agent * n_objects + item)
+        gain = plan.overlap.of_choice(gain, agent, item, owners) if plan.overlap else gain
+        gain = jnp.where(item < 0, jnp.inf, gain)
         owners = jnp.where(_iota(n_objects) == item, agent.astype(owners.dtype), owners)
         return turn + 1, owners, wealth + jnp.where(_iota(n_agents) == agent, gain, 0)
 
@@ -104,9 +120,12 @@ def _group(plan: Construction, seed: Seed, table: Array) -> Int[Array, "width l"
 
     # Only an agent who has no use for some object can drop out before all are taken.
     turns = n_objects + total((total((plan.gains == 0).astype(jnp.int32)) > 0).astype(jnp.int32))
-    nobody = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
-    start = jnp.int32(0), nobody, jnp.zeros((n_agents, plan.width), jnp.float32)
-    return lax.while_loop(goes_on, take_turn, start)[1].T
+    owners = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
+    wealth = jnp.zeros((n_agents, plan.width), jnp.float32)
+    if plan.given is not None:
+        owners = jnp.maximum(owners, plan.given.astype(owners.dtype)[:, None])
+        wealth += total(owned(plan.given, plan.gains))[:, None]
+    return lax.while_loop(goes_on, take_turn, (jnp.int32(0), owners, wealth))[1].T
 
 
 def _free(rules: Rules | None, agent: Runs, owners: Array) -> Int[Array, "l runs"]:
@@ -147,6 +166,10 @@ def _side_by_side(
     def liking(item: Index) -> Candidate:
         taste = _per_run(at(plan.tastes.T, item), agent)
         is_open = (at(marks, item) < 0) & (taste > 0)
+        if plan.overlap:
+            taste = plan.overlap.of_object(
+                taste, lambda row: _per_run(row, agent), agent, item, owners
+            )
         return perturbed(taste, phi, draw(n_agents + item, width)), is_open, item
 
     return agent, _best_of(n_objects, n_objects, liking, width)
@@ -170,6 +193,7 @@ def _one_run(
 
     agent = jnp.maximum(best(wealth[:, 0], jnp.inf, _poverty, 0), 0)
     tastes = jnp.where(_free(plan.rules, agent, owners)[:, 0] < 0, at(plan.tastes, agent[0]), 0)
+    tastes = plan.overlap.of_all(tastes, agent[0], owners[:, 0]) if plan.overlap else tastes
     return agent, best(tastes, 0, perturbed, len(wealth))
 
 

@@ -5,7 +5,7 @@ keeps its owner's curve without it, rebuilt when it is next needed after the bun
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxfair.arrays import AnyArray, Index, Row, pytree, static
 from jaxfair.model.grid import find_grid
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat, when, window
+from jaxfair.search.local.groups import Holds
 from jaxfair.search.local.proposals import Bundles, Move, Trade
 from jaxfair.search.local.rows import Cells, Ledger, Rows
 
@@ -68,17 +69,21 @@ class CurveRows(Rows):
     def _spares(self) -> tuple[int, int]:
         return len(self.shifts) - 1, self.shifts.shape[1] - 1
 
+    @property
+    def _bank_size(self) -> int:
+        return sum(self.shifts.shape)
+
     def _empty(self, count: int) -> Float[Array, "count padded"]:
         curve = jnp.arange(self.padding + self.cells) < self.padding
         return jnp.tile(curve.astype(self.near.dtype), (count, 1))
 
-    def on_top_of(self, allocation: Row, items: Int[Array, " m+1"]) -> "CurveRows":
+    def on_top_of(self, allocation: Row, items: Int[Array, " m+1"]) -> Self:
         """Rows for these items alone, given that the agents also hold `allocation`."""
         pool, nothing = self._spares
 
         def add(item: Index, base: Array) -> Array:
             agent = at(owners, item)
-            return put(base, self._with_object(base, agent, agent, item), agent, self.padding)
+            return self._added(base, agent, agent, item, lambda other: at(owners, other) == agent)
 
         owners = jnp.where(allocation < 0, pool, allocation)
         return dataclasses.replace(
@@ -94,7 +99,7 @@ class CurveRows(Rows):
         bank = repeat(
             pool,
             lambda agent, bank: self._rebuild(bank, bundles, agent, nothing, agent),
-            self._empty(pool + nothing + 2),
+            self._empty(self._bank_size),
         )
         return Ledger(bank, _Ages(*(jnp.zeros(n + 1, jnp.int32) for n in (nothing, pool))))
 
@@ -144,15 +149,28 @@ class CurveRows(Rows):
         is_real = (trade.lost < nothing) & (trade.agent < pool)
         return jnp.where(is_real, pool + 1 + trade.lost, trade.agent)
 
-    def _with_object(self, bank: Array, source: Index, agent: Index, item: Index) -> Cells:
+    def _with_object(
+        self, bank: Array, source: Index, agent: Index, item: Index, lesser: Cells | None = None
+    ) -> Cells:
+        """`lesser` is the curve with the lesser attempts of the object's lot."""
+
         def shifted(cells: Index) -> Cells:
             return window(bank, self.cells, source, self.padding - cells)
 
-        shift, curve = at(self.shifts, agent, item), shifted(0)
+        shift, curve = at(self.shifts, agent, item), shifted(0) if lesser is None else lesser
         result = curve + at(self.near, agent, item) * (shifted(shift) - curve)
         if self.far is None:
             return result
         return result + at(self.far, agent, item) * (shifted(shift + 1) - curve)
+
+    def _added(self, bank: Array, row: Index, agent: Index, item: Index, holds: Holds) -> Array:
+        """With one more of the objects that the agent `holds` in that row of the bank."""
+        return put(bank, self._with_object(bank, row, agent, item), row, self.padding)
+
+    def _cleared(self, bank: Array, agent: Index, row: Index) -> Array:
+        if self.base is None:
+            return put(bank, jnp.zeros(self.cells, bank.dtype), row, self.padding)
+        return put(bank, window(self.base, self.cells, agent, self.padding), row, self.padding)
 
     def _rebuild(
         self, bank: Array, bundles: Bundles, agent: Index, without: Index, target: Index
@@ -164,8 +182,4 @@ class CurveRows(Rows):
             item = jnp.where(item == without, self._spares[1], item)
             return put(bank, self._with_object(bank, target, agent, item), target, self.padding)
 
-        if self.base is None:
-            start = jnp.zeros(self.cells, bank.dtype)
-        else:
-            start = window(self.base, self.cells, agent, self.padding)
-        return repeat(at(bundles.sizes, agent), add, put(bank, start, target, self.padding))
+        return repeat(at(bundles.sizes, agent), add, self._cleared(bank, agent, target))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxfair.arrays import Allocation, AnyArray, Index, Row, pytree, static
+from jaxfair.model.attempts import Attempts
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat
 from jaxfair.search.local.curves import CurveRows
@@ -25,6 +26,7 @@ class View(NamedTuple):
     """The search that is left over the objects that are awake, numbered from 0."""
 
     items: Int[Array, " m"]
+    counts: Bool[Array, " m"]  # False in a group that the arc cuts, which rests.
     rows: CurveRows
     proposer: Proposer
 
@@ -32,6 +34,7 @@ class View(NamedTuple):
         def enter(seat: Index, whole: Row) -> Row:
             return put(whole, at(owners, seat), at(self.items, seat))
 
+        owners = jnp.where(self.counts, owners, whole[self.items])
         return repeat(len(owners), enter, whole)
 
 
@@ -45,21 +48,26 @@ def awake_count(problem: Problem, allocation: Allocation) -> int | None:
     bundle = (allocation >= 0).sum() / problem.n_agents
     has_conflicts = problem.rules and np.diff(problem.rules.member_starts).min() < problem.n_objects
     least = _LEAST_BUNDLE_WITH_CONFLICTS if has_conflicts else _LEAST_BUNDLE
-    return int(problem.n_objects * AWAKE / bundle) if bundle > least else None
+    count = max(int(problem.n_objects * AWAKE / max(bundle, 1)), 3 * problem.attempts.widest)
+    return count if bundle > least and count < problem.n_objects else None
 
 
 @pytree
 class Focus:
-    """The objects stand in a ring, of which an arc is awake."""
+    """The objects stand in a ring, group by group, and an arc of it is awake."""
 
     ring: Int[AnyArray, " l"]
-    places: Int[AnyArray, " l"]
+    firsts: Int[AnyArray, " l"]  # Where each object's group starts in the ring.
+    sizes: Int[AnyArray, " l"]
     awake: int = static()
 
     @classmethod
-    def draw(cls, n_objects: int, awake: int, rng: np.random.Generator) -> "Focus":
-        ring = rng.permutation(n_objects).astype(np.int32)
-        return cls(ring, ring.argsort().astype(np.int32), awake)
+    def draw(cls, problem: Problem, awake: int, rng: np.random.Generator) -> "Focus":
+        attempts = problem.attempts or Attempts(problem.n_objects)
+        turns = rng.permutation(problem.n_objects)[attempts.labels]
+        tables = turns.argsort(), np.searchsorted(np.sort(turns), turns), attempts.sizes
+        ring, firsts, sizes = (table.astype(np.int32) for table in tables)
+        return cls(ring, firsts, sizes, awake)
 
     @property
     def steps(self) -> int:
@@ -69,14 +77,19 @@ class Focus:
     def arc(self, start: Index) -> Arc:
         count = len(self.ring)
         items = self.ring[(start + jnp.arange(self.awake, dtype=jnp.int32)) % count]
-        return Arc(items, (self.places - start) % count < self.awake)
+        return Arc(items, (self.firsts - start) % count + self.sizes <= self.awake)
 
     def view(self, rows: CurveRows, proposer: Proposer, allocation: Row, start: Index) -> View:
         items, is_awake = self.arc(start)
-        resting, with_spare = jnp.where(is_awake, -1, allocation), jnp.append(items, len(self.ring))
+        resting, counts, spare = (
+            jnp.where(is_awake, -1, allocation),
+            is_awake[items],
+            len(self.ring),
+        )
+        with_spare = jnp.append(jnp.where(counts, items, spare), spare)
         proposer = dataclasses.replace(
             proposer,
             suitors=proposer.suitors[items],
             appeal=proposer.appeal[:, with_spare],
         )
-        return View(items, rows.on_top_of(resting, with_spare), proposer)
+        return View(items, counts, rows.on_top_of(resting, with_spare), proposer)

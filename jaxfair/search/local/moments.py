@@ -13,6 +13,7 @@ from jaxfair.arrays import Allocation, AnyArray, Index, Vector, pytree
 from jaxfair.eval.float64.bundles import means_and_spreads
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, larger, smaller, when
+from jaxfair.search.local.groups import Groups, Walk
 from jaxfair.search.local.proposals import Bundles, Move
 from jaxfair.search.local.rows import Cells, Ledger, SummedRows
 
@@ -43,6 +44,7 @@ class MomentRows(SummedRows):
     cumulants: Float[AnyArray, "l+1 4"]  # Of each object at a weight of 1.
     origin: Float[AnyArray, " 4"]
     thresholds: Float[AnyArray, " t"]
+    groups: Groups | None
 
     @classmethod
     def build(cls, problem: Problem, edges: Vector) -> "MomentRows":
@@ -53,14 +55,31 @@ class MomentRows(SummedRows):
         # Means are counted from the middle cell, so that float32 resolves a small change.
         centre = middles[CELLS // 2]
         weights = np.pad(problem.weights / unit, (0, 1))
-        return cls(weights, cumulants, np.array([-centre, 0, 0, 0]), middles - centre)
+        origin = np.array([-centre, 0, 0, 0])
+        return cls(weights, cumulants, origin, middles - centre, Groups.of(problem))
 
     def empty_sums(self) -> Array:
         return jnp.tile(self.origin, (len(self.weights), 1))
 
     def terms(self, agent: Index, item: Index) -> Array:
+        return self._powers(agent, item) * at(self.cumulants, item)
+
+    def _powers(self, agent: Index, item: Index) -> Array:
         weight = at(self.weights, agent, item)
-        return jnp.stack([weight, weight**2, weight**3, weight**4]) * at(self.cumulants, item)
+        return jnp.stack([weight, weight**2, weight**3, weight**4])
+
+    def overlap(self, agent: Index, lot: Walk) -> Array:
+        def attempt(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            moments = state[0] + at(self.cumulants, item, 0) * (
+                self._powers(agent, item) - state[0]
+            )
+            return moments, state[1] + self.terms(agent, item)
+
+        (mean, second, third, fourth), apart = lot(attempt, (jnp.zeros_like(self.origin),) * 2)
+        variance = second - mean**2
+        skew = third - mean * (3 * variance + mean**2)
+        excess = fourth - mean * (4 * skew + mean * (6 * variance + mean**2)) - 3 * variance**2
+        return apart - jnp.stack([mean, variance, skew, excess])
 
     def attempt(
         self, ledger: Ledger, bundles: Bundles, move: Move, step: Index

@@ -5,9 +5,11 @@ import numpy as np
 from jaxfair.search.context import Context
 from jaxfair.search.horizon import horizon
 from jaxfair.search.local import moments, states
+from jaxfair.search.local.attempt_curves import AttemptCurves
 from jaxfair.search.local.chain import Terrain
 from jaxfair.search.local.curves import CurveRows
 from jaxfair.search.local.focus import AWAKE, Focus, awake_count
+from jaxfair.search.local.groups import Groups
 from jaxfair.search.local.landscapes import curve_landscape, state_landscape
 from jaxfair.search.local.proposals import Proposer
 from jaxfair.search.local.repacking import Repacker
@@ -19,7 +21,8 @@ class Survey:
     def __init__(self, context: Context) -> None:
         problem = context.problem
         self._context = context
-        self._has_curves = problem.has_curves and (problem.has_timing_effect or not problem.rules)
+        is_free = not (problem.rules or problem.attempts)
+        self._has_curves = problem.has_curves and (problem.has_timing_effect or is_free)
         self._is_smooth = self._has_curves and moments.is_smooth(problem, context.allocation)
         self._curves: CurveRows | None = None
         self._awake = awake_count(problem, context.allocation)
@@ -39,6 +42,8 @@ class Survey:
             self._curves = CurveRows.build(
                 problem, horizon(context), self._curves, bool(problem.rules)
             )
+            if groups := Groups.of(problem):
+                self._curves = AttemptCurves(**vars(self._curves), groups=groups)
 
     def terrain(self) -> Terrain:
         """For one run of the chains. Sampled states are drawn afresh each time."""
@@ -54,7 +59,7 @@ class Survey:
         rows = self._curves or moments.MomentRows.build(problem, edges)
         landscape = curve_landscape(problem.welfare, edges / edges[1], problem.n_agents)
         is_focused = self._curves and self._awake
-        focus = Focus.draw(problem.n_objects, self._awake or 0, context.rng) if is_focused else None
+        focus = Focus.draw(problem, self._awake or 0, context.rng) if is_focused else None
         return Terrain(rows, landscape, self._proposer, focus, self._repacker)
 
     @property

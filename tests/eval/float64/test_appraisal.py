@@ -22,7 +22,7 @@ def test_numpy_evaluation_and_distributions(instance):
         assert value == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-10)
     found, (each, anyone) = (
         jf.distributions(instance, row),
-        chances_of_nothing(problem_of(instance), row),
+        chances_of_nothing(problem_of(instance), row)[:2],
     )
     quality, chances = oracle.states(instance)
     utilities = quality @ oracle.held(instance, row)

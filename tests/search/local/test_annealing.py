@@ -84,7 +84,7 @@ def test_resting_objects_count_in_scores_and_constraints(options):
     state = context(instance)
     rows = CurveRows.build(state.problem, 600, None)  # Exact, and long enough to cut no tail.
     landscape = curve_landscape(Min(), np.arange(rows.cells + 1.0), 4)
-    focus = Focus.draw(160, 32, rng)
+    focus = Focus.draw(state.problem, 32, rng)
     terrain = Survey(state).terrain()._replace(rows=rows, landscape=landscape, focus=focus)
     result = two_chains(state, terrain, state.allocation, [1e-2, 1e-4])
     values = [oracle.ucp_of_integers(weights, instance.probs, row) for row in result.best]

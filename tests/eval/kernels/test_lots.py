@@ -1,0 +1,81 @@
+"""The kernels and NumPy on attempts and on shared fates, against the oracle."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfair as jf
+from jaxfair.eval.float64 import shared
+from jaxfair.eval.float64.exact import exact_value
+from jaxfair.eval.kernels.conditioned import conditioned
+from jaxfair.eval.kernels.min_curves import MinCurves
+from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes
+from jaxfair.model.grid import Grid
+from jaxfair.model.instance import lots_of, problem_of
+from tests import oracle
+from tests.eval.kernels.test_kernels import KERNELS, SIDES, natively, portably
+from tests.ties import attempts, plans
+
+COPIES = {"copies": {0: 2, 6: 3}, "endowments": [3, 0, 5]}
+LONG = {"long curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 8192, 8192)}
+
+
+@pytest.mark.parametrize(
+    "name", ["states", "curves", "min curves", "long curves", "rows", "merges"]
+)
+def test_attempts_with_copies(name):
+    instance = attempts(17 if name in LONG else 1, **COPIES)
+    problem, rows = problem_of(instance), plans(instance)
+    kernel, columns = (KERNELS | LONG)[name](problem), lots_of(instance).of_objects(rows)
+    kernel = kernel if name in ("states", "rows") else conditioned(kernel, problem.risk)
+    expected = oracle.ucp(instance, rows)
+    np.testing.assert_allclose(natively(kernel, instance, columns), expected, rtol=1e-5)
+    if name in ("states", "curves", "rows"):
+        values = portably(kernel, columns).reshape(len(rows), -1)[:, 0]
+        np.testing.assert_allclose(values, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["curves", pytest.param("merges", marks=pytest.mark.slow)])
+def test_slopes_with_attempts(name):
+    plain = attempts()
+    weights = 128 * plain.weights + np.arange(1, 37).reshape(3, 12) ** 2 % 127  # Nothing ties.
+    instance = jf.Instance(weights, plain.probs, any_of=plain.any_of)
+    problem, rows = problem_of(instance), plans(instance, 8)
+    if name == "curves":
+        kernel = CurveSlopes(MinCurves.build(problem, Grid(1.0, weights), 16384, 16384), SIDES)
+    else:
+        kernel = MergeSlopes(KERNELS[name](problem), SIDES)
+    for row, (by_chance, by_weight) in zip(rows, natively(kernel, instance, rows), strict=True):
+        np.testing.assert_allclose(by_chance, oracle.slopes_in_chances(instance, row), atol=0.02)
+        np.testing.assert_allclose(by_weight, oracle.slopes_in_weights(instance, row)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1, np.pi ** np.arange(12) % 1])
+@pytest.mark.parametrize("way", ["independent", "all states", "shared states"])
+def test_numpy(way, scale, monkeypatch):
+    monkeypatch.setattr(shared, "_STATES_PER_CURVE", 1 if way == "shared states" else 2**15)
+    monkeypatch.setattr(shared, "_BLOCK", 4)
+    instance = attempts(scale, entitlements=[1, 2, 1], **({} if way == "independent" else COPIES))
+    quality, chances = oracle.states(instance)
+    for row in plans(instance, 12):
+        for welfare in ("min", "nash", jf.PowerMean(-1)):
+            found = exact_value(problem_of(instance, welfare), lots_of(instance).of_objects(row))
+            assert found == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-10)
+        each, worst_off = jf.distributions(instance, row)
+        utilities = oracle.utilities(instance, row, quality)
+        level = utilities.mean() / 2
+        assert worst_off.survival(level) == pytest.approx(chances @ (utilities.min(axis=1) > level))
+        means = [part.mean for part in each.values()]
+        np.testing.assert_allclose(means, chances @ utilities * instance.entitlements)
+
+
+@pytest.mark.parametrize("welfare", ["min", jf.OWA([0.2, 0.5, 0.3])])
+def test_a_coarse_bracket_holds(welfare):
+    instance = attempts(np.pi, **COPIES)
+    rows = plans(instance)
+    lower, upper = jax.jit(lambda one: jf.ucp_bounds(one, rows, cells=256, welfare=welfare))(
+        instance
+    )
+    expected = oracle.ucp(instance, rows, welfare)
+    assert (lower <= expected).all() and (expected <= upper).all()
+    assert (upper - lower).mean() < 0.1 * expected.mean()

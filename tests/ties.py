@@ -1,0 +1,40 @@
+"""Small instances with endowments, required pairs, groups and copies, in every combination."""
+
+import numpy as np
+
+import jaxfair as jf
+from tests import oracle
+
+
+def tied(seed, n=2, m=6):
+    rng = np.random.default_rng(seed)
+    weights, order = rng.integers(0, 9, (n, m)), rng.permutation(m).tolist()
+    options = {"endowments": rng.integers(0, 7, n), "entitlements": 1 + np.arange(n) * (seed % 2)}
+    options["all_of"], options["required"] = [order[:2]], [(1, order[seed % 6])]
+    options["any_of" if seed % 5 != 1 else "all_of"] = [order[2:5]]
+    if seed % 2 == 0:  # Of a part, an attempt or a single object.
+        options["copies"] = dict.fromkeys([order[:2], order[3:], order[5:]][seed // 2 % 3][:2], 2)
+        options["required"] = [(1, order[2 + seed // 2 % 4])]
+    if seed % 3:
+        options["capacities"] = [3] * n
+        options["conflicts"] = [(order[0], order[5])]
+        options["bundle_conflicts"] = [(order[1], order[2])]
+        options["limits"] = [jf.Limit(dict(enumerate(rng.integers(1, 4, m) / 10)), 0.9)]
+    if seed % 4 >= 2:
+        return jf.Instance.from_scenarios(weights, rng.integers(0, 3, (9, m)) / 2, **options)
+    return jf.Instance(weights, rng.random(m), **options)
+
+
+def attempts(scale=1, **options):
+    """With weights of 0, ties, a certain object, and groups of several sizes."""
+    rng = np.random.default_rng(0)
+    weights, probs = rng.integers(0, 20, (3, 12)) * (rng.random((3, 12)) < 0.85), rng.random(12)
+    probs[3] = 1
+    return jf.Instance(
+        scale * weights, probs, any_of=[[0, 3, 5, 7, 9], [1, 2], [4, 10, 11]], **options
+    )
+
+
+def plans(instance, count=40):
+    shape = count, oracle.places(instance)
+    return np.random.default_rng(1).integers(-1, instance.n_agents, shape)
