@@ -66,9 +66,8 @@ def test_fairness_on_the_papers_example():
 
 def test_the_chance_of_a_proportional_share_is_exact_or_marked():
     row, (quality, chances) = even(INSTANCE, 1)[0], oracle.states(INSTANCE)
-    expected = chances @ (
-        quality @ oracle.held(INSTANCE, row) >= quality @ INSTANCE.weights.T / 3 - 1e-9
-    )
+    shares = quality @ INSTANCE.weights.T / 3
+    expected = chances @ (oracle.utilities(INSTANCE, row, quality) >= shares - 1e-9)
     assert [check[4:] for check in fairness(INSTANCE, row)] == [
         (pytest.approx(chance), False) for chance in expected
     ]

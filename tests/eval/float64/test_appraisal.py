@@ -25,7 +25,7 @@ def test_numpy_evaluation_and_distributions(instance):
         chances_of_nothing(problem_of(instance), row)[:2],
     )
     quality, chances = oracle.states(instance)
-    utilities = quality @ oracle.held(instance, row)
+    utilities = oracle.utilities(instance, row, quality)
     assert found.worst_off.mean == pytest.approx(oracle.ucp(instance, row), rel=1e-10)
     assert [found.worst_off.chance_of_nothing, anyone] == pytest.approx(
         [chances @ (utilities == 0).any(axis=1)] * 2
