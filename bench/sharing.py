@@ -2,66 +2,71 @@
 
 import itertools
 import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
 import jaxfair as jf
 from bench import peers
 from bench.common import even, header, once, race, ratio, row, shared, value_of
-from jaxfair.model.instance import by_place
+from jaxfair.model.instance import problem_of
 from jaxfair.studies.statistics import mean_interval
 
 _SEASONS, _DAYS, _PARTNERS, _PHOTOGRAPHS = 20, 60, 3, 6
 
 
+def _with_a_column_for_each_seat(instance):
+    """Ex ante, shared fates do not matter, so a solver may take the seats for separate objects."""
+    seats = problem_of(instance)
+    return jf.Instance(
+        seats.worth,
+        seats.risk.probs,
+        capacities=seats.constraints.capacities,
+        forbidden=seats.constraints.forbidden,
+        limits=seats.constraints.limits,
+    )
+
+
 def ariel():
-    instance = jf.load(
-        json.loads(shared("data/ariel/ariel_5783_input.json").read_text()), probability=0.9
-    )
-    seconds, solution = once(lambda: jf.solve(instance))
-    seats = by_place(instance)
-    plain = jf.Instance(
-        seats.weights,
-        seats.probs,
-        capacities=seats.capacities,
-        forbidden=seats.forbidden,
-        limits=seats.limits,
-    )
-    plans = np.array([solution.allocation, peers.cp_sat_ex_ante(plain, 10)])
-    mean, error = jf.monte_carlo(instance, plans, key=1, samples=400_000)
-    header("Plan", "ucp", "Standard error", "uca")
-    for label, *figures in zip(
-        (f"`auto`, {seconds:.1f} s", "CP-SAT, ex ante"),
-        mean,
-        error,
-        jf.uca(instance, plans),
-        strict=True,
+    source = shared("data/ariel/ariel_5783_input.json")
+    instance = jf.load(source, probability=0.9)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [Path(sys.executable).with_name("jaxfair"), "solve", source, "--json"]
+        cold = os.environ | {"XDG_CACHE_HOME": folder}
+        seconds, printed = once(
+            lambda: subprocess.check_output([*command, "--probability", "0.9"], env=cold)
+        )
+    ours = json.loads(printed)
+    theirs = peers.cp_sat_ex_ante(_with_a_column_for_each_seat(instance), 10)
+    header("Plan", "ucp", "Sampled, as a check", "uca")
+    for label, plan in (
+        (f"`jaxfair solve`, {seconds:.1f} s in all", ours["allocation"]),
+        ("CP-SAT, ex ante", theirs),
     ):
-        row(label, *(f"{figure:.2f}" for figure in figures))
+        sampled = "{:.2f} ± {:.2f}".format(*jf.monte_carlo(instance, plan, key=1, samples=400_000))
+        row(label, f"{value_of(instance, plan):.2f}", sampled, f"{jf.uca(instance, plan):.2f}")
+    print(f"\nOur value is {ours['ucp_kind']}, and the bound is {ours['upper_bound']:.1f}.")
 
 
 def lots():
-    plain, pairs = jf.random_instance(0, 10, 100), np.arange(40).reshape(20, 2)
-    alike = np.array(plain.weights)
-    alike[:, pairs[:, 1]] = alike[:, pairs[:, 0]]
-    cases = {
-        "Endowments up to 200": (plain.weights, {"endowments": np.arange(10) * 22}),
-        "20 pairs in `all_of`": (plain.weights, {"all_of": pairs}),
-        "20 pairs in `any_of`, equal weights": (alike, {"any_of": pairs}),
-        "20 pairs in `any_of`, unequal weights": (plain.weights, {"any_of": pairs}),
+    plain = jf.random_instance(0, 10, 100)
+    cases = {"Endowments up to 200": {"endowments": np.arange(10) * 22}} | {
+        f"20 groups of {size} in `{kind}`": {kind: np.arange(20 * size).reshape(20, size)}
+        for kind in ("all_of", "any_of")
+        for size in (2, 5)
     }
+    rows = even(plain, 16_384)
+    ignorant = jf.solve(plain).allocation
     header("10 × 100", "Cost of `ucp`, against plain", "ucp", "Of a plan that ignores them")
-    for label, (weights, options) in cases.items():
-        instance, bare = (jf.Instance(weights, plain.probs, **o) for o in (options, {}))
-        rows, many = even(plain, 256 if "unequal" in label else 16_384), even(plain, 16_384)
-        ours, theirs = race(
-            lambda one=instance, rows=rows: jf.ucp(one, rows),
-            lambda one=bare, rows=many: jf.ucp(one, rows),
-            rounds=3,
-        )
-        plans = jf.solve(instance).allocation, jf.solve(bare, time_limit=4).allocation
-        cost = f"{ratio(ours / len(rows) / theirs * len(many))}×"
-        row(label, cost, *(f"{value_of(instance, plan):.1f}" for plan in plans))
+    for label, options in cases.items():
+        instance = jf.Instance(plain.weights, plain.probs, **options)
+        ours, theirs = race(lambda one=instance: jf.ucp(one, rows), lambda: jf.ucp(plain, rows))
+        plans = jf.solve(instance).allocation, ignorant
+        row(label, f"{ratio(ours / theirs)}×", *(f"{value_of(instance, p):.4g}" for p in plans))
 
 
 def _season(seed, past, future, plans):

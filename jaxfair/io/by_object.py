@@ -10,16 +10,13 @@ from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
 from jaxfair.io.budgets import Budgets
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.tidying import (
-    drop_extras,
-    warn_of_unlabelled_totals,
-)
-from jaxfair.io.vocabulary import Settled, plain, role_of, says_forbidden
+from jaxfair.io.tidying import drop_extras, warn_of_unlabelled_totals
+from jaxfair.io.ties import read_ties, tie_columns
+from jaxfair.io.vocabulary import role_of, says_forbidden
 from jaxfair.text import quoted
 
 Fields = dict[str, Any]  # The arguments of `Instance`. `probs` is None if the table has none.
 PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities", "endowment": "endowments"}
-_TIES = ("all of", "any of", "required", "copies", "seats")
 PAIRS = ("conflicts", "bundle_conflicts")
 
 
@@ -80,33 +77,6 @@ def roles_by_number(
     """What each column that is used holds, by its number in the file."""
     found = table.roles
     return {table.column_numbers[c]: named.get(c, str(found[c])) for c in used if c is not None}
-
-
-def tie_columns(table: Table, *labels: int) -> dict[str, int]:
-    """The columns that name an object's group, the agent who must have it, or its copies."""
-    return {
-        word.replace(" ", "_"): column
-        for column, head in enumerate(table.header)
-        if (word := plain(str(head))) in _TIES and column not in labels
-        if not isinstance(head, Settled)
-        if word != "required" or table.has_text(column)
-    }
-
-
-def read_ties(table: Table, ties: dict[str, int], objects: list[str]) -> Fields:
-    fields: Fields = {}
-    for kind, column in ties.items():
-        if kind in ("copies", "seats"):
-            table.options.note(f"{quoted(table.header[column])} was read as each object's copies.")
-            fields["copies"] = table.numbers(column, describer("copies", objects), 1.0).tolist()
-            continue
-        cells = zip(table.columns[column], objects, strict=True)
-        pairs = [(as_name(cell), name) for cell, name in cells if cell != ""]
-        groups: dict[str, list[str]] = {}
-        for label, name in pairs:
-            groups.setdefault(label, []).append(name)
-        fields[kind] = pairs if kind == "required" else list(groups.values())
-    return fields
 
 
 def _agent_names(table: Table, columns: list[int]) -> list[str]:

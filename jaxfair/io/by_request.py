@@ -16,9 +16,8 @@ from jaxfair.io.by_object import (
     roles_by_number,
 )
 from jaxfair.io.table import Table
-from jaxfair.io.tidying import (
-    drop_extras,
-)
+from jaxfair.io.tidying import drop_extras
+from jaxfair.io.ties import read_ties, tie_columns
 from jaxfair.text import quoted
 
 
@@ -34,7 +33,9 @@ def read_requests(table: Table) -> Fields:
     who, what = doubts.sole_names(table, who), doubts.sole_names(table, what)
     chance = table.find("probability", "failure")
     extras = {kind: table.find(kind) for kind in (*PER_AGENT, *PAIRS)}
-    for spare in set(range(len(table.header))) - {who, what, weight, chance, *extras.values()}:
+    ties = tie_columns(table, who, what, has_requests=True)
+    used = (who, what, weight, chance, *extras.values(), *ties.values())
+    for spare in set(range(len(table.header))) - set(used):
         table.options.note(f"The column {quoted(table.header[spare])} was not used.")
     askers, asked = (
         table.names(who, "agent", unique=False),
@@ -60,7 +61,7 @@ def read_requests(table: Table) -> Fields:
         "objects": list(objects),
         "probs": None,
         "roles": roles_by_number(
-            table, (who, what, weight, chance, *extras.values()), {what: "object"}
+            table, used, {column: kind for kind, column in ties.items()} | {what: "object"}
         ),
     }
     if chance is not None:
@@ -73,6 +74,7 @@ def read_requests(table: Table) -> Fields:
     for kind in PAIRS:
         if (column := extras[kind]) is not None:
             fields[kind] = listed_conflicts(table, column, asked)
+    fields |= read_ties(table, ties, asked, askers)
     return fields | {"forbidden": [(askers[row], asked[row]) for row in banned]}
 
 

@@ -7,12 +7,11 @@ from jaxfair.io.documents import VERSION, check_format
 from jaxfair.io.options import Cells, Options
 from jaxfair.io.sources import read_source
 from jaxfair.io.table import Table, as_name
-from jaxfair.io.vocabulary import plain, role_of
+from jaxfair.io.vocabulary import answer_of, plain, role_of
 from jaxfair.text import listing, quoted
 
 TOTALS_FORMAT = "jaxfair-totals"
-_FATES = dict.fromkeys(("yes", "true", "good", "clear", "oui"), "1")
-_FATES |= dict.fromkeys(("no", "false", "bad", "cloudy", "non"), "0")
+_FATES = {"good": True, "clear": True, "bad": False, "cloudy": False}
 _OUTCOME_HEADS = ("good", "quality", "outcome", "result", "clear", "success")
 
 
@@ -22,10 +21,9 @@ def read_outcome(source: Any, objects: tuple[str, ...], options: Options) -> Any
     if not isinstance(content, Cells):
         return content
     table = Table.of(content, options, lambda row: "object" in map(role_of, row))
-    table.columns = [[_FATES.get(str(cell).lower(), cell) for cell in c] for c in table.columns]
     heads = [as_name(cell) for cell in table.header]
     if len(table.row_numbers) == 1 and (found := [c for c, h in enumerate(heads) if h in objects]):
-        table.settle_decimal([], found)
+        _read_fates(table, found)
         return {
             heads[c]: table.number(0, c, f"the quality of {quoted(heads[c])}", None) for c in found
         }
@@ -36,11 +34,22 @@ def read_outcome(source: Any, objects: tuple[str, ...], options: Options) -> Any
             f"The header is {listing(heads, 4)}. An outcome needs a column 'object' and one "
             "headed 'good' or 'quality', or else one row under the objects' names."
         )
-    raw = Table.of(content, options, lambda row: "object" in map(role_of, row))
-    names = raw.names(labels, "object")  # An object may be named "Good".
-    table.settle_decimal([], values)
+    names = table.names(labels, "object")
+    _read_fates(table, values)
     qualities = table.fractions(values[0], lambda row: f"the quality of {quoted(names[row])}")
     return dict(zip(names, qualities.tolist(), strict=True))
+
+
+def _read_fates(table: Table, columns: list[int]) -> None:
+    """Turns words into qualities."""
+    for column in columns:
+        cells = table.columns[column]
+        fates = [_FATES.get(str(cell).casefold(), answer_of(cell)) for cell in cells]
+        table.columns[column] = [
+            cell if fate is None else str(int(fate))
+            for cell, fate in zip(cells, fates, strict=True)
+        ]
+    table.settle_decimal([], columns)
 
 
 def read_totals(source: Any, options: Options) -> Any:

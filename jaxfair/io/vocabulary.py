@@ -42,6 +42,8 @@ _FILLERS = re.compile(
     r"|de|d|du|en|percent\w*|pct|pourcentage|fraction|\d+|sky|skies|weather|ciel|temps|turn\w+"
     r"|estimated|est|forecast|expected|object|item|photo\w*|image"
 )
+_ANSWERS = dict.fromkeys(("yes", "y", "true", "oui", "1"), True)
+_ANSWERS |= dict.fromkeys(("no", "n", "false", "non", "0"), False)
 _FORBIDDEN = {"forbidden", "interdit"}
 
 
@@ -119,3 +121,8 @@ def says_percent(header: Any) -> bool:
 
 def says_forbidden(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _FORBIDDEN
+
+
+def answer_of(cell: Any) -> bool | None:
+    """Yes or no, if the cell says either."""
+    return _ANSWERS.get(str(cell).casefold())

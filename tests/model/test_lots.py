@@ -89,6 +89,42 @@ def test_seats_and_attempts_in_a_table():
     )
 
 
+REQUESTS = """student,course,bid,seats,any of,required
+Ana,x,1,2,,yes
+Ana,y,3,,t,
+Bo,x,2,2,,no
+Bo,z,6,1,t,
+Bo,y,4,,,Y
+"""
+
+
+def test_seats_groups_and_required_pairs_among_requests():
+    instance = jf.load(io.StringIO(REQUESTS), probability=0.5)
+    assert (instance.copies, instance.any_of) == ((2, 1, 1), ((1, 2),))
+    assert instance.required == ((0, 0), (1, 1))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("Bo,x,2,2", "Bo,x,2,3", "Row 4, column 4: an earlier row gives 'x' another number"),
+        ("4,,,Y", "4,,u,Y", "Row 6, column 5: an earlier row gives 'y' another group"),
+        ("yes", "maybe", "Row 2, column 6: 'maybe' does not say"),
+        ("any of", "copies", "Both 'seats' and 'copies'"),
+    ],
+)
+def test_requests_that_disagree_are_refused(old, new, message):
+    with pytest.raises(jf.InputError, match=message):
+        jf.load(io.StringIO(REQUESTS.replace(old, new)), probability=0.5)
+
+
+def test_a_stored_file_with_every_tie_opens_whole():
+    instance = jf.load(Path(__file__).parents[1] / "io/formats/instance-2-ties.json")
+    assert (instance.endowments.tolist(), instance.required) == ([2.5, 0], ((1, 0),))
+    assert (instance.any_of, instance.all_of) == (((1, 2),), ((3, 4),))
+    assert instance.copies == (2, 1, 1, 1, 1)
+
+
 def test_fairness_sees_wholes_and_attempts():
     weights = [[4, 4, 3, 3], [4, 4, 3, 3]]
     instance = jf.Instance(weights, [1, 0.5, 0.5, 0.5], any_of=[[0, 1]], all_of=[[2, 3]])
