@@ -36,6 +36,7 @@ def ariel():
     instance = jf.load(source, probability=0.9)
     with tempfile.TemporaryDirectory() as folder:
         command = [Path(sys.executable).with_name("jaxfair"), "solve", source, "--json"]
+        command += ["--time-limit", "6"]  # So that starting Python fits in the peer's 10 s too.
         cold = os.environ | {"XDG_CACHE_HOME": folder}
         seconds, printed = once(
             lambda: subprocess.check_output([*command, "--probability", "0.9"], env=cold)

@@ -118,10 +118,17 @@ def strategy(context: Context, method: Method) -> Steps:
         yield from _with_pricing(context, steps) if context.gap else steps
     elif isinstance(method, Local):
         yield from _improve(context, 1.0, method)
-    elif is_linear(context.problem):
+    elif _suits_a_program(context):
         yield from _linear(context, method == "auto")
     else:
         yield from _improve_and_prove(context, insist=method == "exact")
+
+
+def _suits_a_program(context: Context) -> bool:
+    """It adds attempts up, so there it gives only a bound, and a proof in reach comes first."""
+    if not is_linear(context.problem):
+        return False
+    return not context.problem.attempts or _proof_seconds(context) > _available_seconds(context)
 
 
 def _linear(context: Context, search_too: bool) -> Steps:

@@ -30,6 +30,14 @@ def test_proofs_find_the_best_allowed_plan(seed):
         assert solution.value == pytest.approx(oracle.optimum(instance, measure=measure))
 
 
+@pytest.mark.parametrize(("welfare", "objective"), [("sum", "ex_post"), ("min", "ex_ante")])
+def test_auto_proves_attempts_where_nothing_has_a_timing_effect(welfare, objective):
+    instance = jf.Instance([[9, 8, 7], [2, 1, 3]], [0.5, 0.75, 0.5], any_of=[[0, 1, 2]])
+    solution = jf.solve(instance, welfare=welfare, objective=objective, max_steps=30)
+    assert solution.optimal
+    assert solution.value == pytest.approx(oracle.optimum(instance, welfare, oracle.uca))
+
+
 def test_alike_objects_in_different_groups_are_not_interchangeable():
     instance = jf.Instance(np.ones((2, 4)), np.full(4, 0.5), any_of=[[0, 1], [2, 3]])
     solution = jf.solve(instance, start=[0, 0, 1, 1], time_limit=120)
