@@ -266,10 +266,11 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     if chosen in known:
         return known[chosen]
     numbers = checked_instance(numbers)
-    problem = as_stated(numbers, chosen)
+    problem = dataclasses.replace(
+        as_stated(numbers, chosen), constraints=constraints_on_places(numbers)
+    )
     if lots := lots_of(numbers):
-        worth, constraints = numbers.weights[:, lots.sources], constraints_on_places(numbers)
-        placed = dataclasses.replace(problem, worth=worth, constraints=constraints)
+        placed = dataclasses.replace(problem, worth=numbers.weights[:, lots.sources])
         problem = lots.problem(placed, numbers.endowments)
     if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}

@@ -38,6 +38,14 @@ def test_auto_proves_attempts_where_nothing_has_a_timing_effect(welfare, objecti
     assert solution.value == pytest.approx(oracle.optimum(instance, welfare, oracle.uca))
 
 
+@pytest.mark.parametrize("copies", [[0, 1, 1], [0, 1, 2]])
+def test_an_object_without_copies_goes_to_no_one(copies):
+    instance = jf.Instance([[9, 1, 2], [9, 2, 1]], [1, 1, 1], copies=copies)
+    solution = jf.solve(instance, time_limit=120)
+    assert solution.optimal and solution.value == pytest.approx(2)
+    assert solution.allocation[0] == -1
+
+
 def test_alike_objects_in_different_groups_are_not_interchangeable():
     instance = jf.Instance(np.ones((2, 4)), np.full(4, 0.5), any_of=[[0, 1], [2, 3]])
     solution = jf.solve(instance, start=[0, 0, 1, 1], time_limit=120)
