@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -6,6 +7,7 @@ import hypothesis
 # The command line caches compiled code. Tests, and the processes they start, share a private cache.
 os.environ.setdefault("XDG_CACHE_HOME", tempfile.mkdtemp(prefix="jaxfair-tests-"))
 os.environ["MPLBACKEND"] = "agg"
+gc.set_threshold(200_000, 20, 100)  # Tracing makes many small objects.
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -17,7 +17,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=3e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 8))])
 def test_plain_and_traced(seed):
     instance = tied(seed)
     rows = plans(instance)
