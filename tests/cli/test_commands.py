@@ -130,6 +130,7 @@ def test_names_cannot_steer_the_terminal(cli):
     assert not {"\x1b", "\x07"} & set(output)
 
 
+@pytest.mark.slow
 def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here has set it.

@@ -24,6 +24,7 @@ def test_the_bracket_holds(welfare, instance, cells):
         assert (truth <= upper).all()
 
 
+@pytest.mark.slow
 def test_it_narrows_with_the_cells_at_a_size_where_nothing_is_exact():
     instance = make(4, 400, real=True)
     rows = even(instance, 3)
@@ -36,6 +37,7 @@ def test_it_narrows_with_the_cells_at_a_size_where_nothing_is_exact():
 
 
 @pytest.mark.parametrize("end", [0, 1])
+@pytest.mark.slow
 def test_its_slopes_approach_the_true_ones(end):
     instance = make(3, 10, real=True)
     row = even(instance, 1)[0]

@@ -102,6 +102,7 @@ def test_the_grid_is_the_coarsest_and_never_an_approximation():
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (2, 3), (1, 0, 2)])
+@pytest.mark.slow
 def test_any_batch_shape(shape):
     rows = np.broadcast_to([1, 0, 0, 1], (*shape, 4))
     results = [

@@ -59,6 +59,7 @@ def test_slopes_reach_the_chances_through_copies_and_attempts():
     np.testing.assert_allclose(sampled.probs, expected, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_slope_in_an_endowment_is_the_chance_of_being_poorest():
     def value(endowments):
         return jf.ucp(jf.Instance([[4, 0], [0, 4]], [0.5, 0.5], endowments=endowments), [0, 1])

@@ -14,6 +14,7 @@ from tests import oracle
 from tests.examples import assert_fit_for_cuda, batch, context, cuda_text, even, make, python
 
 
+@pytest.mark.slow
 def test_one_device_and_four_agree():
     code = """
 import jax, numpy as np, jaxfair as jf

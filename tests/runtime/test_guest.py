@@ -78,6 +78,7 @@ assert "xla_cpu_experimental_ynn_fusion_type" in compiling.compiler_options()
     run(code, 1)
 
 
+@pytest.mark.slow
 def test_a_batch_on_an_accelerator_is_moved_to_the_named_cpus():
     code = """
 from jaxfair.eval import allocations

@@ -59,6 +59,7 @@ def test_both_stop_when_one_has_a_proof(launch, tmp_path):
     assert [path.name for path in tmp_path.glob("out*")] == ["out0.json"]
 
 
+@pytest.mark.slow
 def test_different_input_is_refused_by_both(launch, tmp_path):
     for seed in range(2):
         jf.save(make(3, 8, seed), tmp_path / f"in{seed}.json")

@@ -10,6 +10,7 @@ from tests.examples import LIMITED, context, even, instances, make
 
 
 @settings(max_examples=10)
+@pytest.mark.slow
 @given(instances(3, 6, features=True), st.sampled_from(["greedy", "local"]))
 def test_heuristics_keep_constraints_and_tell_the_truth(instance, method):
     solution, best = jf.solve(instance, method, max_steps=2), oracle.optimum(instance)

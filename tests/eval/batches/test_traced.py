@@ -24,6 +24,7 @@ EVALUATORS = {
 
 
 @pytest.mark.parametrize("name", EVALUATORS)
+@pytest.mark.slow
 def test_same_values_as_a_plain_call(name):
     evaluate, instance = EVALUATORS[name], make(3, 14)
     rows = np.vstack([batch(instance, 5), [0] * 12 + [1, 2]])
@@ -35,6 +36,7 @@ def test_same_values_as_a_plain_call(name):
         np.testing.assert_allclose(traced, evaluate(instance, rows), rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_prepared_evaluator_in_a_scan_and_as_an_argument():
     instance = make(4, 82)
     rows, evaluate = even(instance, 6).reshape(3, 2, 82), jf.prepare(instance)
@@ -65,6 +67,7 @@ def test_grad_reaches_the_probabilities(m, real):
     np.testing.assert_allclose([direct, prepared], [slopes] * 2, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_grad_of_monte_carlo_is_unbiased():
     def estimate(probs):
         return jf.monte_carlo(
@@ -82,6 +85,7 @@ def test_a_traced_unknown_agent_gives_nan():
     assert np.isnan(values).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_traced_weights_of_every_kind_find_their_kernel():
     whole, rng = make(3, 30), np.random.default_rng(0)
     rows = np.vstack([even(whole, 3), np.r_[1, 2, [0] * 28]])
@@ -96,6 +100,7 @@ def test_traced_weights_of_every_kind_find_their_kernel():
     np.testing.assert_allclose(evaluate(stacked, rows)[3], jf.ucp(real, rows), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nested_vmaps():
     group = [make(3, 6, seed) for seed in range(2)]
     stacked, rows = (
@@ -121,6 +126,7 @@ def test_the_slope_in_tied_weights_lies_between_the_one_sided_slopes(welfare, m)
     assert 5 * slopes.sum() == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_grad_in_the_weights_of_a_large_instance():
     instance = make(10, 100, entitlements=[1, 2] * 5)
     row = even(instance, 1)[0]
@@ -174,6 +180,7 @@ def test_the_mixed_second_derivative():
     np.testing.assert_allclose(mixed("auto"), mixed("states"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_grad_of_monte_carlo_at_chances_of_0_and_1():
     row, probs = np.array([1, 0, 0, 1]), np.array([0, 1, 0.5, 1])
     slopes = jax.grad(lambda p: jf.monte_carlo(jf.Instance(PAPER.weights, p), row, key=0).mean)(
@@ -187,6 +194,7 @@ def test_grad_of_monte_carlo_at_chances_of_0_and_1():
 
 
 @pytest.mark.parametrize(("n", "m"), [(5, 12), (5, 20), (10, 100), (50, 1000)])
+@pytest.mark.slow
 def test_no_host_on_an_accelerator(n, m):
     instance = make(n, m)
     rows, stacked = even(instance, 16), jax.tree.map(lambda leaf: np.stack([leaf] * 2), instance)

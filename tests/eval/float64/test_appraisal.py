@@ -90,6 +90,7 @@ def test_an_appraisal_says_when_it_is_not_exact():
     assert lower <= bracket.upper <= 1.001 * bracket.lower
 
 
+@pytest.mark.slow
 def test_a_sample_of_zeros_has_an_interval_that_holds_the_value():
     weights, welfare = make(2, 100, real=True).weights + 1, jf.PowerMean(-1)
     instance, row = jf.Instance(weights, np.full(100, 1e-6)), np.arange(100) % 2

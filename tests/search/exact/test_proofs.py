@@ -64,6 +64,7 @@ def test_against_brute_force(instance):
 @given(
     instances(3, 6, features=True), st.sampled_from(["min"] * 5 + WELFARES_OF_THREE), st.booleans()
 )
+@pytest.mark.slow
 def test_auto_proves_every_combination(instance, welfare, ex_ante):
     objective, measure = ("ex_ante", oracle.uca) if ex_ante else ("ex_post", oracle.ucp)
     solution = jf.solve(instance, objective=objective, welfare=welfare, time_limit=120)

@@ -82,6 +82,7 @@ def test_runs_keep_the_constraints_and_leave_out_nothing_that_fits(instance):
         assert not oracle.is_feasible(instance, more).any()
 
 
+@pytest.mark.slow
 def test_the_same_runs_however_it_is_called():
     group = [make(3, 8, seed, **LIMITED) for seed in range(3)]
     stacked, keys = (
