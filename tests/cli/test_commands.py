@@ -134,6 +134,7 @@ def test_names_cannot_steer_the_terminal(cli):
 def test_a_pipe_gets_no_bar_and_compiled_code_is_cached(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here has set it.
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command, table = [*COMMAND, "solve", "-", "--json"], CLEAN.read_bytes()
     entry = None
     for stage in ("compiling", "from a cache with an entry cut short"):
