@@ -59,7 +59,7 @@ def test_each_study_writes_its_files_and_right_values(name, tmp_path, monkeypatc
         assert all(0 <= share <= 1 for share in values(rows, "leaves_share"))
         assert values(rows, "solved") == [1] * 14
     else:
-        assert sorted(set(values(rows, "reference_ucp"))) == pytest.approx(sorted(best), 1e-5)
+        assert sorted(set(values(rows, "reference_ucp"))) == pytest.approx(sorted(best))
     if name == "approximations":
         assert values(rows, "error", "direct: mixed, variance")[1::2] == pytest.approx(
             [0, 0], abs=1e-5
