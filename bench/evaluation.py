@@ -21,7 +21,7 @@ from bench.common import (
 )
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.planner import Planner, states_step
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.runtime.devices import placement
 from tests import oracle
 

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.rows import EACH, TOGETHER
 from jaxfair.search.packer import complete
 

@@ -13,7 +13,7 @@ import numpy as np
 import jaxfair as jf
 from bench import peers
 from bench.common import even, header, once, race, ratio, row, shared, value_of
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.studies.statistics import mean_interval
 
 _SEASONS, _DAYS, _PARTNERS, _PHOTOGRAPHS = 20, 60, 3, 6
@@ -23,7 +23,7 @@ def _with_a_column_for_each_seat(instance):
     """Ex ante, shared fates do not matter, so a solver may take the seats for separate objects."""
     seats = problem_of(instance)
     return jf.Instance(
-        seats.worth,
+        seats.raw_weights,
         seats.risk.probs,
         capacities=seats.constraints.capacities,
         forbidden=seats.constraints.forbidden,

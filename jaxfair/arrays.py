@@ -1,6 +1,14 @@
-"""Array types. Axes: `n` agents, `l` objects, `s` states, `t` grid cells, `b` allocations."""
+"""Array types, and helpers for code that runs on both NumPy and JAX arrays.
+
+Shapes are jaxtyping annotations, which the tests check. Their axes are named in full:
+
+- `agents` and `objects`. Below the lowering, an object is a column of a `Problem`.
+- `batch`: allocations. `lanes`: those of them that are side by side in one vector.
+- `states`: joint outcomes of the objects. `cells`: steps of a grid of utilities.
+"""
 
 import dataclasses
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
@@ -8,16 +16,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Integer
 
-Allocation = Int[np.ndarray, " l"]
-Allocations = Int[np.ndarray, "b l"]
+NumpyOrJax = np.ndarray | Array  # NumPy on its way to a device, and JAX once it is there.
+AnyArray = Any
+
+# On the host.
+Allocation = Integer[np.ndarray, " objects"]
+Allocations = Integer[np.ndarray, "batch objects"]
 Vector = Float[np.ndarray, " _"]
-Matrix = Float[np.ndarray, "n l"]
-AnyArray = Any  # NumPy on its way to a device, and JAX once it is there.
-Row = Int[AnyArray, " l"]
-Scalar = Float[AnyArray, ""]
-Index = Int[AnyArray, ""]
+Matrix = Float[np.ndarray, "agents objects"]
+
+# Inside a kernel.
+Owners = Integer[Array, " objects"]  # One allocation.
+Scalar = Float[Array, ""]
+Index = Integer[Array, ""]
+
 Class = TypeVar("Class", bound=type)
 
 with jax.core.eval_context():
@@ -31,8 +45,25 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: Class) -> Class:
-    """A frozen dataclass that `jit` accepts as an argument."""
-    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """A frozen dataclass that `jit` accepts as an argument.
+
+    JAX rebuilds a pytree around leaves of any kind, such as stacked arrays or shapes. So it does
+    not go through `__init__`, whose annotations would not hold for those.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(tree: object) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(tree)
+        return [values[name] for name in leaves], tuple([values[name] for name in fixed])
+
+    def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> object:
+        tree: object = object.__new__(cls)
+        vars(tree).update(zip(leaves + fixed, (*children, *settings), strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.runtime.devices import placement
 from jaxfair.search.context import Budget, Context
 from jaxfair.search.strategies import begin

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from jaxfair.arrays import Allocation, AnyArray, default_float, is_traced
 from jaxfair.checks import Names, as_array, is_sequence
 from jaxfair.errors import InputError
-from jaxfair.model.instance import lots_of
+from jaxfair.model.lowering import lowering_of
 from jaxfair.text import quoted
 
 _FEW_ENTRIES = 64  # Python checks these sooner than NumPy starts.
@@ -32,7 +32,7 @@ class Batch:
         self.instance = instance
         self.source = allocations
         array = _as_array(instance, allocations)
-        places = len(lots_of(instance).sources)
+        places = len(lowering_of(instance).sources)
         if array.ndim == 0 or array.shape[-1] != places:
             raise InputError(
                 f"The allocations have shape {tuple(array.shape)}. Their last axis must give an "
@@ -44,9 +44,9 @@ class Batch:
         if array.dtype.kind not in "iu":
             self.rows = self._whole_numbers()
 
-    def in_lots(self) -> "Batch":
+    def lowered(self) -> "Batch":
         """With a column for each lot, as a `Problem` has."""
-        if (lots := lots_of(self.instance)).moves_columns:
+        if (lots := lowering_of(self.instance)).moves_columns:
             self.check(self.rows)
             self.rows = lots.of_objects(self.rows)
         return self
@@ -92,7 +92,7 @@ class Batch:
     def _refuse(self) -> None:
         rows, last = np.asarray(self.rows), len(self.instance.agents) - 1
         row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
-        name = self.instance.objects[lots_of(self.instance).sources[item]]
+        name = self.instance.objects[lowering_of(self.instance).sources[item]]
         place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
         raise InputError(
             f"{f'Allocation {place}' if place else 'The allocation'} gives object "
@@ -110,8 +110,8 @@ def one_allocation(instance: Named, allocation: object) -> Allocation:
     return np.array(batch.rows[0], dtype=int)
 
 
-def one_in_lots(instance: Named, allocation: object) -> Allocation:
-    return lots_of(instance).of_objects(one_allocation(instance, allocation))
+def one_lowered(instance: Named, allocation: object) -> Allocation:
+    return lowering_of(instance).of_objects(one_allocation(instance, allocation))
 
 
 def _as_array(instance: Named, allocations: object) -> AnyArray:
@@ -131,7 +131,7 @@ def _as_array(instance: Named, allocations: object) -> AnyArray:
 
 def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
-    places = lots_of(instance).places
+    places = lowering_of(instance).places
     allocation = np.full(places[-1].stop, -1)
     for name, bundle in bundles.items():
         agent = agents.index(name, "The allocation")

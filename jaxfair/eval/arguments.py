@@ -16,7 +16,8 @@ from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import Step
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import placement
@@ -32,7 +33,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, instance: Instance, allocations: object, welfare: object, devices: Any) -> "Call":
-        return cls(problem_of(instance, welfare), Batch(instance, allocations).in_lots(), devices)
+        return cls(problem_of(instance, welfare), Batch(instance, allocations).lowered(), devices)
 
     @property
     def is_traced(self) -> bool:

@@ -28,7 +28,7 @@ from jaxfair.eval.float64.exact import (
 )
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.coarse import Coarse
-from jaxfair.eval.kernels.conditioned import MOST_SHARED_FATES, conditioned
+from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
 from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, Step
 from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
@@ -75,17 +75,17 @@ def ucp_bounds(
 
 def _on_cells(call: Call, cells: int) -> AnyArray:
     problem = call.problem
-    shared = len(problem.risk.shared)
-    if problem.apart().has_curves and shared <= MOST_SHARED_FATES:
+    shared = len(problem.risk.shared_events)
+    if problem.as_independent().has_curves and shared <= MOST_SHARED_EVENTS:
         if call.is_traced:
             return traced(_coarse, call.batch, problem.without_constraints(), cells=cells)
-        cost = 2**shared * (200 + 0.6 * cells * sum(problem.worth.shape))
+        cost = 2**shared * (200 + 0.6 * cells * sum(problem.raw_weights.shape))
         step = Step(("coarse", cells), cost, functools.partial(_coarse_kernel, problem, cells))
         return call.on_host(lambda scorer, rows: scorer.run(step, rows), cells, double=True)
-    is_listed = problem.risk.rows or not problem.has_timing_effect
+    is_listed = problem.risk.scenarios or not problem.has_timing_effect
     if not is_listed and len(problem.risk.random) > MOST_STATE_OBJECTS:
         raise UnsupportedError(
-            f"With a PowerMean, or copies of more than {MOST_SHARED_FATES} objects, there is no "
+            f"With a PowerMean, or copies of more than {MOST_SHARED_EVENTS} objects, there is no "
             f"such bracket past {MOST_STATE_OBJECTS} objects. Use monte_carlo."
         )
     if call.is_traced:  # Where there are no curves, the exact value needs no grid and no host.
@@ -106,8 +106,8 @@ def _coarse(problem: Problem, rows: Tile, cells: int) -> Array:
 
 def _widened(problem: Problem, ends: Array) -> Array:
     """No step subtracts what it needs, so each adds only a few roundings to the relative error."""
-    rows = problem.risk.rows
-    steps = 4 * sum(problem.worth.shape) + 512 + (len(rows.chances) // 256 if rows else 0)
+    rows = problem.risk.scenarios
+    steps = 4 * sum(problem.raw_weights.shape) + 512 + (len(rows.chances) // 256 if rows else 0)
     error = steps * float(jnp.finfo(ends.dtype).eps)
     return jnp.stack([ends[..., 0] * max(1 - error, 0), ends[..., 1] * (1 + error)], axis=-1)
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxfair.arrays import Allocation, Vector, is_traced
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.eval.allocations import one_in_lots
+from jaxfair.eval.allocations import one_lowered
 from jaxfair.eval.float64.bundles import bundles, held, utilities
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
@@ -20,7 +20,8 @@ from jaxfair.eval.float64.distribution import (
 )
 from jaxfair.eval.float64.shared import Mixture, mixture
 from jaxfair.eval.realised import utilities_in
-from jaxfair.model.instance import Instance, as_stated, problem_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import as_stated, problem_of
 from jaxfair.model.problem import Problem
 
 _MOST_TABLED_OBJECTS = 20
@@ -45,7 +46,7 @@ class StateTable(NamedTuple):
 def distributions(instance: Instance, allocation: Any) -> Distributions:
     """The exact distributions of one allocation, in float64."""
     try:
-        parts, worst_off = outcomes(problem_of(instance), one_in_lots(instance, allocation))
+        parts, worst_off = outcomes(problem_of(instance), one_lowered(instance, allocation))
     except TooLargeError as error:
         remedy = "Use monte_carlo." if instance.copies else "Round the weights to fewer digits."
         raise TooLargeError(f"{error} {remedy}") from None
@@ -56,12 +57,12 @@ def outcomes(
     problem: Problem, allocation: Allocation, most: int = MOST_OUTCOMES
 ) -> tuple[list[Distribution], Distribution]:
     """Each agent's, and the worst-off's."""
-    if rows := problem.risk.rows:
-        sums = utilities(problem, problem.worth, allocation, rows.quality)
+    if rows := problem.risk.scenarios:
+        sums = utilities(problem, problem.raw_weights, allocation, rows.quality)
         parts = [tabulate(row, rows.chances) for row in sums]
         worst_off = tabulate((sums / problem.shares[:, None]).min(axis=0), rows.chances)
     else:
-        owned = bundles(problem, problem.worth, allocation)
+        owned = bundles(problem, problem.raw_weights, allocation)
         parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
         if problem.risk.is_independent:
             scaled = zip(parts, problem.shares, strict=True)
@@ -91,11 +92,11 @@ def _least(states: Mixture, most: int) -> Distribution:
 
 def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector, float, bool]:
     """Each agent's chance of nothing, the chance that someone has it, and if that is sampled."""
-    wanted = held(problem.worth, allocation) > 0
+    wanted = held(problem.raw_weights, allocation) > 0
     try:
         return *problem.risk.chances_that_all_fail(wanted), False
     except TooLargeError:
-        each, at_most = problem.apart().risk.chances_that_all_fail(wanted)
+        each, at_most = problem.as_independent().risk.chances_that_all_fail(wanted)
         drawn = problem.sampled().risk.chances_that_all_fail(wanted)[1]
         return each, float(np.clip(drawn, each.max(), at_most)), True
 

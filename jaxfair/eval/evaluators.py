@@ -15,8 +15,8 @@ from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import METHODS, Planner, expected_step
-from jaxfair.model.instance import Instance, lots_of, problem_of
-from jaxfair.model.lots import Lots
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import Lowering, lowering_of, problem_of
 from jaxfair.model.numbers import checked_probs
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import Chances
@@ -71,20 +71,20 @@ class Evaluator:
     planner: Planner
     agents: tuple[str, ...] = static()
     objects: tuple[str, ...] = static()
-    lots: Lots = static()
+    lots: Lowering = static()
 
     def __call__(self, allocations: Any, probs: Any = None) -> Float[Array, "*batch"]:
         """The values, under `probs` in place of the instance's own if given."""
         planner = self.planner
         if probs is not None:
-            if planner.problem.risk.rows:
+            if planner.problem.risk.scenarios:
                 raise UnsupportedError(
                     "An instance with scenarios has no probs to replace. Build it inside your "
                     "function."
                 )
             risk = self.lots.risk(Chances(checked_probs(probs, Names("object", self.objects))))
             planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
-        return traced(exact_values, Batch(self, allocations).in_lots(), planner)
+        return traced(exact_values, Batch(self, allocations).lowered(), planner)
 
 
 def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -> Evaluator:
@@ -97,7 +97,9 @@ def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -
     """
     problem, method = problem_of(instance, welfare), one_of("method", method, METHODS)
     # The chances may be replaced, so the plan must not lean on any that is 0 or 1.
-    neutral = problem if problem.risk.rows else problem.with_probs(np.full(problem.n_objects, 0.5))
+    neutral = (
+        problem if problem.risk.scenarios else problem.with_probs(np.full(problem.n_objects, 0.5))
+    )
     planner = plan_for_trace(neutral, method)
     planner = dataclasses.replace(planner, problem=planner.problem.with_risk(problem.risk))
-    return Evaluator(planner, instance.agents, instance.objects, lots_of(instance))
+    return Evaluator(planner, instance.agents, instance.objects, lowering_of(instance))

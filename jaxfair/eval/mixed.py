@@ -17,7 +17,8 @@ from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import MOST_STATE_OBJECTS, states_step
-from jaxfair.model.instance import Instance, lots_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import lowering_of
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import standard_rules
 
@@ -47,7 +48,7 @@ def ucm(
     problem = call.problem
     if (ex_post is None) == (size is None):
         raise InputError("Give either ex_post, the objects left random, or size, their number.")
-    columns = lots_of(instance).columns
+    columns = lowering_of(instance).columns
     if ex_post is None:
         size = whole_number("size", size, 0, instance.n_objects)
         random = mixed_set(problem, size, rule, np.unique(columns))
@@ -94,16 +95,16 @@ def _named_objects(instance: Instance, ex_post: Any) -> Objects:
 
 def _suits_states(problem: Problem, random: Objects) -> bool:
     """Otherwise the objects that are not random get their mean as a weight, which needs a sum."""
-    if problem.attempts:
+    if problem.any_of:
         return not _keeps_groups_random(problem, random)
     most = _MOST_MIXED_STATE_OBJECTS if problem.risk.is_independent else MOST_STATE_OBJECTS
-    return problem.risk.rows is None and len(random) <= most
+    return problem.risk.scenarios is None and len(random) <= most
 
 
 def _keeps_groups_random(problem: Problem, random: Objects) -> bool:
-    if problem.risk.rows or is_traced(random) or len(random) <= _MOST_MIXED_STATE_OBJECTS:
+    if problem.risk.scenarios or is_traced(random) or len(random) <= _MOST_MIXED_STATE_OBJECTS:
         return False
-    return bool((problem.risk.bits(random)[problem.attempts.sizes > 1] >= 0).all())
+    return bool((problem.risk.bits(random)[problem.any_of.sizes > 1] >= 0).all())
 
 
 def _by_states(problem: Problem, random: Objects, rows: Tile) -> Array:

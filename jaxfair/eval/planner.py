@@ -14,7 +14,7 @@ from jaxfair.arrays import AnyArray, is_traced, power_of_two_above, pytree, stat
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.kernels import lookup
 from jaxfair.eval.kernels.base import Kernel
-from jaxfair.eval.kernels.conditioned import MOST_SHARED_FATES, conditioned
+from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.lineup import Ranking
@@ -69,29 +69,29 @@ def has_long_sums(problem: Problem) -> bool:
 
 
 def expected_step(problem: Problem) -> Step:
-    if problem.attempts:
+    if problem.any_of:
         return states_step(problem.unaveraged, np.zeros(0, int))
 
     def build() -> Expected:
         return Expected(problem.expected, problem.welfare)
 
-    return Step("expected", 10 + 0.1 * problem.worth.size, build, has_long_sums(problem))
+    return Step("expected", 10 + 0.1 * problem.raw_weights.size, build, has_long_sums(problem))
 
 
 def states_step(problem: Problem, random: Int[AnyArray, " k"] | None = None) -> Step:
     """All states of the objects in `random`: by default, of every object."""
-    random, rows = problem.risk.random if random is None else random, problem.risk.rows
+    random, rows = problem.risk.random if random is None else random, problem.risk.scenarios
     if len(random) > MOST_STATE_OBJECTS and not rows:
         raise TooLargeError(
             f"{len(random)} objects have 2^{len(random)} states, and going through them stops at "
             f"{MOST_STATE_OBJECTS} objects. Use ucp with method='auto', ucp_bounds or monte_carlo."
         )
     per_state = problem.welfare.nanoseconds(problem.n_agents)
-    per_state += 0.2 * problem.n_objects * bool(problem.attempts)
+    per_state += 0.2 * problem.n_objects * bool(problem.any_of)
     return Step(
         ("states", *(() if is_traced(random) else random.tolist())),
         150
-        + 0.1 * problem.worth.size
+        + 0.1 * problem.raw_weights.size
         + (len(rows.chances) if rows else 2 ** len(random)) * per_state,
         functools.partial(states_kernel, problem, random),
         has_long_sums(problem),
@@ -133,17 +133,17 @@ class Planner:
     @classmethod
     def of(cls, problem: Problem, method: str = "auto", double: bool = False) -> "Planner":
         problem, is_linear = problem.without_constraints(), not problem.has_timing_effect
-        if method == "states" and problem.risk.rows is None:
+        if method == "states" and problem.risk.scenarios is None:
             states_step(problem)  # Refuses too many objects.
         else:
             method = "auto"
-        is_seen, grid = not is_traced(problem.worth, problem.entitlements), None
+        is_seen, grid = not is_traced(problem.raw_weights, problem.entitlements), None
         typical, most = 40 * problem.n_objects / problem.n_agents, math.inf
         if is_seen and not double:
-            problem = dataclasses.replace(problem, worth=as_typed(problem.worth))
+            problem = dataclasses.replace(problem, raw_weights=as_typed(problem.raw_weights))
         if (
             is_seen
-            and problem.apart().has_curves
+            and problem.as_independent().has_curves
             and not is_linear
             and (grid := find_grid(problem.weights))
         ):
@@ -164,7 +164,7 @@ class Planner:
             return [states_step(problem)]
         if self.is_linear:
             return [expected_step(problem)]
-        if rows := problem.risk.rows:
+        if rows := problem.risk.scenarios:
             return [_scenario_step(problem, rows)]
         most = MOST_TRACED_STATE_OBJECTS if taped else MOST_STATE_OBJECTS
         candidates = [states_step(problem)] if len(problem.risk.random) <= most else []
@@ -172,22 +172,24 @@ class Planner:
             others = [*self._merges(hosted), *candidates]
             candidates = [*self._curves(native, taped, others), *others]
             candidates += [] if taped else self._comparisons()
-        elif len(problem.risk.shared) <= MOST_SHARED_FATES:
-            candidates += self._conditioned(self.apart().steps(native=native, hosted=hosted))
+        elif len(problem.risk.shared_events) <= MOST_SHARED_EVENTS:
+            candidates += self._conditioned(
+                self.as_independent().steps(native=native, hosted=hosted)
+            )
         steps: list[Step] = []
         for step in sorted(candidates, key=lambda step: step.nanoseconds):
             if not (steps and steps[-1].is_complete) and self._beats_the_host(step, hosted):
                 steps.append(step)
         return steps
 
-    def apart(self) -> "Planner":
-        return dataclasses.replace(self, problem=self.problem.apart())
+    def as_independent(self) -> "Planner":
+        return dataclasses.replace(self, problem=self.problem.as_independent())
 
     def _conditioned(self, steps: list[Step]) -> Iterator[Step]:
         risk = self.problem.risk
         for step in (step for step in steps if not step.is_dense):
             yield step._replace(
-                nanoseconds=step.nanoseconds * 2 ** len(risk.shared),
+                nanoseconds=step.nanoseconds * 2 ** len(risk.shared_events),
                 build=lambda step=step: conditioned(step.build(), risk),  # type: ignore[misc]
             )
 
@@ -196,7 +198,7 @@ class Planner:
         problem, grid = self.problem, self.grid
         largest = lookup.largest_listed_bundle(problem.n_agents, problem.n_objects, dtype.itemsize)
         suits = self.method == "auto" and problem.welfare.poorest_only
-        suits &= problem.risk.is_independent and not problem.attempts
+        suits &= problem.risk.is_independent and not problem.any_of
         if not (suits and largest and grid and self.typical_cells <= lookup.CELLS):
             return None
         probs = problem.probs.astype(dtype)
@@ -225,7 +227,7 @@ class Planner:
         # Up to where curves, or failing a grid merges, cost less.
         capacity = 160 if self.is_seen and not self.grid else 96
         even = max(self._even_outcomes, 4 * self.problem.n_agents)
-        is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS and not self.problem.attempts
+        is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS and not self.problem.any_of
         if self.problem.welfare.poorest_only and is_worth_it and even <= capacity:
             build = functools.partial(self._outcomes, Outcomes, capacity)
             yield Step("outcomes", 100 + 0.06 * even**2, build, is_complete=False, is_dense=False)
@@ -288,7 +290,7 @@ class Planner:
 
 
 def _traced_grid(problem: Problem) -> tuple[Grid, AnyArray]:
-    grid, holds = find_traced_grid(jnp.asarray(problem.worth))
+    grid, holds = find_traced_grid(jnp.asarray(problem.raw_weights))
     if problem.entitlements is None:
         return grid, holds
     shares, also = find_traced_grid(1 / jnp.asarray(problem.entitlements))

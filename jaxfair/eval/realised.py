@@ -8,9 +8,10 @@ import numpy as np
 from jaxfair.arrays import Matrix
 from jaxfair.checks import Names, as_table, checked_numbers, is_sequence
 from jaxfair.errors import InputError
-from jaxfair.eval.allocations import one_allocation, one_in_lots
+from jaxfair.eval.allocations import one_allocation, one_lowered
 from jaxfair.eval.float64.bundles import utilities
-from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
+from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.text import listing, quoted
 
 
@@ -24,7 +25,7 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
     owners, objects = one_allocation(instance, allocation), Names("object", instance.objects)
     if isinstance(outcome, Mapping):
         told = {objects.index(name, "The outcome") for name in outcome}
-        given = set(lots_of(instance).sources[owners >= 0].tolist())
+        given = set(lowering_of(instance).sources[owners >= 0].tolist())
         if untold := [instance.objects[item] for item in sorted(given - told)]:
             raise InputError(
                 f"The outcome says nothing of {listing(untold)}. Give 1 or 0 for each."
@@ -49,5 +50,5 @@ def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, flo
 
 def utilities_in(instance: Instance, allocation: Any, quality: Matrix) -> Matrix:
     """`[s, n]`, for rows of the objects' qualities."""
-    problem, quality = problem_of(instance), lots_of(instance).qualities(quality)
-    return utilities(problem, problem.worth, one_in_lots(instance, allocation), quality).T
+    problem, quality = problem_of(instance), lowering_of(instance).qualities(quality)
+    return utilities(problem, problem.raw_weights, one_lowered(instance, allocation), quality).T

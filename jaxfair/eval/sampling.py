@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Allocations, AnyArray, Index, Row, is_traced, namespace
+from jaxfair.arrays import Allocations, AnyArray, Index, Owners, is_traced, namespace
 from jaxfair.checks import whole_number
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.plain import Scorer
@@ -132,13 +132,13 @@ def _slope_correction(risk: Risk, drawn: Rows, rows: Tile) -> Float[Array, " b"]
 @standard_rules()
 def _corrected_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (risk, drawn, rows), zeros = lax.stop_gradient(primals), jnp.zeros(len(primals[2]))
-    if listed := risk.rows:
-        changes = tangents[0].rows.chances
+    if listed := risk.scenarios:
+        changes = tangents[0].scenarios.chances
         drawn = dataclasses.replace(drawn, quality=listed.quality.T[None])
     else:
         changes = tangents[0].probs[risk.random]
 
-    def slopes(allocation: Row) -> Array:
+    def slopes(allocation: Owners) -> Array:
         utilities = drawn.utilities(allocation)
         welfares = drawn.welfare.combine(utilities)
         if listed:
@@ -147,7 +147,7 @@ def _corrected_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         def one_fate(fate: Index) -> Array:
             # In place of the score, the fate is turned round in every draw.
             good, chance = drawn.quality[:, fate], jnp.asarray(risk.probs)[fate]
-            has_it = fate == risk.fates
+            has_it = fate == risk.events
             turn = 1 - 2 * good
             if drawn.ranking:
                 quality = jnp.where(has_it[:, None], 1 - drawn.quality, drawn.quality)

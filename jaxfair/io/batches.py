@@ -14,7 +14,8 @@ from jaxfair.eval.sampling import monte_carlo
 from jaxfair.io.documents import VERSION
 from jaxfair.io.loading import log
 from jaxfair.io.writing import csv_text
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import broken_constraints
 from jaxfair.text import counted

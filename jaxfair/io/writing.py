@@ -14,7 +14,8 @@ from jaxfair.io.documents import ALLOCATION_FORMAT, VERSION, instance_document
 from jaxfair.io.layouts import read_table
 from jaxfair.io.options import Options
 from jaxfair.io.table import guard
-from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
+from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.report.summary import Summary
 from jaxfair.search.solution import Solution, summary_of
 
@@ -49,7 +50,7 @@ def instance_csv(instance: Instance) -> str:
     extras = (
         instance.quality is not None
         or instance.entitlements is not None
-        or lots_of(instance)
+        or lowering_of(instance)
         or problem_of(instance).constraints
     )
     rows = zip(instance.objects, instance.probs, *instance.weights, strict=True)
@@ -61,7 +62,7 @@ def instance_csv(instance: Instance) -> str:
 def allocation_csv(summary: Summary) -> str:
     instance, stamp = summary.instance, f"{ALLOCATION_FORMAT}/{VERSION}"
     rows: list[Any] = [("object", "agent", "weight", "probability", "format")]
-    for item, agent in zip(lots_of(instance).sources, summary.allocation, strict=True):
+    for item, agent in zip(lowering_of(instance).sources, summary.allocation, strict=True):
         owner = (
             (instance.agents[agent], instance.weights[agent, item]) if agent >= 0 else (None, None)
         )

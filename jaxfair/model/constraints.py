@@ -11,9 +11,9 @@ import numpy as np
 from jaxfair.checks import Names, is_sequence
 from jaxfair.errors import InputError
 from jaxfair.model.cliques import cliques
+from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.limits import Limit
 from jaxfair.model.rows import EACH, TOGETHER, ConstraintRow, ConstraintRows
-from jaxfair.model.rules import Rules
 from jaxfair.text import quoted
 
 Pairs = tuple[tuple[int, int], ...]
@@ -60,8 +60,8 @@ class Constraints:
         return ConstraintRows.of(self.each_row(), self.n_agents, self.n_objects)
 
     @functools.cached_property
-    def rules(self) -> Rules | None:
-        return Rules.of(self.rows) if self else None
+    def constraint_matrix(self) -> ConstraintMatrix | None:
+        return ConstraintMatrix.of(self.rows) if self else None
 
     def among(self, agents: list[int]) -> "Constraints":
         """For these agents alone, numbered afresh."""

@@ -11,11 +11,11 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfair.arrays import AnyArray, floating, is_traced
 from jaxfair.errors import InputError
-from jaxfair.model.attempts import Groups
+from jaxfair.model.any_of import Groups
 from jaxfair.model.constraints import Constraints, Pairs
 from jaxfair.model.copies import Copies
 from jaxfair.model.limits import Limit
-from jaxfair.model.lots import Lots
+from jaxfair.model.lots import Lowering
 from jaxfair.model.numbers import (
     checked_entitlements,
     checked_probs,
@@ -65,7 +65,7 @@ class Instance:
     agents: tuple[str, ...]
     objects: tuple[str, ...]
     _constraints: Constraints
-    _lots: Lots
+    _lots: Lowering
     _copies: Copies | None
 
     def __init__(
@@ -269,22 +269,22 @@ def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
     problem = dataclasses.replace(
         as_stated(numbers, chosen), constraints=constraints_on_places(numbers)
     )
-    if lots := lots_of(numbers):
-        placed = dataclasses.replace(problem, worth=numbers.weights[:, lots.sources])
+    if lots := lowering_of(numbers):
+        placed = dataclasses.replace(problem, raw_weights=numbers.weights[:, lots.sources])
         problem = lots.problem(placed, numbers.endowments)
     if not problem.is_traced:
         vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
     return problem
 
 
-def lots_of(instance: object) -> Lots:
+def lowering_of(instance: object) -> Lowering:
     """Of an instance, or of a prepared evaluator."""
     return vars(instance)["_lots" if isinstance(instance, Instance) else "lots"]
 
 
 def place_names(instance: Instance) -> list[str]:
     """The object at each place of an allocation array."""
-    return [instance.objects[item] for item in lots_of(instance).sources]
+    return [instance.objects[item] for item in lowering_of(instance).sources]
 
 
 def constraints_on_places(instance: Instance) -> Constraints:
@@ -309,9 +309,9 @@ def as_stated(instance: Instance, welfare: Welfare = Min()) -> Problem:  # noqa:
 
 def to_search(instance: Instance, welfare: object = Min()) -> Problem:
     """With a weight of 0 wherever the agent cannot have the lot."""
-    problem, lots = problem_of(instance, welfare).within_reach(), lots_of(instance)
+    problem, lots = problem_of(instance, welfare).within_reach(), lowering_of(instance)
     return (
-        dataclasses.replace(problem, worth=problem.worth * lots.reach())
+        dataclasses.replace(problem, raw_weights=problem.raw_weights * lots.reach())
         if lots.required
         else problem
     )

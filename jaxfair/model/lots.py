@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxfair.arrays import Allocation, AnyArray, is_traced, namespace
-from jaxfair.model.attempts import Attempts, Columns, Groups
+from jaxfair.model.any_of import AnyOfGroups, Columns, Groups
 from jaxfair.model.constraints import Constraints, Pairs
 from jaxfair.model.limits import Limit
 from jaxfair.model.problem import Problem
@@ -25,7 +25,7 @@ from jaxfair.runtime.compiling import standard_rules
 
 
 @dataclasses.dataclass(frozen=True)
-class Lots:
+class Lowering:
     """The pairs and groups are of objects. An allocation has `counts[o]` places for object `o`."""
 
     n_agents: int
@@ -111,24 +111,26 @@ class Lots:
     @standard_rules()
     def problem(self, placed: Problem, endowments: AnyArray | None) -> Problem:
         """From a problem with weights and constraints for each place, and risk for each object."""
-        xp, worth = namespace(placed.worth, endowments), placed.worth
+        xp, worth = namespace(placed.raw_weights, endowments), placed.raw_weights
         for parts, _ in self._later_parts:
-            worth = worth + xp.where(parts != np.arange(len(parts)), placed.worth[:, parts], 0)
+            worth = worth + xp.where(
+                parts != np.arange(len(parts)), placed.raw_weights[:, parts], 0
+            )
         worth = xp.where(self._leads, worth, 0)
         return dataclasses.replace(
             placed,
-            worth=worth if endowments is None else xp.hstack([worth, xp.diag(endowments)]),
+            raw_weights=worth if endowments is None else xp.hstack([worth, xp.diag(endowments)]),
             risk=self.risk(placed.risk),
             constraints=_restated(self, placed.constraints),
-            attempts=self._attempts,
-            given=self._given,
+            any_of=self._attempts,
+            required=self._given,
         )
 
     @standard_rules()
     def risk(self, of_objects: Risk) -> Risk:
         if not self.moves_columns:
             return of_objects
-        if (rows := of_objects.rows) is None:
+        if (rows := of_objects.scenarios) is None:
             return Chances(self.qualities(of_objects.probs), self._fates)
         quality = self.qualities(rows.quality)
         means = (rows.chances[:, None] * quality).sum(axis=0)
@@ -150,9 +152,9 @@ class Lots:
         return (*fates, *[-1] * (self.n_agents * self.is_endowed))
 
     @functools.cached_property
-    def _attempts(self) -> Attempts:
+    def _attempts(self) -> AnyOfGroups:
         groups = (tuple(p for item in group for p in self.places[item]) for group in self.any_of)
-        return Attempts(self._n_columns, tuple(groups)) if self.any_of else Attempts()
+        return AnyOfGroups(self._n_columns, tuple(groups)) if self.any_of else AnyOfGroups()
 
     @functools.cached_property
     def _given(self) -> Pairs:
@@ -244,4 +246,4 @@ class Lots:
         return [limit(paid.get(int(scope), 0), agent=int(scope))]
 
 
-_restated = functools.lru_cache(maxsize=4)(Lots.constraints)
+_restated = functools.lru_cache(maxsize=4)(Lowering.constraints)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfair.arrays import AnyArray, Matrix, is_traced, pytree, static
-from jaxfair.model.attempts import Attempts
+from jaxfair.model.any_of import AnyOfGroups
+from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.constraints import Constraints, Pairs
 from jaxfair.model.risk import Chances, Risk, Scenarios
-from jaxfair.model.rules import Rules
 from jaxfair.model.welfare import Welfare
 
 _SAMPLED_ENTRIES = 2 * 10**7
@@ -20,30 +20,30 @@ _SAMPLED_ENTRIES = 2 * 10**7
 class Problem:
     """Each array is float64 NumPy, or else traced. Entry points get one from `problem_of`."""
 
-    worth: Float[AnyArray, "n l"]  # As the agent receives it.
+    raw_weights: Float[AnyArray, "n l"]  # As the agent receives it.
     entitlements: Float[AnyArray, " n"] | None
     risk: Risk
     welfare: Welfare = static()
     constraints: Constraints = static()
-    attempts: Attempts = static(default=Attempts())
-    given: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
+    any_of: AnyOfGroups = static(default=AnyOfGroups())
+    required: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
     averaged: Risk | None = None  # The risk whose mean the weights hold, where attempts need it.
 
     @property
     def n_agents(self) -> int:
-        return self.worth.shape[0]
+        return self.raw_weights.shape[0]
 
     @property
     def n_objects(self) -> int:
-        return self.worth.shape[1]
+        return self.raw_weights.shape[1]
 
     @property
     def probs(self) -> Float[AnyArray, " l"]:
         return self.risk.probs
 
     @property
-    def rules(self) -> Rules | None:
-        return self.constraints.rules
+    def constraint_matrix(self) -> ConstraintMatrix | None:
+        return self.constraints.constraint_matrix
 
     @property
     def shares(self) -> Float[AnyArray, " n"]:
@@ -56,7 +56,7 @@ class Problem:
     @functools.cached_property
     def weights(self) -> Float[AnyArray, "n l"]:
         """As the welfare sees them: 0 where an object is never good, unless a gradient may ask."""
-        worth = self.worth if self.is_traced else self.worth * (self.probs > 0)
+        worth = self.raw_weights if self.is_traced else self.raw_weights * (self.probs > 0)
         return worth if self.entitlements is None else worth / self.entitlements[:, None]
 
     @functools.cached_property
@@ -79,7 +79,7 @@ class Problem:
         return not (self.welfare.slope or self.n_agents == 1 or self.risk.is_certain)
 
     def with_weights(self, weights: Matrix) -> "Problem":
-        return dataclasses.replace(self, worth=weights, entitlements=None)
+        return dataclasses.replace(self, raw_weights=weights, entitlements=None)
 
     def with_risk(self, risk: Risk) -> "Problem":
         return dataclasses.replace(self, risk=risk)
@@ -88,12 +88,14 @@ class Problem:
         """With a weight of 0 wherever the agent may not hold the object even on its own."""
         if not self.constraints:
             return self
-        return dataclasses.replace(self, worth=self.worth * self.constraints.rows.permitted)
+        return dataclasses.replace(
+            self, raw_weights=self.raw_weights * self.constraints.rows.permitted
+        )
 
     def without_risk(self) -> "Problem":
         """The problem whose ex-post value is this one's ex-ante value."""
         certain = self.with_weights(self.expected).with_risk(Chances(np.ones(self.n_objects)))
-        return dataclasses.replace(certain, averaged=self.risk) if self.attempts else certain
+        return dataclasses.replace(certain, averaged=self.risk) if self.any_of else certain
 
     @property
     def unaveraged(self) -> "Problem":
@@ -107,9 +109,9 @@ class Problem:
         """For a risk without rows. What shared a fate still does."""
         return self.with_risk(dataclasses.replace(self.risk, probs=probs))  # type: ignore[type-var]
 
-    def apart(self) -> "Problem":
+    def as_independent(self) -> "Problem":
         """As if no columns shared a fate, which is true once those fates are known."""
-        return self if self.risk.rows else self.with_risk(Chances(self.probs))
+        return self if self.risk.scenarios else self.with_risk(Chances(self.probs))
 
     def sampled(self) -> "Problem":
         """With random states as its scenarios, always the same ones."""
@@ -120,4 +122,4 @@ class Problem:
     def without_constraints(self) -> "Problem":
         """For compiled code, which would otherwise be compiled again for each set of them."""
         none = Constraints(self.n_agents, self.n_objects)
-        return dataclasses.replace(self, constraints=none, given=())
+        return dataclasses.replace(self, constraints=none, required=())

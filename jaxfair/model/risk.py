@@ -32,7 +32,7 @@ class Risk:
     probs: Float[AnyArray, " l"]
 
     @property
-    def rows(self) -> States | None:
+    def scenarios(self) -> States | None:
         """The states, where they were given."""
         return None
 
@@ -42,23 +42,23 @@ class Risk:
         return False
 
     @property
-    def fates(self) -> Int[np.ndarray, " l"]:
+    def events(self) -> Int[np.ndarray, " l"]:
         """The first column that shares each column's fate, or -1 for one that is never random."""
         return np.arange(len(self.probs))
 
     @property
     def random(self) -> Int[np.ndarray, " k"]:
         """One column for each fate."""
-        return np.flatnonzero(self.fates == np.arange(len(self.probs)))
+        return np.flatnonzero(self.events == np.arange(len(self.probs)))
 
     @property
-    def shared(self) -> Int[np.ndarray, " k"]:
+    def shared_events(self) -> Int[np.ndarray, " k"]:
         """One column for each fate that several have."""
-        return np.flatnonzero(np.bincount(self.fates + 1)[1:] > 1)
+        return np.flatnonzero(np.bincount(self.events + 1)[1:] > 1)
 
     def bits(self, random: Int[AnyArray, " k"]) -> Int[AnyArray, " l"]:
         """Each column's place among these fates, or -1."""
-        matches = self.fates[:, None] == random[None]
+        matches = self.events[:, None] == random[None]
         return (matches * namespace(random).arange(1, len(random) + 1)[None]).sum(axis=1) - 1
 
     @property
@@ -99,12 +99,12 @@ class Chances(Risk):
     ties: tuple[int, ...] = static(default=())  # The `fates`, unless each column has its own.
 
     @functools.cached_property
-    def fates(self) -> Int[np.ndarray, " l"]:
+    def events(self) -> Int[np.ndarray, " l"]:
         return np.array(self.ties) if self.ties else np.arange(len(self.probs))
 
     @functools.cached_property
     def is_independent(self) -> bool:
-        return not (self.ties and len(self.shared))
+        return not (self.ties and len(self.shared_events))
 
     @property
     def variances(self) -> Float[AnyArray, " l"]:
@@ -134,9 +134,9 @@ class Chances(Risk):
     def _to_columns(self, good: AnyArray) -> AnyArray:
         if not self.ties:
             return good
-        of_fates = good[:, np.searchsorted(self.random, self.fates)]
+        of_fates = good[:, np.searchsorted(self.random, self.events)]
         return namespace(good, self.probs).where(
-            self.fates[None] < 0, self.probs[None] > 0, of_fates
+            self.events[None] < 0, self.probs[None] > 0, of_fates
         )
 
     def mixed(self, is_random: Bool[AnyArray, " l"]) -> tuple[AnyArray, Risk]:
@@ -152,7 +152,7 @@ class Chances(Risk):
 
     def _chance_that_one_fails(self, sets: Bool[np.ndarray, "n l"]) -> float:
         """Fate by fate, with the chance of each choice of sets that have failed so far."""
-        fates = np.where(self.fates < 0, np.arange(len(self.fates)), self.fates)
+        fates = np.where(self.events < 0, np.arange(len(self.events)), self.events)
         needs: dict[int, int] = {}
         for agent, column in np.argwhere(sets).tolist():
             needs[fates[column]] = needs.get(fates[column], 0) | 1 << agent
@@ -175,7 +175,7 @@ class Scenarios(Risk):
     chances: Float[AnyArray, " s"]
 
     @property
-    def rows(self) -> States:
+    def scenarios(self) -> States:
         return States(self.quality, self.chances)
 
     @property
@@ -183,7 +183,7 @@ class Scenarios(Risk):
         return (self.chances[:, None] * (self.quality - self.probs) ** 2).sum(axis=0)
 
     def all_states(self, most: int) -> States:
-        return self.rows
+        return self.scenarios
 
     def sample(self, rng: np.random.Generator, count: int) -> States:
         return States(rng.choice(self.quality, count, p=self.chances), np.full(count, 1 / count))
@@ -196,7 +196,7 @@ class Scenarios(Risk):
 
     def mixed(self, is_random: Bool[AnyArray, " l"]) -> tuple[AnyArray, Risk]:
         """Averages the scenarios that agree on the random objects."""
-        groups = self.rows.alike(is_random)
+        groups = self.scenarios.alike(is_random)
         if is_traced(self, is_random):
             alike = (groups[:, None] == groups[None]) * self.chances
             sums = jnp.matmul(alike, self.quality, precision=jax.lax.Precision.HIGHEST)

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxfair.checks import Names, is_sequence
 from jaxfair.errors import InputError, UnsupportedError
-from jaxfair.model.attempts import Groups
+from jaxfair.model.any_of import Groups
 from jaxfair.model.constraints import Constraints, checked_pairs
-from jaxfair.model.lots import Lots
+from jaxfair.model.lots import Lowering
 from jaxfair.text import listing, quoted
 
 
@@ -18,7 +18,7 @@ def checked_lots(
     is_endowed: bool,
     required: object,
     **groups: object,
-) -> Lots:
+) -> Lowering:
     """`counts` holds each object's number of places."""
     pairs = tuple(sorted(set(checked_pairs("required", required, agents, objects))))
     owners: dict[int, list[str]] = {}
@@ -38,10 +38,12 @@ def checked_lots(
                 f"{listing([objects.names[item] for item in group])} are a whole with copies, so "
                 "no part of it can be required. Make the whole one object, or drop the pair."
             )
-    return Lots(len(agents.names), counts, is_endowed, pairs, all_of, any_of)
+    return Lowering(len(agents.names), counts, is_endowed, pairs, all_of, any_of)
 
 
-def refuse_infeasible(lots: Lots, on_places: Constraints, agents: Names, objects: Names) -> None:
+def refuse_infeasible(
+    lots: Lowering, on_places: Constraints, agents: Names, objects: Names
+) -> None:
     for breach in on_places.rows.breaches(lots.owners) if lots.required and on_places else ():
         pairs = [
             f"{objects.names[lots.sources[place]]} for {agents.names[lots.owners[place]]}"

@@ -10,8 +10,9 @@ from jaxfair.arrays import Allocation, Matrix, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.float64.bundles import mean_of_best
 from jaxfair.eval.float64.distribution import bundle_distribution
-from jaxfair.model.attempts import Columns
-from jaxfair.model.instance import Instance, lots_of, problem_of
+from jaxfair.model.any_of import Columns
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.model.problem import Problem
 
 _SLACK = 1 - 1e-9  # A tie that rounding broke still counts as met.
@@ -29,10 +30,10 @@ class Fairness(NamedTuple):
 
 
 def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
-    problem, lots = problem_of(instance), lots_of(instance)
+    problem, lots = problem_of(instance), lowering_of(instance)
     goods, owners = np.unique(lots.columns), lots.of_objects(allocation)
-    holds, places = np.zeros(problem.worth.shape, bool), np.flatnonzero(allocation >= 0)
-    places = places[(owners[places] >= 0) & problem.worth[:, places].any(axis=0)]
+    holds, places = np.zeros(problem.raw_weights.shape, bool), np.flatnonzero(allocation >= 0)
+    places = places[(owners[places] >= 0) & problem.raw_weights[:, places].any(axis=0)]
     holds[owners[places], lots.columns[lots.sources[places]]] = True
     views = [_worth_to_each(problem, np.flatnonzero(own)) for own in holds]
     worth, less_one = (np.stack(side, axis=1) for side in zip(*views, strict=True))
@@ -58,10 +59,10 @@ def fairness(instance: Instance, allocation: Allocation) -> list[Fairness]:
 
 def _worth_to_each(problem: Problem, items: Columns) -> tuple[Vector, Vector]:
     """Each agent's expected utility of these lots, and of them less the one it would miss most."""
-    alone, lots = problem.attempts.split(np.isin(np.arange(problem.n_objects), items) - 1)
-    gains = problem.worth[:, alone == 0] * problem.probs[alone == 0]
+    alone, lots = problem.any_of.split(np.isin(np.arange(problem.n_objects), items) - 1)
+    gains = problem.raw_weights[:, alone == 0] * problem.probs[alone == 0]
     worth, most = gains.sum(axis=1), gains.max(axis=1, initial=0)
-    for (_, lot), (agent, weights) in itertools.product(lots, enumerate(problem.worth)):
+    for (_, lot), (agent, weights) in itertools.product(lots, enumerate(problem.raw_weights)):
         parts = lot, *(lot[lot != item] for item in lot)
         whole, *less_one = (mean_of_best(problem.risk, weights[part], part) for part in parts)
         worth[agent] += whole
@@ -72,15 +73,16 @@ def _worth_to_each(problem: Problem, items: Columns) -> tuple[Vector, Vector]:
 def _chances_of_share(problem: Problem, holds: np.ndarray, goods: Columns) -> tuple[Vector, bool]:
     parts, risk = _SLACK * problem.shares / problem.n_agents, problem.risk
     is_good = np.isin(np.arange(problem.n_objects), goods)
-    if rows := risk.all_states(_MOST_STATES) if problem.attempts else risk.rows:
+    if rows := risk.all_states(_MOST_STATES) if problem.any_of else risk.scenarios:
         mine, everything = (
-            _in_each_state(problem, problem.worth * mask, rows.quality) for mask in (holds, is_good)
+            _in_each_state(problem, problem.raw_weights * mask, rows.quality)
+            for mask in (holds, is_good)
         )
         return ((mine >= parts[:, None] * everything) @ rows.chances).clip(0, 1), False
-    most, chances = min(2**18, _WORK // problem.worth.size), []
+    most, chances = min(2**18, _WORK // problem.raw_weights.size), []
     # With attempts, what an agent has and what it lacks are not independent.
     with contextlib.suppress(TooLargeError):
-        for agent, weights in enumerate(() if problem.attempts else problem.worth):
+        for agent, weights in enumerate(() if problem.any_of else problem.raw_weights):
             rest, own = (
                 bundle_distribution(weights[mask], problem.probs[mask], most=most)
                 for mask in (is_good & ~holds[agent], holds[agent])
@@ -94,7 +96,7 @@ def _chances_of_share(problem: Problem, holds: np.ndarray, goods: Columns) -> tu
 
 def _in_each_state(problem: Problem, weights: Matrix, quality: Matrix) -> Matrix:
     """`[n, s]` utilities, if each agent has all that it has a weight for."""
-    alone, lots = problem.attempts.split(np.where(weights.any(axis=0), 0, -1))
+    alone, lots = problem.any_of.split(np.where(weights.any(axis=0), 0, -1))
     sums = (weights * (alone == 0)) @ quality.T
     for (_, lot), agent in itertools.product(lots, range(len(weights))):
         sums[agent] += (quality[:, lot] * weights[agent, lot]).max(axis=1)

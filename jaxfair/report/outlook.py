@@ -6,7 +6,8 @@ from jaxfair.arrays import Allocation
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.distributions import Distributions, outcomes
-from jaxfair.model.instance import Instance, checked_instance, lots_of, problem_of
+from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.search.solution import Solution
 
 _MOST_OUTCOMES = 2**16
@@ -28,7 +29,7 @@ def subject_of(subject: Solution | Instance, allocation: object) -> tuple[Instan
 
 def outlook(instance: Instance, allocation: Allocation) -> Outlook:
     problem, is_sampled = problem_of(instance), False
-    allocation = lots_of(instance).of_objects(allocation)
+    allocation = lowering_of(instance).of_objects(allocation)
     try:
         parts, worst_off = outcomes(problem, allocation, _MOST_OUTCOMES)
     except TooLargeError:

@@ -11,7 +11,8 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from jaxfair.eval.float64.distribution import Distribution
-from jaxfair.model.instance import Instance, problem_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import resolve_welfare
 from jaxfair.report.fairness import fairness
 from jaxfair.report.outlook import outlook, subject_of

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
-from jaxfair.model.instance import Instance, constraints_on_places, lots_of, place_names
+from jaxfair.model.instance import Instance
 from jaxfair.model.limits import Limit
+from jaxfair.model.lowering import constraints_on_places, lowering_of, place_names
 from jaxfair.model.rows import Breach
 from jaxfair.model.welfare import Welfare
 from jaxfair.text import counted, listing, number, quoted
@@ -96,7 +97,7 @@ def worthless(
 
 def broken_constraints(instance: Instance, allocation: Allocation) -> list[str]:
     """A sentence for each constraint that the allocation breaks."""
-    constraints, places = constraints_on_places(instance), lots_of(instance).places
+    constraints, places = constraints_on_places(instance), lowering_of(instance).places
     breaches = constraints.rows.breaches(allocation) if constraints else ()
     unmet = [
         f"{quoted(instance.objects[item])} is required for {quoted(instance.agents[agent])}."
@@ -107,7 +108,7 @@ def broken_constraints(instance: Instance, allocation: Allocation) -> list[str]:
 
 
 def _broken(instance: Instance, breach: Breach) -> Iterator[str]:
-    constraints, sources = constraints_on_places(instance), lots_of(instance).sources
+    constraints, sources = constraints_on_places(instance), lowering_of(instance).sources
     rows, names = constraints.rows, [instance.objects[sources[item]] for item in breach.items]
     kind = rows.kinds[breach.row]
     holder = None if breach.agent is None else quoted(instance.agents[breach.agent])

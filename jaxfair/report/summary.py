@@ -13,7 +13,8 @@ from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import means
 from jaxfair.eval.float64.exact import Value, ex_ante_value
-from jaxfair.model.instance import Instance, lots_of, place_names, problem_of
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import lowering_of, place_names, problem_of
 from jaxfair.model.welfare import Welfare
 from jaxfair.report.sentences import BudgetUse, broken_constraints, budget_uses, welfare_name
 from jaxfair.text import counted, number, percent, printable
@@ -61,8 +62,8 @@ class Summary:
         ucp: Value | None = None,
         remarks: Sequence[str] = (),
     ) -> "Summary":
-        problem, lots = problem_of(instance, welfare), lots_of(instance).of_objects(allocation)
-        expected = means(problem, problem.worth, lots)
+        problem, lots = problem_of(instance, welfare), lowering_of(instance).of_objects(allocation)
+        expected = means(problem, problem.raw_weights, lots)
         each, anyone, is_sampled = chances_of_nothing(problem, lots)
         columns = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)

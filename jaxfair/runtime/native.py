@@ -63,6 +63,17 @@ def _after_reading(inputs: list[Array], result: Array) -> Array:
     return put(result, jnp.where(ones <= len(inputs), result[corner], 0), *corner)
 
 
+def ordered_after(value: Array, earlier: Array) -> Array:
+    """`value`, unchanged, but seeming to depend on `earlier`.
+
+    XLA orders operations by their data alone. If nothing places a read of an array before an
+    update of it, XLA copies the whole array to be safe. Pass the update's index, count or value
+    through here, with what was read as `earlier`. LLVM then removes the comparison.
+    """
+    is_impossible = earlier[(0,) * earlier.ndim].astype(jnp.float32) > jnp.inf
+    return jnp.where(is_impossible, jnp.zeros_like(value), value)
+
+
 def over_lanes(function: Callable[..., Any], shared: Any, lanes: Any, cpu: bool) -> Any:
     """`function(shared, lane)` for each lane: in turn and native on a CPU, else all at once."""
     if cpu:
@@ -75,13 +86,13 @@ def when(condition: Array, body: Callable[[State], State], state: State) -> Stat
     return repeat(condition.astype(jnp.int32), lambda _, state: body(state), state)
 
 
-def _starts(array: Array, indices: Sequence[Index]) -> list[Index]:
+def _starts(array: Array, indices: Sequence[Index | int]) -> list[Index | np.uint32]:
     padded = [*indices, *[0] * (array.ndim - len(indices))]
     # XLA clamps every index, which takes one instruction if it is unsigned.
     return [np.uint32(i) if isinstance(i, int) else i.astype(jnp.uint32) for i in padded]
 
 
-def at(array: Array, *indices: Index) -> Array:
+def at(array: Array, *indices: Index | int) -> Array:
     """`array[indices]` for scalar indices on the leading axes."""
     rest = array.shape[len(indices) :]
     sizes = (1,) * len(indices) + rest
@@ -89,7 +100,7 @@ def at(array: Array, *indices: Index) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def window(array: Array, size: int, *indices: Index) -> Array:
+def window(array: Array, size: int, *indices: Index | int) -> Array:
     """`size` entries of the last axis, from the last of `indices` on."""
     sizes = (1,) * (array.ndim - 1) + (size,)
     starts = _starts(array, indices)
@@ -104,12 +115,12 @@ def take(flat: Array, indices: Array) -> Array:
     )
 
 
-def column(table: Array, index: Index) -> Array:
+def column(table: Array, index: Index | int) -> Array:
     """`table[:, [index]]`."""
     return lax.dynamic_slice_in_dim(table, index, 1, axis=1, allow_negative_indices=False)
 
 
-def put(array: Array, value: AnyArray, *indices: Index) -> Array:
+def put(array: Array, value: AnyArray, *indices: Index | int) -> Array:
     """The array with `value` written at `indices`: the inverse of `at` and of `window`."""
     value = lax.convert_element_type(value, array.dtype)
     value = value.reshape((1,) * (array.ndim - value.ndim) + value.shape)
@@ -117,7 +128,7 @@ def put(array: Array, value: AnyArray, *indices: Index) -> Array:
     return lax.dynamic_update_slice(array, value, starts, allow_negative_indices=False)
 
 
-def repeat(count: Index, body: Callable[[Array, State], State], state: State) -> State:
+def repeat(count: Index | int, body: Callable[[Array, State], State], state: State) -> State:
     """`fori_loop` with an int32 counter, whether or not x64 is on."""
     if isinstance(count, int):  # A scan, which `grad` can reverse.
 
@@ -129,7 +140,7 @@ def repeat(count: Index, body: Callable[[Array, State], State], state: State) ->
 
 
 def over_span(
-    starts: Array, part: Index, body: Callable[[Array, State], State], state: State
+    starts: Array, part: Index | int, body: Callable[[Array, State], State], state: State
 ) -> State:
     """`body` on each place from `starts[part]` up to `starts[part + 1]`."""
     return lax.fori_loop(at(starts, part), at(starts, part + 1), body, state)

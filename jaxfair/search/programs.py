@@ -24,9 +24,9 @@ class Packing(NamedTuple):
 
 
 def entry_count(problem: Problem, columns: np.ndarray) -> int:
-    rules = problem.rules
+    rules = problem.constraint_matrix
     return (
-        0 if rules is None else int(np.diff(rules.entry_starts)[columns % problem.n_objects].sum())
+        0 if rules is None else int(np.diff(rules.object_starts)[columns % problem.n_objects].sum())
     )
 
 
@@ -35,7 +35,7 @@ def packing(problem: Problem, columns: np.ndarray) -> Packing:
     once = sparse.csc_array(
         (np.ones(len(items)), (items, np.arange(len(items)))), (n_objects, len(items))
     )
-    if (rules := problem.rules) is None:
+    if (rules := problem.constraint_matrix) is None:
         return Packing(once, np.ones(n_objects), np.zeros(0, int), np.zeros(0))
     pairs, _, accounts, costs = rules.charges(agents, items)
     accounts, places = np.unique(accounts, return_inverse=True)
@@ -50,17 +50,17 @@ def packing(problem: Problem, columns: np.ndarray) -> Packing:
 
 def charged(problem: Problem, tolls: Vector) -> Matrix:
     """What each agent would pay for each object, at these tolls on the accounts."""
-    rules, shape = problem.rules, problem.worth.shape
+    rules, shape = problem.constraint_matrix, problem.raw_weights.shape
     if rules is None:
         return np.zeros(shape)
     costs = sparse.csr_array(
-        (rules.member_costs, rules.members, rules.member_starts), (rules.n_rows, shape[1])
+        (rules.limit_costs, rules.limit_objects, rules.limit_starts), (rules.n_limits, shape[1])
     )
     accounts = np.flatnonzero(tolls)
-    rows = np.searchsorted(rules.bases, accounts, side="right") - 1
-    payers = np.where(rules.strides[rows], accounts - rules.bases[rows], shape[0])
+    rows = np.searchsorted(rules.first_rows, accounts, side="right") - 1
+    payers = np.where(rules.is_per_agent[rows], accounts - rules.first_rows[rows], shape[0])
     paid = (
-        sparse.csr_array((tolls[accounts], (payers, rows)), (shape[0] + 1, rules.n_rows)) @ costs
+        sparse.csr_array((tolls[accounts], (payers, rows)), (shape[0] + 1, rules.n_limits)) @ costs
     ).toarray()
     return paid[:-1] + paid[-1]
 

@@ -10,14 +10,8 @@ from jaxfair.checks import one_of, real_number, whole_number
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.appraisal import appraise
-from jaxfair.model.instance import (
-    Instance,
-    checked_instance,
-    constraints_on_places,
-    lots_of,
-    problem_of,
-    to_search,
-)
+from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.model.lowering import constraints_on_places, lowering_of, problem_of, to_search
 from jaxfair.report import sentences
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
@@ -114,7 +108,7 @@ def _checked_start(instance: Instance, start: object) -> Allocation:
     allocation = one_allocation(instance, start)
     for sentence in sentences.broken_constraints(instance, allocation):
         raise InputError(f"The start breaks a constraint: {sentence} Correct it or leave it out.")
-    lots = lots_of(instance)
+    lots = lowering_of(instance)
     return lots.of_objects(lots.with_required_first(allocation))
 
 
@@ -131,12 +125,14 @@ def _conclude(
         stats["interrupted"] = 1
         notes = [*notes, sentences.INTERRUPTED]
     problem, allocation = context.problem, complete(context.problem, found)
-    allocation = lots_of(instance).to_objects(allocation)
+    allocation = lowering_of(instance).to_objects(allocation)
     if not constraints_on_places(instance):  # Even the worthless objects are given away.
         allocation = np.where(
-            allocation < 0, instance.weights.argmax(axis=0)[lots_of(instance).sources], allocation
+            allocation < 0,
+            instance.weights.argmax(axis=0)[lowering_of(instance).sources],
+            allocation,
         )
-    lots = lots_of(instance).of_objects(allocation)
+    lots = lowering_of(instance).of_objects(allocation)
     if value.kind != "exact" or not np.array_equal(lots, found):
         value = appraise(problem, lots)
     trace = [point for point in trace[:-1] if point.value < value.point] + [
@@ -156,7 +152,7 @@ def _conclude(
         objective=objective,
         welfare=problem.welfare,
         holdout_value=appraise(
-            problem_of(unseen, problem.welfare), lots_of(unseen).of_objects(allocation)
+            problem_of(unseen, problem.welfare), lowering_of(unseen).of_objects(allocation)
         ).point
         if unseen
         else None,

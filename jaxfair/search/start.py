@@ -33,7 +33,7 @@ class Service(NamedTuple):
 
 
 def serve(problem: Problem, seconds_left: Seconds) -> Service:
-    service, rows = _serve_with(problem, problem.expected, seconds_left), problem.risk.rows
+    service, rows = _serve_with(problem, problem.expected, seconds_left), problem.risk.scenarios
     if service.shortage or not rows:
         return service
     # The objects must also be good together, in one scenario.
@@ -79,11 +79,13 @@ def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Servi
 
 def _repaired(problem: Problem, gains: Matrix) -> Allocation:
     """Matches again, on the objects that use least of the shared budgets and still fit."""
-    rules, allocation = problem.rules, np.full(problem.n_objects, -1)
+    rules, allocation = problem.constraint_matrix, np.full(problem.n_objects, -1)
     assert rules
-    rows = np.repeat(np.arange(rules.n_rows), sizes := np.diff(rules.member_starts))
-    usage = rules.member_costs / rules.budgets[rules.bases[rows]].clip(1) * (sizes[rows] - 1)
-    crowding = np.bincount(rules.members, usage * (1 - rules.strides[rows]), len(allocation))
+    rows = np.repeat(np.arange(rules.n_limits), sizes := np.diff(rules.limit_starts))
+    usage = rules.limit_costs / rules.budgets[rules.first_rows[rows]].clip(1) * (sizes[rows] - 1)
+    crowding = np.bincount(
+        rules.limit_objects, usage * (1 - rules.is_per_agent[rows]), len(allocation)
+    )
     packer = Packer(problem, allocation)
     for _ in range(_REPAIRS):
         is_open = (packer.appeal > 0) & (gains > 0)

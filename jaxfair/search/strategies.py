@@ -94,7 +94,7 @@ def _best_for_the_most(context: Context, matching: Allocation) -> Allocation:
     fewer = dataclasses.replace(
         problem.with_weights(problem.weights[served]),
         welfare=Min(),
-        given=(),
+        required=(),
         constraints=problem.constraints.among(served.tolist()),
     )
     seconds = None if budget.steps else min(_CONSOLATION_SECONDS, budget.seconds_left)
@@ -128,7 +128,7 @@ def _suits_a_program(context: Context) -> bool:
     """It adds attempts up, so there it gives only a bound, and a proof in reach comes first."""
     if not is_linear(context.problem):
         return False
-    return not context.problem.attempts or _proof_seconds(context) > _available_seconds(context)
+    return not context.problem.any_of or _proof_seconds(context) > _available_seconds(context)
 
 
 def _linear(context: Context, search_too: bool) -> Steps:
@@ -165,7 +165,7 @@ def _improve(context: Context, share: float, settings: Local = Local()) -> Steps
     survey = Survey(context)
     is_hurried = seconds < _AMPLE_PROPOSALS * problem.n_objects * survey.proposal_seconds
     can_compile = seconds > (0.2 if context.budget.steps else 2.5)
-    if problem.n_objects >= 300 and not problem.rules and is_hurried and can_compile:
+    if problem.n_objects >= 300 and not problem.constraint_matrix and is_hurried and can_compile:
         with dispensable():
             yield from relax(context, 0.35 * share)
     steps = local(context, survey, settings, share)
@@ -194,7 +194,7 @@ def _with_pricing(context: Context, steps: Steps) -> Steps:
                     now,
                     seconds if budget.steps else 2 * _PRICING_SHARE * budget.seconds_left,
                 )
-                if problem.rules and not budget.steps:
+                if problem.constraint_matrix and not budget.steps:
                     task = functools.partial(pricing.by_programs, 0.1 * left, budget.allowance(0.4))
                     context.beside(task)
                     left /= 4
@@ -251,7 +251,7 @@ def _proof_seconds(context: Context) -> float:
     if (seconds := _table_seconds(context)) < math.inf:
         return seconds / (2 if context.budget.steps else min(2, one_cpu().streams))
     problem = context.problem
-    choices = (problem.expected > 0).sum(axis=0) + bool(problem.rules)
+    choices = (problem.expected > 0).sum(axis=0) + bool(problem.constraint_matrix)
     log_leaves = sum(math.log(max(count, 1)) for count in choices)
     log_leaves -= math.lgamma(1 + twin_agents(problem).same_as_before.sum())
     cost = min((step.nanoseconds for step in _scorer(context).steps(0)), default=math.inf)

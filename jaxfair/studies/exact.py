@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.model.instance import problem_of, replaced
+from jaxfair.model.instance import replaced
+from jaxfair.model.lowering import problem_of
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
 from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study

@@ -7,7 +7,7 @@ import pytest
 import jaxfair as jf
 from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.model import risk
-from jaxfair.model.instance import lots_of, problem_of
+from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
 from tests.examples import even, make
 from tests.ties import attempts, plans, tied
@@ -108,7 +108,7 @@ def test_the_chance_that_someone_has_nothing(is_sampled, monkeypatch):
     quality, chances = oracle.states(instance)
     for row in plans(instance, 5):
         is_empty = oracle.utilities(instance, row, quality) == 0
-        found = chances_of_nothing(problem_of(instance), lots_of(instance).of_objects(row))
+        found = chances_of_nothing(problem_of(instance), lowering_of(instance).of_objects(row))
         close(found[0], chances @ is_empty)
         assert found[1] == pytest.approx(
             chances @ is_empty.any(axis=1), abs=0.01 * is_sampled + 1e-12

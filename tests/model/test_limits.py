@@ -6,7 +6,7 @@ from hypothesis import given
 
 import jaxfair as jf
 from jaxfair.model.cliques import cliques
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.report.sentences import broken_constraints
 from jaxfair.search.packer import complete, keep_feasible
 from tests import oracle

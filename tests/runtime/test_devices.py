@@ -6,7 +6,7 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval.batches.plain import Scorer
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.runtime import devices
 from jaxfair.search.local import relaxation, schedule
 from jaxfair.search.local.chain import anneal

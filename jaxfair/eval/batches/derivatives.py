@@ -49,7 +49,7 @@ def exact_values(planner: Planner, rows: Tile) -> Float[Array, " b"]:
 
 def _over_shared_fates(planner: Planner, rows: Tile) -> Float[Array, " b"]:
     """What `Conditioned` does, but around the derivatives."""
-    conditions, apart = Conditions.of(planner.problem.risk), planner.apart()
+    conditions, apart = Conditions.of(planner.problem.risk), planner.as_independent()
 
     @jax.checkpoint
     def add(sums: Array, state: Index) -> tuple[Array, None]:
@@ -81,7 +81,7 @@ def _host_scorer(sides: Sides) -> Callable[[Planner, Allocation], float | list[l
         if grid:
             problem = problem.with_weights(grid.steps * grid.unit)
         else:
-            problem = dataclasses.replace(problem, worth=as_typed(problem.worth))
+            problem = dataclasses.replace(problem, raw_weights=as_typed(problem.raw_weights))
         if "weights" in sides:
             raise UnsupportedError(_NO_SLOPE)
         if not sides:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfair.arrays import Allocation, Allocations, AnyArray, Row, Vector, default_float
+from jaxfair.arrays import Allocation, Allocations, AnyArray, Owners, Vector, default_float
 from jaxfair.eval.batches.blocks import map_blocks, owner_dtype, run_block, trust
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.float64.bundles import bundle_sizes
@@ -132,7 +132,7 @@ class Scorer:
             planner, is_cpu = Planner.of(self.problem, self.method, self.double), self.where.is_cpu
             table = planner.lookup_step(np.dtype(np.float64 if self.double else np.float32))
             size = sum(array.nbytes for array in jax.tree.leaves(self.problem))
-            size += 3 * self.problem.worth.nbytes
+            size += 3 * self.problem.raw_weights.nbytes
             return _Plan(
                 planner.problem, planner.steps(native=is_cpu), table if is_cpu else None, size
             )
@@ -146,7 +146,7 @@ def _first_column(results: np.ndarray) -> Vector:
 
 @functools.lru_cache(maxsize=128)
 def _single(structure: Any, cpu: bool, dtype: np.dtype) -> Callable[..., Array]:
-    def score_one(row: Row, *leaves: Array) -> Array:
+    def score_one(row: Owners, *leaves: Array) -> Array:
         block = row[None], jnp.ones(1, jnp.int32)
         return run_block(structure.unflatten(leaves), block, cpu=cpu).ravel()[0].astype(dtype)
 

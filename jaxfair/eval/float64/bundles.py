@@ -46,7 +46,7 @@ class Bundle(NamedTuple):
 
 def bundles(problem: Problem, weights: Matrix, allocation: Allocation) -> list[Bundle]:
     """For a risk without rows."""
-    (alone, lots), probs = problem.attempts.split(allocation), problem.probs
+    (alone, lots), probs = problem.any_of.split(allocation), problem.probs
     masks = (alone == agent for agent in range(len(weights)))
     found = [Bundle(row[mask], probs[mask], []) for row, mask in zip(weights, masks, strict=True)]
     for agent, items in lots:
@@ -56,7 +56,7 @@ def bundles(problem: Problem, weights: Matrix, allocation: Allocation) -> list[B
 
 def utilities(problem: Problem, weights: Matrix, allocation: Allocation, quality: Matrix) -> Matrix:
     """`[n, s]`, from `[s, l]` qualities."""
-    alone, lots = problem.attempts.split(allocation)
+    alone, lots = problem.any_of.split(allocation)
     sums = held(weights, alone) @ quality.T
     for agent, items in lots:
         sums[agent] += (quality[:, items] * weights[agent, items]).max(axis=1)
@@ -65,7 +65,7 @@ def utilities(problem: Problem, weights: Matrix, allocation: Allocation, quality
 
 def means(problem: Problem, weights: Matrix, allocation: Allocation) -> Vector:
     """Each agent's expected utility."""
-    alone, lots = problem.attempts.split(allocation)
+    alone, lots = problem.any_of.split(allocation)
     sums = totals(weights * problem.probs, alone)
     for agent, items in lots:
         sums[agent] += mean_of_best(problem.risk, weights[agent, items], items)
@@ -73,7 +73,7 @@ def means(problem: Problem, weights: Matrix, allocation: Allocation) -> Vector:
 
 
 def mean_of_best(risk: Risk, weights: Vector, items: Int[np.ndarray, " k"]) -> float:
-    if rows := risk.rows:
+    if rows := risk.scenarios:
         return float((rows.quality[:, items] * weights).max(axis=1) @ rows.chances)
     return float(np.dot(*_best_of(weights, risk.probs[items])))
 

@@ -62,7 +62,7 @@ def exact_value(problem: Problem, allocation: Allocation, most: int = MOST_OUTCO
     if not problem.has_timing_effect:
         return ex_ante_value(problem, allocation)
     welfare = problem.welfare
-    if rows := problem.risk.rows:
+    if rows := problem.risk.scenarios:
         sums = utilities(problem, problem.weights, allocation, rows.quality)
         return float((welfare.combine(sums) * rows.chances).sum())
     if not problem.risk.is_independent:

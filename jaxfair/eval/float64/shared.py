@@ -38,8 +38,8 @@ class Mixture(NamedTuple):
 
 def mixture(problem: Problem, allocation: Allocation, most: int) -> Mixture:
     """Raises `TooLargeError` if that would cost more than bundles of `most` outcomes."""
-    fates, weights = problem.risk.fates, problem.weights
-    groups = problem.attempts.labels if problem.attempts else fates
+    fates, weights = problem.risk.events, problem.weights
+    groups = problem.any_of.labels if problem.any_of else fates
     groups = np.where(fates < 0, np.arange(len(fates)), groups[fates])
     is_held = (allocation >= 0) & (weights[allocation, np.arange(len(fates))] > 0)
     holders = np.bincount(fates[is_held] + 1, minlength=len(fates) + 1)[fates + 1]
@@ -62,7 +62,7 @@ def mixture(problem: Problem, allocation: Allocation, most: int) -> Mixture:
 
 def _table(problem: Problem, allocation: Allocation, is_random: np.ndarray) -> Block:
     """For the copies of one object, or for one group of attempts."""
-    fates, columns = problem.risk.fates, np.flatnonzero(allocation >= 0)
+    fates, columns = problem.risk.events, np.flatnonzero(allocation >= 0)
     random = np.unique(fates[columns[is_random[columns]]])
     if len(random) > _MOST_IN_A_GROUP:
         raise TooLargeError("Agents who share copies have too many attempts at one target.")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxfair.arrays import Index, Row, default_float
+from jaxfair.arrays import Index, Owners, default_float
 from jaxfair.runtime.native import at, put, repeat, when
 
 DECLINED = -1.0
@@ -44,7 +44,7 @@ class Kernel:
         """For a kernel of independent objects."""
         return dataclasses.replace(self, probs=probs)  # type: ignore[type-var]
 
-    def value(self, allocation: Row) -> Array:
+    def value(self, allocation: Owners) -> Array:
         return self.loop(allocation, None, self.scratch(1))[0]
 
     def batch(self, rows: Tile) -> Array:
@@ -58,7 +58,7 @@ class Kernel:
         """The work for `loop` that is best vectorised across allocations, which are on axis 0."""
         return None
 
-    def loop(self, allocation: Row, known: Any, scratch: Scratch) -> tuple[Array, Scratch]:
+    def loop(self, allocation: Owners, known: Any, scratch: Scratch) -> tuple[Array, Scratch]:
         """`known` is this allocation's part of `prelude`."""
         return self.value(allocation), scratch
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar, is_traced, namespace, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar, is_traced, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.curves import moved
 from jaxfair.eval.kernels.lineup import Lineup, Ranking
@@ -30,10 +30,10 @@ class _Lots(Kernel):
     ranking: Ranking | None
     welfare: Welfare = static()
 
-    def value(self, allocation: Row) -> Scalar:
+    def value(self, allocation: Owners) -> Scalar:
         return self._value(Lineup.of(self.ranking, allocation, reversible=True))
 
-    def loop(self, allocation: Row, known: None, scratch: Scratch) -> tuple[Scalar, Scratch]:
+    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Scalar, Scratch]:
         return self._value(Lineup.of(self.ranking, allocation)), scratch
 
     def _value(self, lineup: Lineup) -> Scalar:
@@ -105,7 +105,7 @@ class OverScenarios(_Lots):
 
     @classmethod
     def build(cls, problem: Problem, random: Int[AnyArray, " k"]) -> "OverScenarios":
-        rows = problem.risk.rows
+        rows = problem.risk.scenarios
         assert rows
         quality, chances = rows
         kinds = (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Row, Scalar, namespace, pytree, static
+from jaxfair.arrays import AnyArray, Owners, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.problem import Problem
@@ -37,7 +37,7 @@ class Bitmasks(Kernel):
         """`random` lists the objects left random. The rest count their expected weight."""
         xp = namespace(problem.weights, problem.probs, random)
         weights, probs = xp.asarray(problem.weights), xp.asarray(problem.probs)
-        fates, is_random = problem.risk.fates, problem.risk.bits(random) >= 0
+        fates, is_random = problem.risk.events, problem.risk.bits(random) >= 0
         certain = None if len(random) == len(probs) else ~is_random * weights * probs
         # An object's copies are next to each other.
         columns = random + np.arange(np.bincount(fates[fates >= 0]).max())[:, None]
@@ -50,7 +50,7 @@ class Bitmasks(Kernel):
         bits, chances = tuple(map(bit_table, parts)), tuple(map(state_chances, parts))
         return cls(columns, weights, certain, bits, chances, problem.welfare)
 
-    def value(self, allocation: Row) -> Scalar:
+    def value(self, allocation: Owners) -> Scalar:
         base = None if self.certain is None else owned(allocation, self.certain).sum(axis=1)
         return self._reduce(allocation, base, jax.checkpoint)
 
@@ -58,11 +58,11 @@ class Bitmasks(Kernel):
         return None if self.certain is None else bundle_sums(rows, self.certain).T
 
     def loop(
-        self, allocation: Row, known: Array | None, scratch: Scratch
+        self, allocation: Owners, known: Array | None, scratch: Scratch
     ) -> tuple[Scalar, Scratch]:
         return self._reduce(allocation, known, lambda body: body), scratch
 
-    def _reduce(self, allocation: Row, base: Array | None, wrap: Callable) -> Scalar:
+    def _reduce(self, allocation: Owners, base: Array | None, wrap: Callable) -> Scalar:
         held = fold(jnp.add, jax.vmap(owned)(allocation[self.columns], self.weights)).T
         low, middle, high = (
             _utilities(part, bits) for part, bits in zip(_parts(held), self.bits, strict=True)

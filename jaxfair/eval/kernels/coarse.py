@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.lineup import Lineup, Ranking
@@ -42,13 +42,13 @@ class Coarse(Kernel):
     def width(self) -> int:
         return 8 * sum(self.weights.shape) * self.cells
 
-    def value(self, allocation: Row) -> Float[Array, " 2"]:
+    def value(self, allocation: Owners) -> Float[Array, " 2"]:
         return self._ends(allocation, Lineup.of(self.ranking, allocation, reversible=True))
 
-    def loop(self, allocation: Row, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
+    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
         return self._ends(allocation, Lineup.of(self.ranking, allocation)), scratch
 
-    def _ends(self, allocation: Row, lineup: Lineup) -> Float[Array, " 2"]:
+    def _ends(self, allocation: Owners, lineup: Lineup) -> Float[Array, " 2"]:
         held, most = owned(allocation, self.weights), total(owned(lineup.owners, self.weights))
         reach = fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, most)
         unit = _power_of_two_above(lax.stop_gradient(reach) / self.cells)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, namespace, pytree
+from jaxfair.arrays import AnyArray, Index, Owners, namespace, pytree
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
 from jaxfair.model.risk import Risk, state_chances
 from jaxfair.runtime.native import at, compensated_add, repeat
 
-MOST_SHARED_FATES = 16
+MOST_SHARED_EVENTS = 16
 
 
 @pytree
@@ -24,7 +24,7 @@ class Conditions:
     @classmethod
     def of(cls, risk: Risk) -> "Conditions":
         probs = namespace(risk.probs).asarray(risk.probs)
-        return cls(probs, risk.bits(risk.shared), state_chances(probs[risk.shared]))
+        return cls(probs, risk.bits(risk.shared_events), state_chances(probs[risk.shared_events]))
 
     def probs_in(self, state: Index) -> Float[Array, " l"]:
         return jnp.where(self.bits < 0, self.probs, (state >> jnp.maximum(self.bits, 0)) & 1)
@@ -54,7 +54,7 @@ class Conditioned(Kernel):
     def scratch(self, lanes: int) -> Scratch:
         return self.kernel.scratch(lanes)
 
-    def value(self, allocation: Row) -> Array:
+    def value(self, allocation: Owners) -> Array:
         return self.batch(allocation[None])[0]
 
     def batch(self, rows: Tile) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.eval.kernels.lineup import Lineup, Ranking
@@ -87,7 +87,7 @@ class Curves(Kernel):
         sums = bundle_sums(rows, self.steps, most=self.cells + 1)
         return fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, sums)
 
-    def value(self, allocation: Row) -> Scalar:
+    def value(self, allocation: Owners) -> Scalar:
         lineup = Lineup.of(self.ranking, allocation)
 
         def add(item: Index, curves: Array) -> Array:
@@ -106,7 +106,7 @@ class Curves(Kernel):
     def scratch(self, lanes: int) -> Scratch:
         return empty_curves((len(self.steps),), CHUNK, self.cells, self.probs.dtype)
 
-    def loop(self, allocation: Row, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
+    def loop(self, allocation: Owners, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
         n_agents, fits = len(self.steps), known <= self.most_cells
         chunks = jnp.where(fits, chunk_count(known, CHUNK), 0)
         lineup = Lineup.of(self.ranking, allocation)

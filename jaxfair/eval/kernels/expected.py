@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Row, Scalar, pytree, static
+from jaxfair.arrays import AnyArray, Owners, Scalar, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.welfare import Welfare
@@ -13,7 +13,7 @@ class Expected(Kernel):
     expected: Float[AnyArray, "n l"]
     welfare: Welfare = static()
 
-    def value(self, allocation: Row) -> Scalar:
+    def value(self, allocation: Owners) -> Scalar:
         return self.welfare.combine(owned(allocation, self.expected).sum(axis=1))
 
     def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:

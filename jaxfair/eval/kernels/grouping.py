@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Num
 
-from jaxfair.arrays import Index, Row
+from jaxfair.arrays import Index, Owners
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.kernels.lineup import Lineup, Ranking
 from jaxfair.runtime.native import at, column, fold, put, repeat, take
@@ -14,7 +14,7 @@ from jaxfair.runtime.native import at, column, fold, put, repeat, take
 _MOST_AGENTS_AT_ONCE = 16  # Past it, looking each owner up beats comparing with every agent.
 
 
-def owned(allocation: Row, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
+def owned(allocation: Owners, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
     """The weights, with 0 wherever the agent does not hold the object."""
     return jnp.where(allocation == jnp.arange(len(weights))[:, None], weights, 0)
 
@@ -64,7 +64,7 @@ def bundle_chains(tile: Tile, weights: Num[Array, "n l"], counts: Array) -> Chai
 
 
 def _chains_of_one(
-    allocation: Row, weights: Float[Array, "n l"], counts: Array
+    allocation: Owners, weights: Float[Array, "n l"], counts: Array
 ) -> tuple[Array, ...]:
     n_agents, end = weights.shape
 
@@ -162,7 +162,7 @@ def _lot_by_lot(
     return Chains(links, _per_lane(least, lots.heads), sizes, lots.totals), least
 
 
-def group_by_owner(allocation: Row, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:
+def group_by_owner(allocation: Owners, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:
     """Lists agent `a`'s objects in `members[a + 1]`. Returns the lists and their lengths."""
 
     def append(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:

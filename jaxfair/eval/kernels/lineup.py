@@ -18,7 +18,7 @@ from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, repeat, take
 
 State = TypeVar("State")
-Owners = Int[Array, "l *lanes"]
+LaneOwners = Int[Array, "l *lanes"]
 
 
 @pytree
@@ -33,7 +33,7 @@ class Ranking:
 
     @classmethod
     def of(cls, problem: Problem) -> "Ranking | None":
-        if not (attempts := problem.attempts):
+        if not (attempts := problem.any_of):
             return None
         xp, count = namespace(problem.weights), problem.n_objects
         items = attempts.ranked(xp.vstack([xp.zeros((1, count)), problem.weights]))
@@ -44,13 +44,13 @@ class Ranking:
 
 
 class Lineup(NamedTuple):
-    owners: Owners  # Of the lot whose best attempt this is, or -1.
-    least: Owners | None = None  # The first attempt of each object's lot,
-    above: Owners | None = None  # and the one after the object.
+    owners: LaneOwners  # Of the lot whose best attempt this is, or -1.
+    least: LaneOwners | None = None  # The first attempt of each object's lot,
+    above: LaneOwners | None = None  # and the one after the object.
     turns: int | None = None  # Of every walk, where `grad` must be able to reverse it.
 
     @classmethod
-    def of(cls, ranking: Ranking | None, owners: Owners, reversible: bool = False) -> "Lineup":
+    def of(cls, ranking: Ranking | None, owners: LaneOwners, reversible: bool = False) -> "Lineup":
         if ranking is None:
             return cls(owners)
         end = len(owners)
@@ -81,14 +81,14 @@ class Lineup(NamedTuple):
         )
 
     @property
-    def alone(self) -> Owners:
+    def alone(self) -> LaneOwners:
         """The owners of the lots of one object."""
         if self.least is None:
             return self.owners
         return jnp.where(self.least == _numbers(self.owners), self.owners, -1)
 
     @property
-    def crowded(self) -> Owners:
+    def crowded(self) -> LaneOwners:
         """The owners of the other lots."""
         return jnp.where(self.alone < 0, self.owners, -1)
 
@@ -120,5 +120,5 @@ class Lineup(NamedTuple):
         return repeat(self.turns, step_if_any, (first, state))[1]
 
 
-def _numbers(owners: Owners) -> Owners:
+def _numbers(owners: LaneOwners) -> LaneOwners:
     return lax.broadcasted_iota(jnp.int32, owners.shape, 0)

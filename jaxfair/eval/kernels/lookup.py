@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar, Vector, pytree
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar, Vector, pytree
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.runtime.native import aligned_zeros, at, fold, repeat, window
@@ -74,7 +74,7 @@ class Lookup(Kernel):
         return places.T, jnp.where(listed, reach, -1)
 
     def loop(
-        self, allocation: Row, known: tuple[Array, Array], scratch: Scratch
+        self, allocation: Owners, known: tuple[Array, Array], scratch: Scratch
     ) -> tuple[Scalar, Scratch]:
         places, reach = known
 

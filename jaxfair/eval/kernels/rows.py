@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Real
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar, namespace, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.grouping import group_by_owner, owned
 from jaxfair.eval.kernels.lineup import Lineup, Ranking
@@ -46,7 +46,7 @@ class Rows(Kernel):
     def shape(self) -> tuple[int, ...]:
         return (2,)
 
-    def utilities(self, allocation: Row) -> Float[Array, "n chunks chunk"]:
+    def utilities(self, allocation: Owners) -> Float[Array, "n chunks chunk"]:
         lineup = Lineup.of(self.ranking, allocation, reversible=True)
         held = owned(lineup.alone, self.weights)
         sums = jnp.einsum("nl,clk->nck", held, self.quality, precision=lax.Precision.HIGHEST)
@@ -73,7 +73,7 @@ class Rows(Kernel):
 
         return repeat(len(ranking.members), add, sums)
 
-    def value(self, allocation: Row) -> Float[Array, " 2"]:
+    def value(self, allocation: Owners) -> Float[Array, " 2"]:
         welfares = self.welfare.combine(self.utilities(allocation))
         weighted = (self.chances * welfares).sum()
         distances = welfares - weighted / self.mass
@@ -84,7 +84,7 @@ class Rows(Kernel):
         utilities = jnp.zeros((n_agents, self.chances.shape[1]), self.weights.dtype)
         return jnp.zeros((n_agents + 1, n_objects + _GROUP), jnp.int32), utilities
 
-    def loop(self, allocation: Row, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
+    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
         lineup = Lineup.of(self.ranking, allocation)
         members, sizes = group_by_owner(lineup.alone, scratch[0])
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfair.arrays import Index, Row, pytree, static
+from jaxfair.arrays import Index, Owners, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.curves import CHUNK, Curves, chunk_count, empty_curves, moved
 from jaxfair.eval.kernels.grouping import owned
@@ -54,7 +54,7 @@ class CurveSlopes(Kernel):
         )
         return rows, tape, rows
 
-    def value(self, allocation: Row) -> Array:
+    def value(self, allocation: Owners) -> Array:
         cells = self.curves.cells
         slopes = self._slopes(allocation, 1, cells, self.scratch(1, cells))[0]
         fits = self.prelude(allocation[None])[0] <= self.curves.most_cells
@@ -69,7 +69,7 @@ class CurveSlopes(Kernel):
         return self.each_row(score, wanted & (reach <= self.curves.most_cells), scratch)
 
     def _slopes(
-        self, allocation: Row, chunks: Index, size: int, scratch: Scratch
+        self, allocation: Owners, chunks: Index, size: int, scratch: Scratch
     ) -> tuple[Array, Scratch]:
         (curves, tape, adjoints), (n_agents, n_objects) = scratch, self.curves.steps.shape
         zeros, lineup = jnp.zeros(size, tape.dtype), Lineup.of(self.curves.ranking, allocation)
@@ -258,7 +258,7 @@ class StateSlopes(Kernel):
     def width(self) -> int:
         return self.problem.n_agents * 2 ** min(self.problem.n_objects, 16)
 
-    def value(self, allocation: Row) -> Array:
+    def value(self, allocation: Owners) -> Array:
         def score(weights: Array, risk: object) -> Array:
             problem = self.problem.with_weights(weights).with_risk(risk)  # type: ignore[arg-type]
             return states_kernel(problem, problem.risk.random).value(allocation)

@@ -11,6 +11,6 @@ from jaxfair.model.problem import Problem
 
 def states_kernel(problem: Problem, random: Int[AnyArray, " k"]) -> Kernel:
     """The other objects count their mean. Scenarios need a kernel for it only with attempts."""
-    if not problem.attempts:
+    if not problem.any_of:
         return Bitmasks.build(problem, random)
-    return (OverScenarios if problem.risk.rows else OverChances).build(problem, random)
+    return (OverScenarios if problem.risk.scenarios else OverChances).build(problem, random)

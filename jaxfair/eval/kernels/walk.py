@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, Row, Scalar, pytree
+from jaxfair.arrays import AnyArray, Owners, Scalar, pytree
 from jaxfair.eval.kernels.base import Kernel
 from jaxfair.runtime.native import at, put, smaller
 
@@ -20,7 +20,7 @@ class Walk(Kernel):
     weights: Float[AnyArray, "n l"]
     probs: Float[AnyArray, " l"]
 
-    def value(self, allocation: Row) -> Scalar:
+    def value(self, allocation: Owners) -> Scalar:
         n_agents, n_objects = self.weights.shape
         items, owners = jnp.arange(n_objects, dtype=jnp.int32), allocation.astype(jnp.int32)
         sizes = (owners == jnp.arange(n_agents)[:, None]).sum(axis=1)

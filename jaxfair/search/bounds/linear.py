@@ -56,7 +56,7 @@ def add_linear_bound(context: Context, seconds_left: Seconds) -> None:
     if not welfare.poorest_only or gains.size > _MOST_COLUMNS_AT_ONCE:
         prices = _smoothed_prices(gains, welfare, seconds_left)
         context.tighten(_priced(gains, welfare, prices) * _SAFETY)
-    if welfare.poorest_only or problem.rules:
+    if welfare.poorest_only or problem.constraint_matrix:
         cuts = by_agent(gains)
         if not welfare.poorest_only:
             cuts = sparse.csr_array(prices[None] / welfare.least_cost(prices)) @ cuts
@@ -157,7 +157,7 @@ def best_mixture(
             break
         # The columns' maxima are the best tolls on objects, so the solver's are not used.
         weights, _, found = np.split(duals / duals[:n_cuts].sum(), [n_cuts, n_cuts + n_objects])
-        tolls = np.zeros(len(problem.rules.budgets) if problem.rules else 0)
+        tolls = np.zeros(len(problem.constraint_matrix.budgets) if problem.constraint_matrix else 0)
         tolls[over.accounts] = found / over.scales
         net = (weights @ cuts).reshape(chosen.shape) - charged(problem, tolls)
         bound = found @ over.limits[n_objects:] + net.max(axis=0).clip(0).sum()

@@ -64,7 +64,9 @@ class Prices(NamedTuple):
         tolls = charged(problem, on_accounts)
         table = np.floor(np.minimum(tolls + np.floor(on_objects + _ROUNDING), 2**30))
         beyond_tolls = np.where(problem.expected > 0, table - tolls, 0).max(axis=0).clip(0)
-        budgets = on_accounts @ problem.rules.budgets if problem.rules else 0
+        budgets = (
+            on_accounts @ problem.constraint_matrix.budgets if problem.constraint_matrix else 0
+        )
         return cls(table.astype(np.int32), float(beyond_tolls.sum() + budgets) * (1 + 1e-12))
 
 

@@ -31,12 +31,18 @@ class Pricing:
         self._context, problem = context, context.problem
         self._tuner, self._own_grid = Tuner(context), find_grid(problem.weights)
         bundle = max(1.0, np.count_nonzero(context.allocation >= 0) / problem.n_agents)
-        self._spare = 1.2 + 2.2 / math.sqrt(min(bundle, 10 if problem.rules else 100))
+        self._spare = 1.2 + 2.2 / math.sqrt(min(bundle, 10 if problem.constraint_matrix else 100))
         self._least_budgets = self._spare * max(32, 4 * bundle)
         kinds = {row.tobytes(): np.count_nonzero(row) + 20 for row in problem.weights}
         self._passes = sum(kinds.values())
         # The more agents, the more steeply the chance of all passing falls, at few thresholds.
-        self._sets = 8 if problem.worth.size <= 2000 else 4 if problem.worth.size <= 10_000 else 2
+        self._sets = (
+            8
+            if problem.raw_weights.size <= 2000
+            else 4
+            if problem.raw_weights.size <= 10_000
+            else 2
+        )
         self._reach = 1.1
 
     @property
@@ -48,7 +54,7 @@ class Pricing:
         """Compiles the kernels."""
         problem = self._context.problem
         grid = priced.Coarsened.of(problem, problem.weights.max(), PIECE)
-        prices = priced.Prices(np.ones(problem.worth.shape, np.int32), 1.0)
+        prices = priced.Prices(np.ones(problem.raw_weights.shape, np.int32), 1.0)
         priced.trades(grid, 1, priced.offers(grid, prices, 1)[0][0])
         self._tuner.warm_up()
 

@@ -74,7 +74,9 @@ class Tuner:
     def warm_up(self) -> None:
         problem = self._context.problem
         empty = np.full((problem.n_agents, self._slots), problem.n_objects)
-        _sweep(problem, 1.0, np.zeros(problem.worth.shape), np.ones(problem.n_objects), empty, 0)
+        _sweep(
+            problem, 1.0, np.zeros(problem.raw_weights.shape), np.ones(problem.n_objects), empty, 0
+        )
 
     def object_prices(
         self, outlook: Outlook, sweeps: int, cell: int, tolls: Matrix | None = None
@@ -83,7 +85,7 @@ class Tuner:
         problem, allocation = self._context.problem, outlook.allocation
         gains, tolls = (
             outlook.gains(problem, cell),
-            np.zeros(problem.worth.shape) if tolls is None else tolls,
+            np.zeros(problem.raw_weights.shape) if tolls is None else tolls,
         )
         on_objects = np.maximum((gains - tolls).max(axis=0), 1e-3 * gains.max(axis=0))
         members = [np.flatnonzero(allocation == agent) for agent in range(problem.n_agents)]
@@ -98,8 +100,10 @@ class Tuner:
         """Tolls from the linear program on marginal gains, and on top the market's prices."""
         problem, allocation = self._context.problem, outlook.allocation
         gains = outlook.gains(problem, cell)
-        on_accounts = np.zeros(len(problem.rules.budgets) if problem.rules else 0)
-        if problem.rules:
+        on_accounts = np.zeros(
+            len(problem.constraint_matrix.budgets) if problem.constraint_matrix else 0
+        )
+        if problem.constraint_matrix:
             cut, seconds_left = (
                 sparse.csr_array(gains.reshape(1, -1)),
                 self._context.budget.allowance(0.05),
@@ -108,7 +112,9 @@ class Tuner:
             on_accounts = mixture.tolls if mixture else on_accounts
         tolls = charged(problem, on_accounts)
         on_objects = self.object_prices(outlook, sweeps, cell, tolls)
-        total = on_objects.sum() + (on_accounts @ problem.rules.budgets if problem.rules else 0)
+        total = on_objects.sum() + (
+            on_accounts @ problem.constraint_matrix.budgets if problem.constraint_matrix else 0
+        )
         usual = np.quantile(totals(tolls + on_objects, allocation), 0.9)
         scale = spend / max(usual, total / problem.n_agents, 1e-30)
         return priced.Prices.of(problem, scale * on_objects, scale * on_accounts)

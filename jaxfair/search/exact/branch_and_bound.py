@@ -33,8 +33,8 @@ def refuse_unless_classic(problem: Problem) -> None:
     """The paper's algorithm is for the paper's model."""
     features = {
         "a welfare other than 'min'": not problem.welfare.poorest_only,
-        "scenarios": problem.risk.rows is not None,
-        "copies or any_of": bool(problem.attempts) or len(problem.risk.shared) > 0,
+        "scenarios": problem.risk.scenarios is not None,
+        "copies or any_of": bool(problem.any_of) or len(problem.risk.shared_events) > 0,
         "capacities, forbidden pairs, conflicts or limits": bool(problem.constraints),
     }
     for feature in (name for name, present in features.items() if present):
@@ -87,7 +87,7 @@ def by_objects(context: Context) -> Work:
         gains=problem.expected.T,
         order=objects.order.astype(np.int32),
         ranks=np.argsort(objects.order).astype(np.int32),
-        rules=problem.rules and problem.rules.for_kernels(narrow=False),
+        rules=problem.constraint_matrix and problem.constraint_matrix.for_kernels(narrow=False),
         prices=prices / welfare.least_cost(prices),
         twin_agents=follows,
         twin_objects=objects.same_as_before,

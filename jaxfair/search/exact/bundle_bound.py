@@ -48,8 +48,10 @@ def table_seconds(problem: Problem, memory_limit: float) -> float:
     per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
     if 2**bits * per_mask + 2**25 > memory_limit:
         return np.inf
-    layers: float = max(0, n_agents - (1 if problem.rules else 2))
-    layers *= _SHARE_PAST_SCREEN if _is_screened(problem, bits) and not problem.rules else 1
+    layers: float = max(0, n_agents - (1 if problem.constraint_matrix else 2))
+    layers *= (
+        _SHARE_PAST_SCREEN if _is_screened(problem, bits) and not problem.constraint_matrix else 1
+    )
     return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
 
 
@@ -75,13 +77,13 @@ class BundleBound:
         self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
         self.bits = max(len(self.items), LOW_BITS + 1)
         self.accounts = MaskAccounts(problem, self.items)
-        self.worth = [self._worth(agent, gains[agent]) for agent in self.agents]
+        self.raw_weights = [self._worth(agent, gains[agent]) for agent in self.agents]
         self.own: list[AnyArray] = []
         self.rest: list[AnyArray] = []
 
     def alive(self, level: int) -> np.ndarray:
         """A bundle must be feasible, and worth more on expectation than the best value so far."""
-        return self.worth[level] > self.context.value.lower * (1 + TIE)
+        return self.raw_weights[level] > self.context.value.lower * (1 + TIE)
 
     def build(self) -> Work:
         """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
@@ -109,9 +111,9 @@ class BundleBound:
             yield 2 * _SECONDS_PER_BUNDLE * 2**self.bits
         # Without constraints the last agent takes all that is left.
         self.rest = [self.own[-1]]
-        if problem.rules:
+        if problem.constraint_matrix:
             self.rest = [where.replicate(np.zeros(self.own[0].shape, np.float32))]
-        for level in range(problem.n_agents - (1 if problem.rules else 2), 0, -1):
+        for level in range(problem.n_agents - (1 if problem.constraint_matrix else 2), 0, -1):
             tables, counted = (self.own[level], self.rest[0]), range(level, problem.n_agents)
             surpluses = [np.ones((len(tables[0]) // BLOCK, CELLS), np.float32)] * 2
             if screen:
@@ -136,7 +138,7 @@ class BundleBound:
         worth = np.zeros(2**self.bits)
         for bit, item in enumerate(self.items):
             grown = worth[: 2**bit] + gains[item]
-            if self.context.problem.rules:
+            if self.context.problem.constraint_matrix:
                 fits = self.accounts.admits(bit, np.arange(2**bit, dtype=np.int32), agent)
                 grown[~fits | (gains[item] == 0)] = -np.inf
             worth[2**bit : 2 ** (bit + 1)] = grown

@@ -122,7 +122,7 @@ class _Search:
     def _evaluate(self, leaves: Nodes) -> None:
         bundles = np.column_stack([leaves.bundles, leaves.remaining])[:, : len(self.own)]
         floor = self.context.value.lower * (1 + TIE)
-        bundles = bundles[self.tables.worth[-1][bundles[:, -1]] > floor]
+        bundles = bundles[self.tables.raw_weights[-1][bundles[:, -1]] > floor]
         if len(bundles):
             allocations = self._allocations(bundles)
             values = self.scorer.exact(allocations)

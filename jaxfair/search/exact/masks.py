@@ -14,7 +14,7 @@ class MaskAccounts:
     """Bit `i` of a mask is object `items[i]`."""
 
     def __init__(self, problem: Problem, items: np.ndarray) -> None:
-        self._rules = rules = problem.rules
+        self._rules = rules = problem.constraint_matrix
         self._charges: list[list[tuple[int, int]]] = [[] for _ in items]  # Rows and costs.
         self._by_cost: dict[int, dict[int, int]] = collections.defaultdict(collections.Counter)
         if rules:
@@ -27,8 +27,10 @@ class MaskAccounts:
         """Whether the object fits beside what one agent holds, or with `None` all of them."""
         fits, rules = np.ones(len(held), bool), self._rules
         for row, cost in self._charges[bit]:
-            if rules and (agent is not None or not rules.strides[row]):
-                budget = rules.budgets[rules.bases[row] + rules.strides[row] * (agent or 0)]
+            if rules and (agent is not None or not rules.is_per_agent[row]):
+                budget = rules.budgets[
+                    rules.first_rows[row] + rules.is_per_agent[row] * (agent or 0)
+                ]
                 fits &= self._spent(row, held) + cost <= budget
         return fits
 

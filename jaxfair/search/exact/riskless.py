@@ -24,7 +24,9 @@ _MOST_CHOICES = 200_000
 
 def is_linear(problem: Problem) -> bool:
     suits = problem.welfare.slope or problem.welfare.poorest_only
-    return bool(suits) and not problem.has_timing_effect and problem.worth.size <= _MOST_CHOICES
+    return (
+        bool(suits) and not problem.has_timing_effect and problem.raw_weights.size <= _MOST_CHOICES
+    )
 
 
 def integer_program(context: Context, meanwhile: Steps | None = None) -> Steps:

@@ -14,8 +14,8 @@ class Twins(NamedTuple):
 
 def twin_agents(problem: Problem) -> Twins:
     traits = [problem.weights]
-    if rules := problem.rules:
-        own = rules.bases[: rules.n_rows][rules.strides == 1]
+    if rules := problem.constraint_matrix:
+        own = rules.first_rows[: rules.n_limits][rules.is_per_agent == 1]
         traits.append(rules.budgets[own + np.arange(problem.n_agents)[:, None]])
     return _grouped([row.tobytes() for row in np.hstack(traits)], np.zeros(problem.n_agents))
 
@@ -23,16 +23,16 @@ def twin_agents(problem: Problem) -> Twins:
 def twin_objects(problem: Problem) -> Twins:
     """In order of falling worth."""
     problem = problem.unaveraged
-    rows, rules = problem.risk.rows, problem.rules
-    fates, attempts = problem.risk.fates, problem.attempts
-    ties = [np.where(np.isin(fates, problem.risk.shared), fates, -1)]
+    rows, rules = problem.risk.scenarios, problem.constraint_matrix
+    fates, attempts = problem.risk.events, problem.any_of
+    ties = [np.where(np.isin(fates, problem.risk.shared_events), fates, -1)]
     ties += [np.where(attempts.sizes > 1, attempts.labels, -1)] if attempts else []
     traits = np.vstack([problem.weights, problem.probs, *ties, *([rows.quality] if rows else [])])
     labels = [column.tobytes() for column in traits.T]
     for item in range(problem.n_objects if rules else 0):
         assert rules
-        span = slice(*rules.entry_starts[item : item + 2])
-        labels[item] += rules.entry_rows[span].tobytes() + rules.entry_costs[span].tobytes()
+        span = slice(*rules.object_starts[item : item + 2])
+        labels[item] += rules.object_limits[span].tobytes() + rules.object_costs[span].tobytes()
     return _grouped(labels, -problem.expected.max(axis=0))
 
 

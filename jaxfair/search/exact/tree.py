@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfair.arrays import AnyArray, Index, Scalar, pytree, static
-from jaxfair.model.rules import Rules
+from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, native, put, when
 
@@ -22,7 +22,7 @@ class Tree:
     gains: Float[AnyArray, "l n"]
     order: Int[AnyArray, " l"]
     ranks: Int[AnyArray, " l"]  # Each object's place in `order`.
-    rules: Rules | None
+    rules: ConstraintMatrix | None
     prices: Float[AnyArray, " n"] | None  # Scaled so that `prices @ u` bounds the welfare.
     twin_agents: Bool[AnyArray, " n"] | None  # Interchangeable with the agent before.
     twin_objects: Bool[AnyArray, " l"] | None  # Likewise, with the object before it in `order`.

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxfair.arrays import AnyArray, Index, namespace, power_of_two_above, pytree, static
 from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.kernels.grouping import owned
+from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
-from jaxfair.model.rules import Rules
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
 from jaxfair.search.greedy.noise import WIDEST, normal_table, normals
@@ -39,7 +39,7 @@ def perturbed(value: AnyArray, phi: AnyArray, normal: AnyArray) -> AnyArray:
 class Construction:
     tastes: Float[AnyArray, "n l"]
     gains: Float[AnyArray, "n l"]
-    rules: Rules | None
+    rules: ConstraintMatrix | None
     overlap: Overlap | None
     given: Int[AnyArray, " l"] | None  # Who holds each object from the start, or -1.
     phi: Float[AnyArray, " 2"]  # Each run draws its own from this range.
@@ -59,7 +59,7 @@ class Construction:
         return cls(
             tastes=weights * (gains > 0) if by_weight else gains,
             gains=gains,
-            rules=problem.rules and problem.rules.for_kernels(),
+            rules=problem.constraint_matrix and problem.constraint_matrix.for_kernels(),
             overlap=Overlap.of(problem),
             given=_given(problem),
             phi=xp.asarray(phi, np.float32),
@@ -68,9 +68,12 @@ class Construction:
 
 
 def _given(problem: Problem) -> Int[np.ndarray, " l"] | None:
-    if not problem.given:
+    if not problem.required:
         return None
-    owners, (agents, items) = np.full(problem.n_objects, -1, np.int32), np.transpose(problem.given)
+    owners, (agents, items) = (
+        np.full(problem.n_objects, -1, np.int32),
+        np.transpose(problem.required),
+    )
     owners[items] = agents
     return owners
 
@@ -128,21 +131,21 @@ def _group(plan: Construction, seed: Seed, table: Array) -> Int[Array, "width l"
     return lax.while_loop(goes_on, take_turn, (jnp.int32(0), owners, wealth))[1].T
 
 
-def _free(rules: Rules | None, agent: Runs, owners: Array) -> Int[Array, "l runs"]:
+def _free(rules: ConstraintMatrix | None, agent: Runs, owners: Array) -> Int[Array, "l runs"]:
     """Negative where the run's agent could take the object."""
     if rules is None:
         return owners
 
     def close(row: Index, marks: Array) -> Array:
-        room = take(rules.budgets, rules.account(row, agent)) - rules.spent(row, agent, owners)
+        room = take(rules.budgets, rules.row(row, agent)) - rules.spent(row, agent, owners)
 
         def mark(entry: Index, marks: Array) -> Array:
-            item, is_dear = at(rules.members, entry), at(rules.member_costs, entry) > room
+            item, is_dear = at(rules.limit_objects, entry), at(rules.limit_costs, entry) > room
             return put(marks, jnp.where(is_dear, 0, at(marks, item)), item)
 
-        return over_span(rules.member_starts, row, mark, marks)
+        return over_span(rules.limit_starts, row, mark, marks)
 
-    return repeat(rules.n_rows, close, owners)
+    return repeat(rules.n_limits, close, owners)
 
 
 def _poverty(wealth: Array, phi: Array, normal: Array) -> Array:

@@ -28,7 +28,7 @@ class Overlap:
 
     @classmethod
     def of(cls, problem: Problem) -> "Overlap | None":
-        if not (attempts := problem.attempts):
+        if not (attempts := problem.any_of):
             return None
         weights, probs = problem.unaveraged.weights, problem.unaveraged.probs
         xp = namespace(weights)

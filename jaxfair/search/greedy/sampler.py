@@ -21,7 +21,8 @@ from jaxfair.checks import as_array, is_sequence, one_of, real_number, whole_num
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.batches.traced import can_be_native
-from jaxfair.model.instance import Instance, lots_of, to_search
+from jaxfair.model.instance import Instance
+from jaxfair.model.lowering import lowering_of, to_search
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
 from jaxfair.runtime.compiling import compiled, standard_rules
@@ -86,13 +87,13 @@ def sample_greedy(
     with standard_rules():
         plan = Construction.build(problem, phi_range(phi), by_weight, runs)
     if is_tracing() or is_traced(plan, key):
-        return lots_of(instance).to_objects(_traced(plan, key, runs))
+        return lowering_of(instance).to_objects(_traced(plan, key, runs))
     where, rows = (
         placement(),
         aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents)),
     )
     _fill(rows, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
-    return jax.device_put(lots_of(instance).to_objects(rows))
+    return jax.device_put(lowering_of(instance).to_objects(rows))
 
 
 def phi_range(phi: Any) -> Float[AnyArray, " 2"]:
@@ -107,8 +108,11 @@ def phi_range(phi: Any) -> Float[AnyArray, " 2"]:
 
 def block_runs(problem: Problem, scoring_nanoseconds: float = 0.0) -> int:
     """The runs of one call on one core: a power of 4 that keeps it short."""
-    entries = len(problem.rules.members) if problem.rules else 0
-    cost = problem.n_objects * (5 + 0.02 * problem.worth.size + 0.4 * entries) + scoring_nanoseconds
+    entries = len(problem.constraint_matrix.limit_objects) if problem.constraint_matrix else 0
+    cost = (
+        problem.n_objects * (5 + 0.02 * problem.raw_weights.size + 0.4 * entries)
+        + scoring_nanoseconds
+    )
     return 4 ** int(np.clip(np.log2(_BLOCK_NANOSECONDS / cost) // 2, 0, 8))
 
 

@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxfair.arrays import Index, Row, pytree
+from jaxfair.arrays import Index, Owners, pytree
 from jaxfair.runtime.native import at, put, repeat, when, window
 from jaxfair.search.local.curves import CurveRows
 from jaxfair.search.local.groups import Groups, Holds
@@ -96,6 +96,6 @@ class AttemptCurves(CurveRows):
         bank = when((best == item) & (count == 1), with_object, bank)
         return when((best == item) & (count > 1), with_lot, bank)
 
-    def on_top_of(self, allocation: Row, items: Int[Array, " m+1"]) -> Self:
+    def on_top_of(self, allocation: Owners, items: Int[Array, " m+1"]) -> Self:
         rows = super().on_top_of(allocation, items)
         return dataclasses.replace(rows, groups=self.groups.among(items))

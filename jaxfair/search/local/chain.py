@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxfair.arrays import AnyArray, Index, Row, Scalar
+from jaxfair.arrays import AnyArray, Index, Owners, Scalar
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, over_lanes, put, repeat, when
 from jaxfair.search.local.curves import CurveRows
@@ -26,15 +26,15 @@ class Terrain(NamedTuple):
 
 
 class Chain(NamedTuple):
-    allocation: Row
+    allocation: Owners
     seed: UInt32[AnyArray, " 2"]
     temperatures: Float[AnyArray, " 2"]  # At the first step and at the last.
     steps: Int[AnyArray, ""]
 
 
 class Result(NamedTuple):
-    last: Row
-    best: Row
+    last: Owners
+    best: Owners
     best_score: Scalar
 
 
@@ -212,5 +212,5 @@ def _packed_chain(terrain: Terrain, chain: Chain, arc: Arc | None = None) -> Res
     return Result(last, best, first_score + best_height)
 
 
-def _plain(owners: Int[Array, " l+1"], n_agents: int) -> Row:
+def _plain(owners: Int[Array, " l+1"], n_agents: int) -> Owners:
     return jnp.where(owners == n_agents, -1, owners)[:-1]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, pytree, static
 from jaxfair.model.grid import find_grid
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat, when, window
@@ -77,7 +77,7 @@ class CurveRows(Rows):
         curve = jnp.arange(self.padding + self.cells) < self.padding
         return jnp.tile(curve.astype(self.near.dtype), (count, 1))
 
-    def on_top_of(self, allocation: Row, items: Int[Array, " m+1"]) -> Self:
+    def on_top_of(self, allocation: Owners, items: Int[Array, " m+1"]) -> Self:
         """Rows for these items alone, given that the agents also hold `allocation`."""
         pool, nothing = self._spares
 

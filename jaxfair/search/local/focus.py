@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxfair.arrays import Allocation, AnyArray, Index, Row, pytree, static
-from jaxfair.model.attempts import Attempts
+from jaxfair.arrays import Allocation, AnyArray, Index, Owners, pytree, static
+from jaxfair.model.any_of import AnyOfGroups
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, put, repeat
 from jaxfair.search.local.curves import CurveRows
@@ -30,8 +30,8 @@ class View(NamedTuple):
     rows: CurveRows
     proposer: Proposer
 
-    def widened(self, owners: Row, whole: Row) -> Row:
-        def enter(seat: Index, whole: Row) -> Row:
+    def widened(self, owners: Owners, whole: Owners) -> Owners:
+        def enter(seat: Index, whole: Owners) -> Owners:
             return put(whole, at(owners, seat), at(self.items, seat))
 
         owners = jnp.where(self.counts, owners, whole[self.items])
@@ -46,9 +46,12 @@ class Arc(NamedTuple):
 def awake_count(problem: Problem, allocation: Allocation) -> int | None:
     """How many objects to search at a time, or None if the bundles are small enough whole."""
     bundle = (allocation >= 0).sum() / problem.n_agents
-    has_conflicts = problem.rules and np.diff(problem.rules.member_starts).min() < problem.n_objects
+    has_conflicts = (
+        problem.constraint_matrix
+        and np.diff(problem.constraint_matrix.limit_starts).min() < problem.n_objects
+    )
     least = _LEAST_BUNDLE_WITH_CONFLICTS if has_conflicts else _LEAST_BUNDLE
-    count = max(int(problem.n_objects * AWAKE / max(bundle, 1)), 3 * problem.attempts.widest)
+    count = max(int(problem.n_objects * AWAKE / max(bundle, 1)), 3 * problem.any_of.widest)
     return count if bundle > least and count < problem.n_objects else None
 
 
@@ -63,7 +66,7 @@ class Focus:
 
     @classmethod
     def draw(cls, problem: Problem, awake: int, rng: np.random.Generator) -> "Focus":
-        attempts = problem.attempts or Attempts(problem.n_objects)
+        attempts = problem.any_of or AnyOfGroups(problem.n_objects)
         turns = rng.permutation(problem.n_objects)[attempts.labels]
         tables = turns.argsort(), np.searchsorted(np.sort(turns), turns), attempts.sizes
         ring, firsts, sizes = (table.astype(np.int32) for table in tables)
@@ -79,7 +82,7 @@ class Focus:
         items = self.ring[(start + jnp.arange(self.awake, dtype=jnp.int32)) % count]
         return Arc(items, (self.firsts - start) % count + self.sizes <= self.awake)
 
-    def view(self, rows: CurveRows, proposer: Proposer, allocation: Row, start: Index) -> View:
+    def view(self, rows: CurveRows, proposer: Proposer, allocation: Owners, start: Index) -> View:
         items, is_awake = self.arc(start)
         resting, counts, spare = (
             jnp.where(is_awake, -1, allocation),

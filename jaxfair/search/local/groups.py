@@ -26,7 +26,7 @@ class Groups:
 
     @classmethod
     def of(cls, problem: Problem) -> "Groups | None":
-        if not (attempts := problem.attempts):
+        if not (attempts := problem.any_of):
             return None
         ranked = attempts.ranked(np.pad(problem.weights, ((0, 1), (0, 0))))
         starts = np.searchsorted(np.sort(attempts.labels), attempts.labels)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Row, Vector, pytree, static
+from jaxfair.arrays import AnyArray, Index, Owners, Vector, pytree, static
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, put, repeat, when
@@ -42,7 +42,7 @@ class Bundles(NamedTuple):
     sizes: Int[AnyArray, " n+1"]
 
     @classmethod
-    def of(cls, allocation: Row, n_agents: int) -> "Bundles":
+    def of(cls, allocation: Owners, n_agents: int) -> "Bundles":
         owners = jnp.append(jnp.where(allocation < 0, n_agents, allocation), n_agents)
         members = jnp.zeros((n_agents + 1, len(owners) + 1), jnp.int32)
         empty = cls(owners, members, jnp.zeros_like(owners), jnp.zeros(n_agents + 1, jnp.int32))
@@ -99,7 +99,7 @@ class Proposer:
         odds = (bids / np.maximum(bids[:, :1], 1e-300)) ** sharpness
         odds[:, 1:3] = np.maximum(odds[:, 1:3], 0.1 * (bids[:, 1:3] > 0))
         odds = odds / np.maximum(odds.sum(axis=1, keepdims=True), 1e-300) + 0.03 / n_agents
-        if problem.rules:  # Whoever cannot use an object would only be in the way.
+        if problem.constraint_matrix:  # Whoever cannot use an object would only be in the way.
             odds = np.where(
                 bids > 0, odds + 0.3 / (bids > 0).sum(axis=1, keepdims=True).clip(1), 1e-9
             )

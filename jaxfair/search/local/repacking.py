@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import Allocation, AnyArray, Index, Row, Vector, pytree
+from jaxfair.arrays import Allocation, AnyArray, Index, Owners, Vector, pytree
 from jaxfair.eval.float64.bundles import held, totals
+from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
-from jaxfair.model.rules import Rules
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, over_span, put, repeat, when
 from jaxfair.search.local.proposals import Bundles, Proposer
@@ -44,7 +44,7 @@ class _Try(NamedTuple):
 
 @pytree
 class Repacker:
-    rules: Rules
+    rules: ConstraintMatrix
     wishes: Int[AnyArray, "n+1 k"]  # Objects, each as often as its agent should ask for it.
     hopes: Float[AnyArray, "n+1 l+1"]  # More than gaining an object adds to the log welfare,
     fears: Float[AnyArray, "n+1 l+1"]  # and less than losing it costs.
@@ -53,7 +53,7 @@ class Repacker:
     def build(
         cls, problem: Problem, allocation: Allocation, rng: np.random.Generator
     ) -> "Repacker":
-        assert problem.rules
+        assert problem.constraint_matrix
         gains = problem.expected
         odds = (gains / gains.max(axis=1, keepdims=True).clip(1e-300)) ** 2 + 1e-12
         wishes = [rng.choice(len(row), _WISHES, p=row / row.sum()) for row in odds]
@@ -61,10 +61,13 @@ class Repacker:
             np.pad(side, (0, 1)).astype(np.float32) for side in _stakes(problem, allocation, rng)
         )
         return cls(
-            problem.rules.for_kernels(), np.array([*wishes, wishes[0]], np.int32), hopes, fears
+            problem.constraint_matrix.for_kernels(),
+            np.array([*wishes, wishes[0]], np.int32),
+            hopes,
+            fears,
         )
 
-    def shelf(self, allocation: Row, movable: Row, n_agents: int) -> Shelf:
+    def shelf(self, allocation: Owners, movable: Owners, n_agents: int) -> Shelf:
         """Only the objects of `movable` are in the bundles, so only they can be evicted."""
 
         def charge(item: Index, room: Array) -> Array:
@@ -157,11 +160,11 @@ class Repacker:
             (lax.div(number, jnp.int32(_REFILLS)), lax.rem(number, jnp.int32(_REFILLS))),
         )
         gone, holder, sign = at(shelf.log, change)
-        row = at(rules.entry_rows, _random_place(rules.entry_starts, gone, stream))
-        neighbour = at(rules.members, _random_place(rules.member_starts, row, stream))
-        is_own = at(rules.strides, row) == 1
+        row = at(rules.object_limits, _random_place(rules.object_starts, gone, stream))
+        neighbour = at(rules.limit_objects, _random_place(rules.limit_starts, row, stream))
+        is_own = at(rules.is_per_agent, row) == 1
         wish = at(self.wishes, holder, stream.below(_WISHES))
-        is_everything = at(rules.member_starts, row + 1) - at(rules.member_starts, row) == len(
+        is_everything = at(rules.limit_starts, row + 1) - at(rules.limit_starts, row) == len(
             proposer.suitors
         )
         item = jnp.where(turn < 2, gone, jnp.where(is_own & is_everything, wish, neighbour))
@@ -184,7 +187,7 @@ class Repacker:
     ) -> Shelf:
         """Each turn makes one change: takes the object back, evicts another, or gives it."""
         (item, _, may_evict), rules, pool = attempt, self.rules, len(self.wishes) - 1
-        first, end = at(rules.entry_starts, item), at(rules.entry_starts, item + 1)
+        first, end = at(rules.object_starts, item), at(rules.object_starts, item + 1)
         luck = stream.uniform()
 
         def turn(state: tuple) -> tuple:
@@ -193,14 +196,14 @@ class Repacker:
             is_held = at(owners, item) < pool
 
             def fits(entry: Index) -> Array:
-                room = at(shelf.room, rules.account(at(rules.entry_rows, entry), taker))
-                return ~is_held & (entry < end) & (at(rules.entry_costs, entry) <= room)
+                room = at(shelf.room, rules.row(at(rules.object_limits, entry), taker))
+                return ~is_held & (entry < end) & (at(rules.object_costs, entry) <= room)
 
             entry = lax.while_loop(fits, lambda entry: entry + 1, entry)
             is_blocked = ~is_held & (entry < end)
             victim = self._victim(
                 shelf.bundles,
-                at(rules.entry_rows, entry),
+                at(rules.object_limits, entry),
                 taker,
                 kept,
                 luck,
@@ -237,8 +240,8 @@ class Repacker:
     ) -> Index:
         """A random object that counts against the taker's account in the row, or else `l`."""
         rules, pool, nothing = self.rules, len(bundles.sizes) - 1, len(bundles.owners) - 1
-        first, is_own = at(rules.member_starts, row), at(rules.strides, row) == 1
-        size = at(rules.member_starts, row + 1) - first
+        first, is_own = at(rules.limit_starts, row), at(rules.is_per_agent, row) == 1
+        size = at(rules.limit_starts, row + 1) - first
         by_bundle = is_own & (size == nothing)  # The bundle is then the shorter list.
         size = jnp.where(by_bundle, at(bundles.sizes, taker), size)
         offset = (luck * size).astype(jnp.int32)
@@ -247,7 +250,7 @@ class Repacker:
             place = state[0] + offset
             place -= jnp.where(place >= size, size, 0)
             item = jnp.where(
-                by_bundle, at(bundles.members, taker, place), at(rules.members, first + place)
+                by_bundle, at(bundles.members, taker, place), at(rules.limit_objects, first + place)
             )
             owner = at(bundles.owners, item)
             counts = jnp.where(is_own, owner == taker, owner < pool) & (item != kept)
@@ -264,10 +267,12 @@ class Repacker:
 
     def _charged(self, room: Array, item: Index, agent: Index, times: Index) -> Array:
         def charge(entry: Index, room: Array) -> Array:
-            account = self.rules.account(at(self.rules.entry_rows, entry), agent)
-            return put(room, at(room, account) - times * at(self.rules.entry_costs, entry), account)
+            account = self.rules.row(at(self.rules.object_limits, entry), agent)
+            return put(
+                room, at(room, account) - times * at(self.rules.object_costs, entry), account
+            )
 
-        return over_span(self.rules.entry_starts, item, charge, room)
+        return over_span(self.rules.object_starts, item, charge, room)
 
 
 def _random_place(starts: Array, part: Index, stream: Stream) -> Index:
@@ -294,7 +299,7 @@ def _stakes(
         and means.all()
         and effective_count(held(problem.expected, allocation).sum(axis=0)) > 3 * n_agents
     ):
-        return (np.zeros(problem.worth.shape),) * 2  # Small bundles are too far from linear.
+        return (np.zeros(problem.raw_weights.shape),) * 2  # Small bundles are too far from linear.
     if welfare.slope or n_agents == 1:
         return (problem.expected / means.sum(),) * 2
     spreads = (

@@ -24,7 +24,7 @@ def local(context: Context, survey: Survey, settings: Local, share: float = 1.0)
     walker = _Walker(context, survey)
     if budget.steps is None:  # Compile before the schedule starts.
         walker.advance(np.tile(context.allocation, (chains, 1)), np.ones(2), 1)
-    whole, heat = budget.part(share), _COOL if context.problem.rules else 1.0
+    whole, heat = budget.part(share), _COOL if context.problem.constraint_matrix else 1.0
     for round_share in _ROUNDS:
         begin, before = whole(), context.value.middle
         length = round_share * (1 - begin)
@@ -43,7 +43,7 @@ def local(context: Context, survey: Survey, settings: Local, share: float = 1.0)
         # With too few proposals, a hot round undoes a good start and cannot rebuild it.
         is_short = context.stats["proposals"] < _AMPLE_PROPOSALS * context.problem.n_objects
         has_failed = heat == 1 and context.value.middle <= before
-        heat = _COOL if context.problem.rules and is_short and has_failed else 1.0
+        heat = _COOL if context.problem.constraint_matrix and is_short and has_failed else 1.0
         if whole() < 1:
             survey.refit()
 
@@ -62,10 +62,10 @@ def _temperatures(context: Context, progress: Vector) -> Vector:
     """In units of the logarithm of the welfare, of which one object is about `1 / l`."""
     problem = context.problem
     gains = held(problem.expected, context.allocation).sum(axis=0)
-    count = effective_count(gains) if problem.rules else problem.n_objects
+    count = effective_count(gains) if problem.constraint_matrix else problem.n_objects
     bundle = count / problem.n_agents
     hot, cold = min(8 / bundle, 0.2 + 3 / bundle) / count, (0.001 + 0.03 / bundle) / count
-    if not problem.rules or not gains.any():
+    if not problem.constraint_matrix or not gains.any():
         return hot * (cold / hot) ** progress
     # Which objects fit together is settled while it is warm. The end is for the smallest ones.
     last = min(cold, 0.05 * np.quantile(gains[gains > 0] / gains.sum(), 0.1) + 1e-9)

@@ -40,9 +40,7 @@ class StateRows(SummedRows):
         """The rows, and the chances of their states."""
         means = States(problem.probs[None], np.ones(1))
         quality, chances = _states(problem, rng) if problem.has_timing_effect else means
-        spread = (
-            _spread(problem, rng) if problem.attempts and not problem.has_timing_effect else None
-        )
+        spread = _spread(problem, rng) if problem.any_of and not problem.has_timing_effect else None
         spare = -len(chances) % 64 if len(chances) > 1 else 0
         weights = np.pad(problem.weights / problem.weights.max(), (0, 1))
         units = np.maximum(weights.sum(axis=1), 1e-15) / 2.0 ** (62 if double else 30)

@@ -21,7 +21,7 @@ class Survey:
     def __init__(self, context: Context) -> None:
         problem = context.problem
         self._context = context
-        is_free = not (problem.rules or problem.attempts)
+        is_free = not (problem.constraint_matrix or problem.any_of)
         self._has_curves = problem.has_curves and (problem.has_timing_effect or is_free)
         self._is_smooth = self._has_curves and moments.is_smooth(problem, context.allocation)
         self._curves: CurveRows | None = None
@@ -36,11 +36,13 @@ class Survey:
         prices = np.ones(problem.n_agents) if context.prices is None else context.prices
         self._proposer = Proposer.build(problem, prices, context.rng)
         self._repacker = (
-            Repacker.build(problem, context.allocation, context.rng) if problem.rules else None
+            Repacker.build(problem, context.allocation, context.rng)
+            if problem.constraint_matrix
+            else None
         )
         if self._has_curves and not self._is_smooth:
             self._curves = CurveRows.build(
-                problem, horizon(context), self._curves, bool(problem.rules)
+                problem, horizon(context), self._curves, bool(problem.constraint_matrix)
             )
             if groups := Groups.of(problem):
                 self._curves = AttemptCurves(**vars(self._curves), groups=groups)
@@ -73,4 +75,4 @@ class Survey:
             cells, passes = (moments.CELLS, 60) if self._is_smooth else (states.SAMPLES, 8)
         if not (self._has_curves and (welfare.poorest_only or welfare.is_separable)):
             passes += problem.n_agents * (1 if welfare.poorest_only else problem.n_agents / 2)
-        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * bool(problem.rules))
+        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * bool(problem.constraint_matrix))

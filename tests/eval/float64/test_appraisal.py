@@ -9,7 +9,7 @@ import jaxfair as jf
 from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import exact_value, relative_bracket
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from tests import oracle
 from tests.examples import PAPER, WELFARES_OF_THREE, batch, even, instances, make
 

@@ -18,7 +18,7 @@ from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, StateSlopes
 from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.model.grid import Grid
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import placement
 from tests import oracle

@@ -11,7 +11,7 @@ from jaxfair.eval.kernels.conditioned import conditioned
 from jaxfair.eval.kernels.min_curves import MinCurves
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes
 from jaxfair.model.grid import Grid
-from jaxfair.model.instance import lots_of, problem_of
+from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
 from tests.eval.kernels.test_kernels import KERNELS, SIDES, natively, portably
 from tests.ties import attempts, plans
@@ -26,7 +26,7 @@ LONG = {"long curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 8192, 
 def test_attempts_with_copies(name):
     instance = attempts(17 if name in LONG else 1, **COPIES)
     problem, rows = problem_of(instance), plans(instance)
-    kernel, columns = (KERNELS | LONG)[name](problem), lots_of(instance).of_objects(rows)
+    kernel, columns = (KERNELS | LONG)[name](problem), lowering_of(instance).of_objects(rows)
     kernel = kernel if name in ("states", "rows") else conditioned(kernel, problem.risk)
     expected = oracle.ucp(instance, rows)
     np.testing.assert_allclose(natively(kernel, instance, columns), expected, rtol=1e-5)
@@ -59,7 +59,9 @@ def test_numpy(way, scale, monkeypatch):
     quality, chances = oracle.states(instance)
     for row in plans(instance, 12):
         for welfare in ("min", "nash", jf.PowerMean(-1)):
-            found = exact_value(problem_of(instance, welfare), lots_of(instance).of_objects(row))
+            found = exact_value(
+                problem_of(instance, welfare), lowering_of(instance).of_objects(row)
+            )
             assert found == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-10)
         each, worst_off = jf.distributions(instance, row)
         utilities = oracle.utilities(instance, row, quality)

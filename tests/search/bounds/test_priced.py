@@ -53,10 +53,12 @@ def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
         # From grids that round everything to those that cut off most of the tail.
         grid = priced.Coarsened.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
         accounts, outlook = (
-            len(problem.rules.budgets) if problem.rules else 0,
+            len(problem.constraint_matrix.budgets) if problem.constraint_matrix else 0,
             Outlook.of(state, *grid[:2]),
         )
-        tolls = rng.random(accounts) * 9 / (problem.rules.budgets + 1 if accounts else 1)
+        tolls = (
+            rng.random(accounts) * 9 / (problem.constraint_matrix.budgets + 1 if accounts else 1)
+        )
         all_prices = (
             Tuner(state).by_market(outlook, 10, budgets / 2, outlook.threshold(np.ones(1), 0.3)),
             priced.Prices.of(problem, rng.random(5) * 20, tolls),

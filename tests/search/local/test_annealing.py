@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
-from jaxfair.model.instance import problem_of
+from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Min
 from jaxfair.search.local import moments
 from jaxfair.search.local.chain import Chain, anneal

@@ -20,7 +20,7 @@ Columns = Int[np.ndarray, " _"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Attempts:
+class AnyOfGroups:
     n_columns: int = 0
     groups: Groups = ()
 
