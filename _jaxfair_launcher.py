@@ -1,8 +1,16 @@
-"""Starts the command line. It is outside the package so that it also guards importing it."""
+"""Starts the command line.
+
+It is outside the package so that Ctrl-C or an error while importing the package, such as a refused
+release of JAX, also ends without a traceback.
+"""
 
 import os
 import sys
 import threading
+
+# What a shell reports for a program that these signals ended: 128 plus SIGINT, and plus SIGPIPE.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 def main() -> None:
@@ -15,18 +23,17 @@ def main() -> None:
         status = run(sys.argv[1:])
         sys.stdout.flush()
     except KeyboardInterrupt:
-        status = 130
+        status = _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes at exit.
-        status = 141
+        status = _BROKEN_PIPE
     except (ImportError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 1
     if any(thread.name == "jaxfair-search" for thread in threading.enumerate()):
+        # XLA is still compiling for a search that has ended, and cannot be stopped.
         sys.stderr.flush()
-        os._exit(
-            status
-        )  # XLA is still compiling for a search that has ended, and cannot be stopped.
+        os._exit(status)
     sys.exit(status)
 
 

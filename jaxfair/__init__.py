@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from jaxfair.eval.realised import realised
     from jaxfair.eval.sampling import monte_carlo
     from jaxfair.io.loading import load
-    from jaxfair.io.writing import save
     from jaxfair.model.instance import Instance
     from jaxfair.model.limits import Limit
     from jaxfair.model.random import random_instance
@@ -27,10 +26,12 @@ if TYPE_CHECKING:
     from jaxfair.runtime.hosts import Cluster
     from jaxfair.search.greedy.sampler import alea, sample_greedy
     from jaxfair.search.settings import BranchAndBound, Greedy, Local
-    from jaxfair.search.solution import Solution
-    from jaxfair.search.solve import solve
+    from jaxfair.solving.files import save
+    from jaxfair.solving.solution import Solution
+    from jaxfair.solving.solve import solve
 
-_HOMES = {
+# The same names as above, which only type checkers and editors import.
+_EXPORTS = {
     ".errors": "HostLostError InputError TooLargeError UnsupportedError",
     ".eval.brackets": "ucp_bounds",
     ".eval.distributions": "distributions state_table",
@@ -40,7 +41,6 @@ _HOMES = {
     ".eval.realised": "realised",
     ".eval.sampling": "monte_carlo",
     ".io.loading": "load",
-    ".io.writing": "save",
     ".model.instance": "Instance",
     ".model.limits": "Limit",
     ".model.random": "random_instance",
@@ -48,16 +48,14 @@ _HOMES = {
     ".runtime.hosts": "Cluster",
     ".search.greedy.sampler": "alea sample_greedy",
     ".search.settings": "BranchAndBound Greedy Local",
-    ".search.solution": "Solution",
-    ".search.solve": "solve",
+    ".solving.files": "save",
+    ".solving.solution": "Solution",
+    ".solving.solve": "solve",
 }
 
 refuse_broken_jax()
 __version__ = installed_version("jaxfair")
-__all__ = [name for names in _HOMES.values() for name in names.split()]
-__getattr__ = lazy_names(
-    __name__, {n: home for home, names in _HOMES.items() for n in names.split()}
-)
+__all__, __getattr__ = lazy_names(__name__, _EXPORTS)
 
 
 def __dir__() -> list[str]:

@@ -1,18 +1,22 @@
-"""Lets a package name things that are imported only when first used."""
+"""Lets a package export names that are imported only when first used (PEP 562)."""
 
 import importlib
 import sys
 from collections.abc import Callable
 
 
-def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], object]:
-    """A `__getattr__` for the package. `homes` gives each name's module, relative to it."""
+def lazy_names(package: str, modules: dict[str, str]) -> tuple[list[str], Callable[[str], object]]:
+    """A package's `__all__` and `__getattr__`.
+
+    `modules` gives the names that each module exports, with spaces between them.
+    """
+    module_of = {name: module for module, names in modules.items() for name in names.split()}
 
     def find(name: str) -> object:
-        if name not in homes:
+        if name not in module_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        value = getattr(importlib.import_module(homes[name], package), name)
+        value = getattr(importlib.import_module(module_of[name], package), name)
         setattr(sys.modules[package], name, value)
         return value
 
-    return find
+    return list(module_of), find

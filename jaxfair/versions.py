@@ -1,16 +1,19 @@
-"""Refuses the releases of JAX whose wrong numbers we cannot keep out of a user's own `jit`."""
+"""Refuses the releases of JAX that miscompute reductions.
+
+A compiler option cures that in our own kernels, but does not reach into a user's `jit`.
+"""
 
 import importlib.metadata
 import sys
 
+# Each release that is refused, and what to install in its place.
 _REPLACEMENTS = {"0.10.2": "==0.10.1", "0.11.2": ">=0.12.1"}
 
 
 def installed_version(package: str) -> str:
-    """Without importing the package, which for JAX takes a second."""
-    return getattr(sys.modules.get(package), "__version__", "") or importlib.metadata.version(
-        package
-    )
+    """A package's version, without importing it, which for JAX takes a second."""
+    imported = getattr(sys.modules.get(package), "__version__", "")
+    return imported or importlib.metadata.version(package)
 
 
 def refuse_broken_jax() -> None:

@@ -1,4 +1,9 @@
-"""The command line: arguments and exit codes."""
+"""The command line: arguments and exit codes.
+
+Each command has a module of its name. They share `options` and `reading` for their flags, `files`
+and `console` for their output, and `cache` for compiled code. Whatever needs JAX is imported inside
+a command, so that `--help` answers at once.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -33,10 +38,11 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+        bool | None,
+        typer.Option("--version", callback=_show_version, help="Show the version and exit."),
     ] = False,
 ) -> None:
-    pass
+    pass  # Only declares --version, whose callback does the work.
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -5,14 +5,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxfair.cli import options as opt
-from jaxfair.cli.console import print_table
-from jaxfair.cli.reading import Reading, reads
+from jaxfair.cli.reading import Reading, with_reading_options
 from jaxfair.errors import InputError
 
 
-@reads
+@with_reading_options
 def evaluate(
-    file: Annotated[str, Argument(metavar="FILE", help=opt.FILE_HELP)],
+    file: opt.InstanceFile,
     allocation: Annotated[
         str, Argument(metavar="ALLOCATION", help="A table, JSON, or a .npy batch.")
     ],
@@ -37,37 +36,32 @@ def evaluate(
         check_outputs,
         deliver,
         deliver_totals,
+        deliver_values,
         write_report,
     )
-    from jaxfair.io import writing
-    from jaxfair.io.allocations import load_allocations
-    from jaxfair.io.batches import BatchValues
-    from jaxfair.io.destinations import write_atomically
     from jaxfair.model.welfare import parse_welfare, resolve_welfare
-    from jaxfair.report.summary import Summary
+    from jaxfair.solving.files import load_allocations
+    from jaxfair.summary.allocation import Summary
+    from jaxfair.summary.batch import evaluate_batch
 
     check_outputs(output, report, file, allocation, outcome, reading.scenarios, reading.endowments)
     instance = reading.load(file)
     measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
     allocations = load_allocations(allocation, instance, reading.encoding)
+    is_batch = allocations.ndim > 1
     if outcome is not None:
-        if allocations.ndim > 1 or report:
+        if is_batch or report:
             raise InputError("--outcome takes one allocation and no --report. Leave one out.")
         deliver_totals(instance, allocations, outcome, as_json, output)
         return
-    if allocations.ndim > 1 and report:
+    if is_batch and report:
         raise InputError("--report is for one allocation, and this is a batch. Leave it out.")
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
-        batch = (
-            BatchValues.of(instance, allocations, measure, where) if allocations.ndim > 1 else None
-        )
-    if process_id:
+        values = evaluate_batch(instance, allocations, measure, where) if is_batch else None
+    if process_id:  # Process 0 speaks for the cluster.
         return
-    if batch:
-        print_table(writing.json_text(batch.document()) if as_json else batch.csv())
-        if output:
-            text = writing.json_text(batch.document()) if writing.is_json(output) else batch.csv()
-            write_atomically(output, text)
+    if values:
+        deliver_values(values, as_json, output)
         return
     deliver(Summary.of(instance, allocations.astype(int), measure), None, as_json, output)
     if report:

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import jaxfair as jf
+from jaxfair.arrays import Allocation
+from jaxfair.cli.console import print_table
 from jaxfair.errors import InputError
-from jaxfair.io import writing
-from jaxfair.io.destinations import check_destination, write_atomically
-from jaxfair.io.loading import errors_named_after, log
-from jaxfair.io.options import Options
-from jaxfair.io.outcomes import read_outcome, totals_document, totals_rows
-from jaxfair.report.summary import Summary
+from jaxfair.io.messages import errors_named_after
+from jaxfair.io.stored.destinations import check_destination, write_atomically
+from jaxfair.io.stored.serialising import DATA_SUFFIXES, is_json
+from jaxfair.io.stored.totals import totals_text
+from jaxfair.io.stored.values import BatchValues
+from jaxfair.io.tables.outcomes import read_outcome
+from jaxfair.solving.files import allocation_text
+from jaxfair.summary.allocation import Summary
 from jaxfair.text import number, printable
 
-COMPARISON_SECONDS = 5.0
+COMPARISON_SECONDS = 5.0  # For each search that a report runs to compare a plan with.
 
 
 def open_example() -> io.StringIO:
@@ -25,11 +29,12 @@ def open_example() -> io.StringIO:
 
 
 def check_outputs(output: Path | None, report: Path | None, *inputs: str | None) -> None:
+    """Refuses, before any work, outputs that cannot be written or that would replace an input."""
     if inputs.count("-") > 1:
         raise InputError("Only one input can come from standard input. Put the other in a file.")
     paths = ["/dev/stdin" if path == "-" else path for path in inputs]
     if output:
-        check_destination(output, writing.DATA_SUFFIXES, paths)
+        check_destination(output, DATA_SUFFIXES, paths)
     if report:
         check_destination(report, (".html", ".htm"), [*paths, output])
 
@@ -37,30 +42,36 @@ def check_outputs(output: Path | None, report: Path | None, *inputs: str | None)
 def deliver(
     summary: Summary, solution: jf.Solution | None, as_json: bool, output: Path | None
 ) -> None:
+    """Prints an allocation, and writes it to `output`."""
     try:
         if output:
-            writing.save_allocation(output, summary, solution)
+            write_atomically(output, allocation_text(summary, solution, is_json(output)))
     finally:  # A full disk must not cost the result of the search.
         if as_json:
-            print(writing.json_text(writing.allocation_document(summary, solution)), end="")
+            print(allocation_text(summary, solution, as_json=True), end="")
             for line in (*summary.warnings(), *(solution.notes if solution else ())):
                 print(line, file=sys.stderr)
         else:
             print(summary.text())
 
 
-def deliver_totals(
-    instance: jf.Instance, allocation: Any, outcome: str, as_json: bool, output: Path | None
-) -> None:
-    with errors_named_after(outcome):
-        qualities = read_outcome(outcome, instance.objects, Options(log.warning))
-        totals = jf.realised(instance, allocation, qualities)
-    document = writing.json_text(totals_document(totals))
+def deliver_values(values: BatchValues, as_json: bool, output: Path | None) -> None:
+    """Prints the values of a batch, and writes them to `output`."""
+    print_table(text := values.text(as_json))
     if output:
-        is_json = writing.is_json(output)
-        write_atomically(output, document if is_json else writing.csv_text(totals_rows(totals)))
+        write_atomically(output, text if is_json(output) == as_json else values.text(not as_json))
+
+
+def deliver_totals(
+    instance: jf.Instance, allocation: Allocation, outcome: str, as_json: bool, output: Path | None
+) -> None:
+    """Prints what each agent got in the outcome, and writes the running totals to `output`."""
+    with errors_named_after(outcome):
+        totals = jf.realised(instance, allocation, read_outcome(outcome, instance.objects))
+    if output:
+        write_atomically(output, totals_text(totals, is_json(output)))
     if as_json:
-        print(document, end="")
+        print(totals_text(totals, as_json=True), end="")
         return
     for agent, (name, total) in enumerate(totals.items()):
         before = 0 if instance.endowments is None else instance.endowments[agent]
@@ -69,7 +80,8 @@ def deliver_totals(
 
 
 def write_report(path: Path, *subject: Any, **settings: Any) -> None:
+    """Writes `html_report` of the other arguments."""
     from jaxfair.report import html_report
 
-    sys.stdout.flush()
+    sys.stdout.flush()  # The result need not wait for the page.
     write_atomically(path, html_report(*subject, **settings))

@@ -28,7 +28,7 @@ def generate(
     """Write a random instance."""
     from jaxfair.checks import whole_number
     from jaxfair.cli.files import check_outputs, open_example
-    from jaxfair.io import writing
+    from jaxfair.io.stored.instances import instance_csv
 
     check_outputs(output, None)
     if example and agents is None and objects is None:
@@ -41,4 +41,4 @@ def generate(
     if output:
         jf.save(instance, output)
     else:
-        print_table(writing.instance_csv(instance))
+        print_table(instance_csv(instance))

@@ -1,49 +1,56 @@
 """`jaxfair inspect`."""
 
+import contextlib
 import dataclasses
+import io
 import logging
 import logging.handlers
-from typing import Annotated
-
-from typer import Argument
+import sys
+from collections.abc import Iterator
 
 from jaxfair.cli import options as opt
-from jaxfair.cli.reading import Reading, reads
+from jaxfair.cli.reading import Reading, with_reading_options
 from jaxfair.errors import NoProbabilitiesError
+from jaxfair.io.messages import log
 from jaxfair.text import listing, number
 
-_MOST_NAMES = 50
+_MOST_NAMES = 50  # Of agents, and of objects, that are listed.
 
 
-@reads
-def inspect(
-    file: Annotated[str, Argument(metavar="FILE", help=opt.FILE_HELP)], *, reading: Reading
-) -> None:
+@with_reading_options
+def inspect(file: opt.InstanceFile, *, reading: Reading) -> None:
     """Show how a file is understood: each column's role, the names, and what is skipped."""
-    import io
+    from jaxfair.io.sources.reader import read_bytes
 
-    from jaxfair.io.sources import read_bytes
-
-    log, kept = logging.getLogger("jaxfair"), logging.handlers.BufferingHandler(10**9)
     piped = read_bytes(file) if file == "-" else None  # It may have to be read twice.
-    handlers, log.handlers = log.handlers, [kept]
-    log.setLevel(logging.DEBUG)
-    try:
-        for attempt in (reading, dataclasses.replace(reading, probability=1.0)):
-            kept.buffer.clear()
-            try:
-                instance = attempt.load(io.BytesIO(piped) if isinstance(piped, bytes) else file)
-                break
-            except NoProbabilitiesError:
-                continue
-    finally:
-        log.handlers = handlers
-        for record in sorted(kept.buffer, key=lambda record: record.levelno):
-            print(record.getMessage())
+
+    def source() -> io.BytesIO | str:
+        return io.BytesIO(piped) if isinstance(piped, bytes) else file
+
+    with _printing_notes() as notes:
+        try:
+            instance = reading.load(source())
+            chances = f"Chances: {number(instance.probs.min())} to {number(instance.probs.max())}"
+        except NoProbabilitiesError:
+            notes.clear()
+            instance = dataclasses.replace(reading, probability=1.0).load(source())
+            chances = "There are no probabilities. To solve, give --probability or --scenarios."
     print(f"Agents: {listing(instance.agents, _MOST_NAMES)}")
     print(f"Objects: {listing(instance.objects, _MOST_NAMES)}")
     print(f"Weights: {number(instance.weights.min())} to {number(instance.weights.max())}")
-    if attempt is reading:
-        print(f"Chances: {number(instance.probs.min())} to {number(instance.probs.max())}")
-    else:
-        print("There are no probabilities. To solve, give --probability or --scenarios.")
+    print(chances)
+
+
+@contextlib.contextmanager
+def _printing_notes() -> Iterator[list[logging.LogRecord]]:
+    """Collects all that is logged, and prints it even after an error, with the warnings last."""
+    collector = logging.handlers.BufferingHandler(sys.maxsize)
+    handlers = log.handlers
+    log.handlers = [collector]
+    log.setLevel(logging.DEBUG)
+    try:
+        yield collector.buffer
+    finally:
+        log.handlers = handlers
+        for record in sorted(collector.buffer, key=lambda record: record.levelno):
+            print(record.getMessage())

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from jaxfair.cli.console import cache_compiled_code
+from jaxfair.cli.cache import cache_compiled_code
 from jaxfair.errors import InputError
 from jaxfair.text import quoted
 
 FILE_HELP = "CSV, TSV, xlsx, ods or JSON; - for standard input."
+InstanceFile = Annotated[str, Argument(metavar="FILE", help=FILE_HELP)]
 Welfare = Annotated[str, Option(metavar="W", help="min, sum, nash, power:Q or owa:W1,W2,...")]
 Seed = Annotated[int, Option(metavar="N", help="Seeds the random numbers.")]
 MaxSteps = Annotated[
@@ -38,7 +39,7 @@ ProcessId = Annotated[int | None, Option(metavar="I", help="This process's numbe
 def chosen_devices(
     devices: str | None, coordinator: str | None, processes: int | None, process_id: int | None
 ) -> Iterator[Any]:
-    """What to pass as `devices=`, with JAX set up for the work."""
+    """Gives what to pass as `devices=`. It also turns on the cache, and joins any cluster."""
     import jax
 
     from jaxfair.checks import whole_number

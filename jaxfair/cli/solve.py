@@ -7,11 +7,11 @@ from typer import Argument, Option
 import jaxfair as jf
 from jaxfair.cli import options as opt
 from jaxfair.cli.console import progress_bar
-from jaxfair.cli.reading import Reading, reads
+from jaxfair.cli.reading import Reading, with_reading_options
 from jaxfair.errors import HostLostError, InputError
 
 
-@reads
+@with_reading_options
 def solve(
     file: Annotated[str | None, Argument(metavar="FILE", help=opt.FILE_HELP)] = None,
     example: Annotated[
@@ -54,18 +54,19 @@ def solve(
         open_example,
         write_report,
     )
-    from jaxfair.io.allocations import load_allocations
     from jaxfair.model.welfare import parse_welfare
-    from jaxfair.report.sentences import standing
-    from jaxfair.search.solution import summary_of
     from jaxfair.search.strategies import METHODS
+    from jaxfair.solving.files import load_allocations
+    from jaxfair.solving.solution import summary_of
 
     if example == (file is not None):
         raise InputError("Give either a file to solve, or --example.")
     check_outputs(output, report, file, reading.scenarios, reading.endowments, start)
     goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
     chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
+    # `solve` checks these too, but its messages would not name the flags.
     settings: dict[str, Any] = {
+        "method": chosen.replace("-", "_"),
         "objective": goal.replace("-", "_"),
         "welfare": parse_welfare(welfare),
         "time_limit": time_limit and real_number("--time-limit", time_limit),
@@ -75,26 +76,29 @@ def solve(
         "holdout": holdout,
         "memory_limit": memory_limit,
     }
-    source = open_example() if example else file
-    instance = reading.load(source)
+    instance = reading.load(open_example() if example else file)
     settings["start"] = start and load_allocations(start, instance, reading.encoding)
     with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
         try:
-            with progress_bar(not process_id) as bar:
-
-                def show(share: float, best: float, upper_bound: float) -> None:
-                    if bar:
-                        bar(share, standing(best, upper_bound))
-
-                solution = jf.solve(
-                    instance, chosen.replace("-", "_"), devices=where, progress=show, **settings
-                )
+            solution = _solve_with_bar(instance, not process_id, devices=where, **settings)
         except HostLostError as error:
             if isinstance(error.solution, jf.Solution):  # Whichever process is left must speak.
                 deliver(summary_of(error.solution), error.solution, as_json, output)
             raise
-    if not process_id:
+    if not process_id:  # Process 0 speaks for the cluster.
         deliver(summary_of(solution), solution, as_json, output)
         if report:
             seconds = min(COMPARISON_SECONDS, time_limit or COMPARISON_SECONDS)
             write_report(report, solution, time_limit=seconds, seed=seed)
+
+
+def _solve_with_bar(instance: Any, shown: bool, **settings: Any) -> Any:
+    from jaxfair.summary.sentences import progress_label
+
+    with progress_bar(shown) as bar:
+
+        def show(share: float | int, best: float, upper_bound: float) -> None:
+            if bar:
+                bar(share, progress_label(best, upper_bound))
+
+        return jf.solve(instance, progress=show, **settings)

@@ -8,13 +8,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxfair.cli import options as opt
-from jaxfair.cli.console import cache_compiled_code, progress_bar
-from jaxfair.cli.reading import Reading, reads
+from jaxfair.cli.cache import cache_compiled_code
+from jaxfair.cli.console import progress_bar
+from jaxfair.cli.reading import Reading, with_reading_options
 from jaxfair.errors import InputError
 from jaxfair.text import quoted
 
 
-@reads
+@with_reading_options
 def study(
     name: Annotated[
         str,
@@ -45,11 +46,9 @@ def study(
     from jaxfair.studies import run_study
 
     cache_compiled_code()
-    instance = None
-    if file is not None:
-        instance = reading.load(file)
+    instance = None if file is None else reading.load(file)
     with progress_bar() as bar:
-        tenths: set[int] = set()
+        tenths: set[int] = set()  # Without a bar, a line is printed for each tenth of the runs.
 
         def show(done: int, total: int) -> None:
             if bar:

@@ -2,48 +2,46 @@
 
 import contextlib
 import gc
-import logging
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxfair.checks import is_sequence, one_of, real_number
 from jaxfair.errors import InputError, NoProbabilitiesError
-from jaxfair.io.by_object import Fields
-from jaxfair.io.choices import chosen_roles
-from jaxfair.io.documents import object_names, read_document
-from jaxfair.io.doubts import looks_like_ranks
-from jaxfair.io.layouts import LAYOUTS, read_table
-from jaxfair.io.options import Cells, Options
-from jaxfair.io.outcomes import read_totals
-from jaxfair.io.scenarios import OVERCAST, read_scenarios
-from jaxfair.io.sources import read_source
-from jaxfair.io.tidying import warn_of_lookalikes
+from jaxfair.io.messages import errors_named_after, log
+from jaxfair.io.options import Options
+from jaxfair.io.sources.cells import Cells
+from jaxfair.io.sources.reader import read_source
+from jaxfair.io.stored.instances import count_objects, object_names, read_document
+from jaxfair.io.stored.totals import read_totals
+from jaxfair.io.tables.choices import chosen_roles
+from jaxfair.io.tables.doubts import looks_like_ranks
+from jaxfair.io.tables.fields import Fields
+from jaxfair.io.tables.layouts import LAYOUTS, read_table
+from jaxfair.io.tables.scenarios import OVERCAST, read_scenarios
+from jaxfair.io.tables.tidying import warn_of_lookalikes
 from jaxfair.model.instance import Instance, replaced
-from jaxfair.text import counted, listing, printable, quoted
-
-log = logging.getLogger("jaxfair")
+from jaxfair.text import counted, listing, quoted
 
 
 def load(
     source: Any,
     *,
-    probability: float | None = None,
+    probability: Any = None,
     scenarios: Any = None,
-    layout: str | None = None,
-    decimal: str | None = None,
+    layout: Any = None,
+    decimal: Any = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
-    ignore: str | Sequence[str] | None = None,
+    columns: Any = None,
+    ignore: Any = None,
     header: bool = True,
     ranks: bool = False,
-    cloud_cover: str | None = None,
+    cloud_cover: Any = None,
     endowments: Any = None,
 ) -> Instance:
-    """An instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
+    """Reads an instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
 
     Whatever had to be guessed is logged as a warning by the `"jaxfair"` logger.
 
@@ -61,6 +59,21 @@ def load(
         ranks: the numbers are ranks. Of `l` objects, rank `r` is worth `l + 1 − r` and a blank 0.
         cloud_cover: the scenarios hold cloud, in `"oktas"`, `"percent"` or `"fraction"`.
         endowments: what each agent already has: a file of running totals, or a dictionary.
+
+    Returns:
+        The instance.
+
+    Raises:
+        InputError: the source is wrong, or could be read in two ways. The message gives the cell,
+            and the option that settles it.
+
+    Example:
+        >>> import io
+        >>> import jaxfair as jf
+        >>> table = io.StringIO("object,probability,Ana,Bo\\nx,0.5,6,2\\ny,80%,1,5\\n")
+        >>> instance = jf.load(table)
+        >>> instance.agents, instance.probs.tolist()
+        (('Ana', 'Bo'), [0.5, 0.8])
     """
     if probability is not None:
         probability = real_number("--probability", probability, 0, 1)
@@ -69,7 +82,7 @@ def load(
     if cloud_cover and one_of("--cloud-cover", cloud_cover, OVERCAST) and scenarios is None:
         raise InputError("--cloud-cover describes the scenarios. Give them with --scenarios.")
     chosen = chosen_roles(columns, ignore)
-    options = Options(log.warning, encoding, decimal, sheet, chosen, header, log.debug)
+    options = Options(encoding=encoding, decimal=decimal, sheet=sheet, header=header, roles=chosen)
     with errors_named_after(source), _without_garbage_collection():
         content = read_source(source, options)
         if isinstance(content, Cells):
@@ -84,7 +97,7 @@ def load(
         if fields.get("endowments") is not None:
             raise InputError("The file has endowments of its own. Remove them, or --endowments.")
         with errors_named_after(endowments):
-            fields["endowments"] = read_totals(endowments, Options(options.note, encoding))
+            fields["endowments"] = read_totals(endowments, Options(encoding=encoding))
     with errors_named_after(source):
         instance = _build(fields, probability)
         instance = _from_ranks(instance) if ranks else instance
@@ -100,17 +113,6 @@ def load(
 
 
 @contextlib.contextmanager
-def errors_named_after(source: Any) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if not isinstance(source, str | os.PathLike):
-            raise
-        name = "standard input" if str(source) == "-" else printable(str(source))
-        raise type(error)(f"{name}: {error}") from None
-
-
-@contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
     """A million rows are a million lists, which the collector would scan again and again."""
     was_enabled = gc.isenabled()
@@ -123,7 +125,9 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 def _from_ranks(instance: Instance) -> Instance:
-    ranks, last = instance.weights, instance.n_objects
+    """Turns ranks into Borda scores. Objects ranked equal may have a rank like 2.5."""
+    ranks = instance.weights
+    last = instance.n_objects
     for agent, item in np.argwhere((ranks > last) | (ranks % 0.5 != 0) | (ranks == 0.5))[:1]:
         raise InputError(
             f"{quoted(instance.agents[agent])} ranks {quoted(instance.objects[item])} at "
@@ -135,21 +139,26 @@ def _from_ranks(instance: Instance) -> Instance:
 def _with_scenarios(
     fields: Fields, scenarios: Any, options: Options, cloud_cover: str | None
 ) -> Fields:
+    """The fields with the qualities in `scenarios` in place of any probabilities."""
     names = object_names(fields)
-    if isinstance(names, int) or "quality" in fields:
+    if names is None or "quality" in fields:
         raise InputError(
             "--scenarios needs an instance with named objects and no scenarios of its own."
         )
     if fields["probs"] is not None:
         options.note("The scenarios replace the probabilities that came with the weights.")
     with errors_named_after(scenarios):
-        rows = read_scenarios(
-            scenarios, names, Options(options.note, options.encoding, options.decimal), cloud_cover
+        read = read_scenarios(
+            scenarios,
+            names,
+            Options(encoding=options.encoding, decimal=options.decimal),
+            cloud_cover,
         )
-    return fields | rows | {"objects": names, "probs": None}
+    return fields | read | {"objects": names, "probs": None}
 
 
 def _build(fields: Fields, probability: float | None) -> Instance:
+    """The instance, from exactly one of: probabilities, scenarios, or `probability` for all."""
     probs = fields.pop("probs")
     if probability is not None and (probs is not None or "quality" in fields):
         raise InputError(
@@ -168,12 +177,12 @@ def _build(fields: Fields, probability: float | None) -> Instance:
             "'probabilities'), or give every object the same one with --probability."
         )
     if not is_sequence(probs):
-        names = object_names(fields)
-        probs = [probs] * (names if isinstance(names, int) else len(names))
+        probs = [probs] * count_objects(fields)
     return Instance(probs=probs, **fields)
 
 
 def _description(instance: Instance, layout: str | None) -> str:
+    """A line that lets the user see at once whether the file was understood."""
     extras = {
         "scenario": 0 if instance.quality is None else len(instance.quality),
         "forbidden pair": len(instance.forbidden),

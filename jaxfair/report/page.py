@@ -10,71 +10,82 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.distribution import Distribution
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import resolve_welfare
 from jaxfair.report.fairness import fairness
-from jaxfair.report.outlook import outlook, subject_of
 from jaxfair.report.plots import figure_bytes, plot_outcomes, plot_worst_off
-from jaxfair.report.sentences import verdict
-from jaxfair.report.summary import Summary
+from jaxfair.report.subject import distributions_to_draw, subject_of
 from jaxfair.search.context import OPTIMALITY_GAP
-from jaxfair.search.solution import Solution, summary_of
-from jaxfair.search.solve import solve
+from jaxfair.solving.solution import Solution, summary_of
+from jaxfair.solving.solve import solve
+from jaxfair.summary.allocation import Summary
+from jaxfair.summary.sentences import verdict
 from jaxfair.text import number, percent, printable
 
-_BARS = 30
+_BARS = 30  # Of each histogram, besides the one for a utility of 0.
 
 
 def html_report(
-    subject: Solution | Instance,
+    subject: Any,
     allocation: Any = None,
     *,
     welfare: Any = "min",
-    time_limit: float = 5.0,
-    seed: int = 0,
+    time_limit: Any = 5.0,
+    seed: Any = 0,
 ) -> str:
-    """The page for a `Solution`, or for an `Instance`, an allocation and a welfare function.
+    """A page on who gets what, the risks and the fairness, which needs no other file.
 
-    It searches for what it compares with, for up to `time_limit` seconds each: the plan under the
-    other objective and, for a given allocation, a bound.
+    It searches for what it compares with: the plan under the other objective and, for a given
+    allocation, a better one or a bound.
+
+    Args:
+        subject: a `Solution`, or an `Instance`.
+        allocation: with an `Instance`, an array or `{agent: objects}`.
+        welfare: with an `Instance`, as for `solve`. A `Solution` has its own.
+        time_limit: seconds for each of those searches.
+        seed: of those searches.
+
+    Returns:
+        The HTML.
+
+    Example:
+        >>> import jaxfair as jf
+        >>> from jaxfair.report import html_report
+        >>> instance = jf.Instance([[6, 1], [2, 5]], [0.5, 0.8], agents=["Ana", "Bo"])
+        >>> "Proven best" in html_report(instance, [0, 1])
+        True
     """
     instance, allocation = subject_of(subject, allocation)
-    is_ex_ante = isinstance(subject, Solution) and subject.objective == "ex_ante"
-    measure = (
-        subject.welfare
-        if isinstance(subject, Solution)
-        else resolve_welfare(welfare, instance.n_agents)
-    )
-    settings: dict[str, Any] = {"welfare": measure, "time_limit": time_limit, "seed": seed}
+    settings = {"time_limit": time_limit, "seed": seed}
     if isinstance(subject, Solution):
         summary = summary_of(subject)
     else:
-        summary = _judged(Summary.of(instance, allocation, measure), solve(instance, **settings))
-    rival = solve(instance, objective="ex_post" if is_ex_ante else "ex_ante", **settings)
+        summary = Summary.of(instance, allocation, resolve_welfare(welfare, instance.n_agents))
+        summary = _judged(summary, solve(instance, welfare=summary.welfare, **settings))
+    is_ex_ante = isinstance(subject, Solution) and subject.objective == "ex_ante"
+    rival = solve(
+        instance,
+        objective="ex_post" if is_ex_ante else "ex_ante",
+        welfare=summary.welfare,
+        **settings,
+    )
     rival_name = "Best plan under risk" if is_ex_ante else "Best plan on expectation"
-    found, is_sampled = outlook(instance, allocation)
-    widest = max(part.quantile(0.999) for part in found.agents.values()) or 1.0
+    found, is_sampled = distributions_to_draw(instance, allocation)
     parts = found.agents.values()
+    checks = fairness(instance, allocation)
     return _template().render(
         summary=summary,
         rival=summary_of(rival),
         rival_name=rival_name,
         rival_is_proven=rival.optimal,
         is_ex_ante=is_ex_ante,
-        agents=list(
-            zip(
-                summary.shares,
-                parts,
-                fairness(instance, allocation),
-                problem_of(instance).shares,
-                strict=True,
-            )
-        ),
+        agents=list(zip(summary.agents, parts, checks, problem_of(instance).shares, strict=True)),
         worst_off=found.worst_off,
         is_sampled=is_sampled,
-        widest=widest,
+        widest=max(part.quantile(0.999) for part in parts) or 1.0,
         histogram=_histogram,
         outcomes_plot=_outcomes_svg(instance, allocation),
         comparison_plot=_comparison_svg(instance, allocation, rival, rival_name),
@@ -82,14 +93,14 @@ def html_report(
 
 
 def _judged(summary: Summary, best: Solution) -> Summary:
-    """The summary of a given allocation, with what a search says of it."""
+    """The summary of a given allocation, with a remark on how it compares with the best found."""
     if summary.broken:
         remarks = [f"The best plan found that keeps the constraints is worth {number(best.value)}."]
     elif best.value_range[0] > summary.ucp.upper * (1 + OPTIMALITY_GAP):
-        limit = (
+        ceiling = (
             "the best possible" if best.optimal else f"and none exceeds {number(best.upper_bound)}"
         )
-        remarks = [f"Not the best: another allocation is worth {number(best.value)}, {limit}."]
+        remarks = [f"Not the best: another allocation is worth {number(best.value)}, {ceiling}."]
     else:
         proven = (
             best.upper_bound <= summary.ucp.lower * (1 + OPTIMALITY_GAP)
@@ -110,20 +121,20 @@ def _template() -> jinja2.Template:
 
 
 def _histogram(distribution: Distribution, widest: float) -> list[float]:
-    """Bar heights up to 1: first for nothing at all, then for equal ranges of utility."""
+    """Bar heights up to 1: first for a utility of 0, then for equal ranges up to `widest`."""
     bars = np.ceil(distribution.values / (widest or 1.0) * _BARS).clip(0, _BARS).astype(int)
     chances = np.bincount(bars, distribution.probs, _BARS + 1)
     return (chances / chances.max()).round(3).tolist()
 
 
-def _outcomes_svg(instance: Instance, allocation: np.ndarray) -> Markup:
+def _outcomes_svg(instance: Instance, allocation: Allocation) -> Markup:
     figure = Figure((6, 1.0 + 0.2 * max(instance.n_agents, 4)), layout="constrained")
     plot_outcomes(instance, allocation, ax=figure.add_subplot())
     return _inline(figure, "outcomes")
 
 
 def _comparison_svg(
-    instance: Instance, allocation: np.ndarray, rival: Solution, name: str
+    instance: Instance, allocation: Allocation, rival: Solution, name: str
 ) -> Markup:
     figure = Figure((6, 3), layout="constrained")
     axes = plot_worst_off(instance, allocation, ax=figure.add_subplot(), label="This plan")
@@ -132,7 +143,10 @@ def _comparison_svg(
 
 
 def _inline(figure: Figure, prefix: str) -> Markup:
-    """Matplotlib has escaped the names. Ids get a prefix, since two figures share the page."""
+    """The figure as SVG inside HTML. Its ids get a prefix, since two figures share the page.
+
+    It is safe as markup because Matplotlib has escaped the names.
+    """
     svg = figure_bytes(figure, "svg").decode()
     svg = re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :], count=2)
 

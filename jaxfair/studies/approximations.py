@@ -1,4 +1,7 @@
-"""The mixed utility against Monte Carlo: inside the greedy (claim 4), and against exact values."""
+"""The mixed utility against Monte Carlo, as approximations of `ucp`.
+
+They are compared inside the paper's Algorithm 2 (its claim 4), and directly with exact values.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -14,13 +17,21 @@ from jaxfair.eval.sampling import monte_carlo
 from jaxfair.model.instance import Instance
 from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
-from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
-from jaxfair.studies.figures import Measure, chart, size_of
-from jaxfair.studies.replays import replay_chart, replays, timed
+from jaxfair.studies.design import Case, Measurement, Record, Run, Settings, Study
+from jaxfair.studies.figures import Axis, chart, size_of
+from jaxfair.studies.replays import (
+    DEFAULT_SETTINGS,
+    QUICK_SETTINGS,
+    draw_cache,
+    replay_chart,
+    replays,
+    timed,
+)
 from jaxfair.studies.statistics import agreement
 
-_SET_SIZES = (2, 5, 8, 11)
-_DRAWS = (16, 128, 1024, 8192)
+_SET_SIZES = (2, 5, 8, 11)  # The objects that the mixed utility treats as random.
+_DRAWS = (16, 128, 1024, 8192)  # The samples of Monte Carlo.
+# In each of `_BATCHES` batches of `_BATCH`, is the best allocation in the top `_STOCK` by score?
 _BATCH, _BATCHES, _STOCK = 256, 16, 16
 _STOCKED = functools.partial(Greedy, stock_size=4, exact_interval=64)
 _VARIANTS = {
@@ -38,12 +49,13 @@ _PAIRS = tuple(
     for other in _VARIANTS
     if (name.startswith("mixed") and other.startswith("Monte")) or name != other == "exact"
 )
-_DIRECT_INSTANCES = 10  # These measures are means over thousands of allocations each.
+_DIRECT_INSTANCES = 10  # Few suffice for `_direct`, whose measures are means over thousands.
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
+    draws_of = draw_cache()
     for case in settings.cases():
-        yield from replays(case, _VARIANTS)
+        yield from replays(case, _VARIANTS, draws_of)
         if case.number >= _DIRECT_INSTANCES:
             continue
         for family in ("exact", *(f"mixed, {rule}" for rule in RULES), "Monte Carlo"):
@@ -51,8 +63,9 @@ def _runs(settings: Settings) -> Iterator[Run]:
 
 
 def _scorers(instance: Instance, family: str, seed: int) -> dict[Any, Callable[[Allocations], Any]]:
+    """The approximations of one family, by their number of samples or of random objects."""
     if family == "exact":
-        return {None: lambda rows: ucp(instance, rows)}
+        return {None: lambda batch: ucp(instance, batch)}
     if family == "Monte Carlo":
         return {n: functools.partial(_sampled, instance, seed, n) for n in _DRAWS}
     sizes = {min(size, instance.n_objects) for size in _SET_SIZES}
@@ -61,17 +74,19 @@ def _scorers(instance: Instance, family: str, seed: int) -> dict[Any, Callable[[
     }
 
 
-def _sampled(instance: Instance, seed: int, draws: int, rows: Allocations) -> Any:
-    return monte_carlo(instance, rows, key=seed, samples=draws).mean
+def _sampled(instance: Instance, seed: int, draws: int, batch: Allocations) -> Any:
+    return monte_carlo(instance, batch, key=seed, samples=draws).mean
 
 
 def _direct(case: Case, family: str) -> list[Measurement]:
+    """The accuracy and the cost of each of them, on distinct allocations from the sampler."""
     instance = case.instance()
     built = np.asarray(sample_greedy(instance, key=case.seed, runs=2 * _BATCH * _BATCHES))
-    rows = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
-    exact, found = np.asarray(ucp(instance, rows), float), []
+    batch = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
+    exact = np.asarray(ucp(instance, batch), float)
+    found = []
     for setting, score in _scorers(instance, family, case.seed).items():
-        rough, seconds = timed(functools.partial(score, rows))
+        rough, seconds = timed(functools.partial(score, batch))
         measures = agreement(rough, exact, _BATCH, _STOCK) | {"microseconds": 1e6 * seconds}
         found += [(name, setting, value) for name, value in measures.items()]
     return found
@@ -84,36 +99,33 @@ def _legend(family: str) -> str:
     return f"{family}\n({', '.join(map(str, steps))} {noun})"
 
 
-def _figures(summary: list[Row]) -> dict[str, Figure]:
-    def key(row: Row) -> tuple[Any, ...]:
-        return size_of(row), row["variant"], row["x"]
+def _figures(summary: list[Record]) -> dict[str, Figure]:
+    def key(record: Record) -> tuple[Any, ...]:
+        return size_of(record), record["variant"], record["x"]
 
-    costs = {key(row): row["mean"] for row in summary if row["measure"] == "microseconds"}
+    costs = {
+        key(record): record["mean"] for record in summary if record["measure"] == "microseconds"
+    }
     direct = [
-        row | {"cost": costs[key(row)]} for row in summary if row["variant"].startswith("direct")
+        record | {"cost": costs[key(record)]}
+        for record in summary
+        if record["variant"].startswith("direct")
     ]
     measures = (
-        Measure("bias", "Bias / mean ucp", "percent"),
-        Measure("error", "RMS error / mean ucp", "percent"),
-        Measure("rank_correlation", "Rank correlation with ucp"),
-        Measure("survival", f"Best of {_BATCH} is in the top {_STOCK}", "percent"),
+        Axis("bias", "Bias / mean ucp", "percent"),
+        Axis("error", "RMS error / mean ucp", "percent"),
+        Axis("rank_correlation", "Rank correlation with ucp"),
+        Axis("survival", f"Best of {_BATCH} is in the top {_STOCK}", "percent"),
     )
-    cost = Measure("cost", "Cost per allocation (µs)", "log")
+    cost = Axis("cost", "Cost per allocation (µs)", "log")
     return {
         "greedy": replay_chart(summary, *_VARIANTS),
         "direct": chart(
             direct,
-            measures,
-            cost,
-            series=lambda row: _legend(row["variant"].removeprefix("direct: ")),
+            [(y, cost) for y in measures],
+            series=lambda record: _legend(record["variant"].removeprefix("direct: ")),
         ),
     }
 
 
-STUDY = Study(
-    Settings(((5, 12), (10, 50)), 200, 0.002),
-    Settings(((5, 12),), 20, 0.002),
-    _runs,
-    _figures,
-    _PAIRS,
-)
+STUDY = Study(DEFAULT_SETTINGS, QUICK_SETTINGS, _runs, _figures, _PAIRS)

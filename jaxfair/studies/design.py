@@ -1,4 +1,4 @@
-"""What a study is made of."""
+"""What a study is made of: settings, which give cases, on which variants are run."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -9,23 +9,25 @@ from matplotlib.figure import Figure
 
 from jaxfair.model.instance import Instance
 from jaxfair.model.random import random_instance
-from jaxfair.search.solution import Solution
-from jaxfair.search.solve import solve
+from jaxfair.solving.solution import Solution
+from jaxfair.solving.solve import solve
 
-Size = tuple[int, int]
-Row = dict[str, Any]
-Measurement = tuple[str, float | None, float]  # The measure, its `x` if it has one, the value.
+Size = tuple[int, int]  # Agents and objects.
+Record = dict[str, Any]  # A line of a study's results, by column.
+Measurement = tuple[str, Any, Any]  # The measure's name, its `x` or `None`, and a number.
 COLUMNS = ("agents", "objects", "instance", "variant", "measure", "x", "value")
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """How much work a study does."""
+
     sizes: tuple[Size, ...]
-    instances: int
-    time_limit: float
+    instances: int  # Of each size.
+    time_limit: float | int  # Seconds for each search, unless there is `max_steps`.
     max_steps: int | None = None
     seed: int = 0
-    own: Instance | None = None  # In place of random instances; each then gets another seed.
+    own: Instance | None = None  # The user's, in place of random ones. Each case has another seed.
 
     def cases(self) -> Iterator["Case"]:
         return (Case(self, size, number) for size in self.sizes for number in range(self.instances))
@@ -47,31 +49,37 @@ class Case(NamedTuple):
         return self.settings.own or random_instance(self.seed, *self.size)
 
     def solve(self, instance: Instance, method: Any, **options: Any) -> Solution:
+        """`solve` with the case's seed and the study's limit, unless the options replace that."""
         steps = self.settings.max_steps
-        limit = {"max_steps": steps} if steps else {"time_limit": self.settings.time_limit}
+        limit: dict[str, Any] = (
+            {"max_steps": steps} if steps else {"time_limit": self.settings.time_limit}
+        )
         solution = solve(instance, method, seed=self.seed, **(limit | options))
-        if solution.stats.get("interrupted"):  # A run cut short must not become a row.
+        if solution.stats.get("interrupted"):  # A run cut short must not be recorded.
             raise KeyboardInterrupt
         return solution
 
 
 class Run(NamedTuple):
-    """The unit of work that is saved as soon as it ends."""
+    """One variant on one case. It is saved as soon as it ends."""
 
     case: Case
     variant: str
     measure: Callable[[], list[Measurement]]
-    method: str = ""  # Keeps apart, in a journal, runs of one variant that were measured otherwise.
+    method: str = ""  # How it is measured, if a stored journal may have it measured another way.
 
     @property
     def key(self) -> str:
+        """Its name in the journal."""
         key = "{}x{}/{}/{}".format(*self.case.size, self.case.number, self.variant)
         return f"{key}/{self.method}" if self.method else key
 
 
 class Study(NamedTuple):
+    """An experiment: its two amounts of work, what it runs, and what it draws."""
+
     default: Settings
     quick: Settings
     runs: Callable[[Settings], Iterator[Run]]
-    figures: Callable[[list[Row]], dict[str, Figure]]  # From the summary's rows.
+    figures: Callable[[list[Record]], dict[str, Figure]]  # From the summary's records.
     pairs: tuple[tuple[str, str], ...] = ()  # Variants, each with the one to compare it with.

@@ -1,4 +1,4 @@
-"""The paper's Table 2, and the share of time in exact evaluations (claim 1)."""
+"""The paper's Table 2, and its claim 1: the share of a proof's time in exact evaluations."""
 
 import functools
 from collections.abc import Iterator
@@ -9,16 +9,15 @@ from matplotlib.figure import Figure
 from jaxfair.model.lowering import problem_of
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
-from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
-from jaxfair.studies.figures import Measure, chart
+from jaxfair.studies.design import Case, Measurement, Record, Run, Settings, Study
+from jaxfair.studies.figures import Axis, chart
 
-_VARIANTS: dict[str, Any] = {f"({c})": BranchAndBound(configuration=c) for c in "abcd"} | {
-    "exact": "exact"
-}
+# The paper's four configurations, and our own exact method.
+_VARIANTS = {**{f"({c})": BranchAndBound(configuration=c) for c in "abcd"}, "exact": "exact"}
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
-    warm: set[Any] = set()
+    warm: set[Any] = set()  # The sizes and methods that are compiled, so that no time counts that.
     for case in settings.cases():
         refuse_unless_classic(problem_of(case.instance()))
         for variant, method in _VARIANTS.items():
@@ -38,18 +37,18 @@ def _measure(case: Case, method: Any, warm: set[Any]) -> list[Measurement]:
     return [(name, None, value) for name, value in values.items()]
 
 
-def _figures(summary: list[Row]) -> dict[str, Figure]:
-    def by_objects(*measures: Measure) -> Figure:
-        objects = Measure("objects", "Objects")
-        return chart(summary, measures, objects, panel=lambda row: f"{row['agents']} agents")
+def _figures(summary: list[Record]) -> dict[str, Figure]:
+    def by_objects(*measures: Axis) -> Figure:
+        plots = [(y, Axis("objects", "Objects")) for y in measures]
+        return chart(summary, plots, panel=lambda record: f"{record['agents']} agents")
 
     return {
         "solved": by_objects(
-            Measure("solved", "Proven within the limit", "percent"),
-            Measure("seconds", "Time, cut at the limit (s)", "log"),
+            Axis("solved", "Proven within the limit", "percent"),
+            Axis("seconds", "Time, cut at the limit (s)", "log"),
         ),
         "exact-time-share": by_objects(
-            Measure("exact_time_share", "Time in exact evaluations", "percent")
+            Axis("exact_time_share", "Time in exact evaluations", "percent")
         ),
     }
 

@@ -10,77 +10,68 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from jaxfair.report.plots import COLOURS
-from jaxfair.studies.design import Row
+from jaxfair.studies.design import Record
 
 _MARKERS = "osD^v<>PX*"
 _LINES = ("-", "--", ":", "-.")
 
 
-class Measure(NamedTuple):
+class Axis(NamedTuple):
+    """What an axis of a chart shows."""
+
     name: str
     label: str
     style: str = "linear"  # Or "log", or "percent".
 
 
-def size_of(row: Row) -> str:
-    return f"{row['agents']} × {row['objects']}"
+def size_of(record: Record) -> str:
+    return f"{record['agents']} × {record['objects']}"
 
 
-def variant_of(row: Row) -> str:
-    return row["variant"]
+def variant_of(record: Record) -> str:
+    return record["variant"]
 
 
 def chart(
-    summary: list[Row],
-    measures: Sequence[Measure],
-    x: Measure,
+    summary: list[Record],
+    plots: Sequence[tuple[Axis, Axis]],
     *,
-    panel: Callable[[Row], str] = size_of,
-    series: Callable[[Row], str] = variant_of,
+    panel: Callable[[Record], str] = size_of,
+    series: Callable[[Record], str] = variant_of,
 ) -> Figure:
-    """One row of panels per measure and one column per `panel`. `x.name` is a key of the rows."""
-    return panels(summary, [(measure, x) for measure in measures], panel=panel, series=series)
+    """A grid of line charts.
 
-
-def panels(
-    summary: list[Row],
-    measures: Sequence[tuple[Measure, Measure]],
-    *,
-    panel: Callable[[Row], str] = size_of,
-    series: Callable[[Row], str] = variant_of,
-) -> Figure:
-    """As `chart`, with an `x` of its own for each measure."""
-    rows = [row for row in summary if row["measure"] in {y.name for y, _ in measures}]
-    titles, labels = (list(dict.fromkeys(map(key, rows))) for key in (panel, series))
-    figure = Figure(
-        (3.9 * max(len(titles), 1) + 2.6, 3.0 * len(measures) + 0.5), layout="constrained"
-    )
-    grid = figure.subplots(len(measures), max(len(titles), 1), squeeze=False)
+    Args:
+        plots: a `y` and an `x` for each level of the grid. The name of `y` is a measure, and that
+            of `x` is a key of the records.
+        panel: the title of the grid's column that a record belongs in.
+        series: the label of the line that a record is on.
+    """
+    records = [record for record in summary if record["measure"] in {y.name for y, _ in plots}]
+    titles, labels = (list(dict.fromkeys(map(key, records))) for key in (panel, series))
+    width = max(len(titles), 1)
+    figure = Figure((3.9 * width + 2.6, 3.0 * len(plots) + 0.5), layout="constrained")
+    lines: dict[tuple[str, str], dict[str, list[Record]]] = collections.defaultdict(dict)
+    for record in records:
+        lines[record["measure"], panel(record)].setdefault(series(record), []).append(record)
     handles = {}
-    for (measure, x), axes in zip(measures, grid, strict=True):
+    for (y, x), axes in zip(plots, figure.subplots(len(plots), width, squeeze=False), strict=True):
         for title, ax in zip(titles, axes, strict=False):
-            lines = collections.defaultdict(list)
-            for row in rows:
-                if row["measure"] == measure.name and panel(row) == title:
-                    lines[series(row)].append(row)
-            for label, points in lines.items():
-                handles[label] = _draw(
-                    ax,
-                    sorted(points, key=lambda row: (row["x"] or 0, row[x.name])),
-                    x.name,
-                    labels.index(label),
-                )
-            ax.set(title=title, xlabel=x.label, ylabel=measure.label)
-            _style(ax, x, measure, bool(lines))
+            for label, points in lines[y.name, title].items():
+                handles[label] = _draw(ax, points, x.name, labels.index(label))
+            ax.set(title=title, xlabel=x.label, ylabel=y.label)
+            _style(ax, x, y, bool(lines[y.name, title]))
     if handles:
         figure.legend(handles.values(), handles.keys(), loc="outside right upper", frameon=False)
     figure.supxlabel("Means over instances, with 95% confidence intervals", fontsize="small")
     return figure
 
 
-def _draw(ax: Axes, points: list[Row], x: str, index: int) -> Any:
+def _draw(ax: Axes, points: list[Record], x: str, index: int) -> Any:
+    """One line with its intervals. `index` picks its colour, marker and dashes."""
+    points = sorted(points, key=lambda record: (record["x"] or 0, record[x]))
     along, means, lows, highs = (
-        np.array([row[key] for row in points], float) for key in (x, "mean", "low", "high")
+        np.array([record[key] for record in points], float) for key in (x, "mean", "low", "high")
     )
     return ax.errorbar(
         along,
@@ -95,7 +86,7 @@ def _draw(ax: Axes, points: list[Row], x: str, index: int) -> Any:
     )
 
 
-def _style(ax: Axes, x: Measure, y: Measure, has_data: bool) -> None:
+def _style(ax: Axes, x: Axis, y: Axis, has_data: bool) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
     if x.style == "log" and has_data:

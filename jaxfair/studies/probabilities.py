@@ -10,10 +10,10 @@ from jaxfair.model.instance import replaced
 from jaxfair.model.lowering import problem_of
 from jaxfair.search.exact.branch_and_bound import refuse_unless_classic
 from jaxfair.search.settings import BranchAndBound
-from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
-from jaxfair.studies.figures import Measure, chart, size_of
+from jaxfair.studies.design import Case, Measurement, Record, Run, Settings, Study
+from jaxfair.studies.figures import Axis, chart, size_of
 
-_CHANCES = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.99)
+_CHANCES = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.99)  # Each is every object's, in turn.
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
@@ -36,13 +36,17 @@ def _measure(case: Case, chance: float) -> list[Measurement]:
     ]
 
 
-def _figures(summary: list[Row]) -> dict[str, Figure]:
+def _figures(summary: list[Record]) -> dict[str, Figure]:
     measures = (
-        Measure("leaves_share", "Leaves reached / all allocations", "log"),
-        Measure("evaluated_share", "Evaluated exactly / all allocations", "log"),
+        Axis("leaves_share", "Leaves reached / all allocations", "log"),
+        Axis("evaluated_share", "Evaluated exactly / all allocations", "log"),
     )
-    chance = Measure("x", "Probability of every object")
-    return {"effort": chart(summary, measures, chance, panel=lambda _: "", series=size_of)}
+    chance = Axis("x", "Probability of every object")
+    return {
+        "effort": chart(
+            summary, [(y, chance) for y in measures], panel=lambda _: "", series=size_of
+        )
+    }
 
 
 STUDY = Study(

@@ -1,4 +1,8 @@
-"""The paper's Algorithm 2, replayed under many settings on one draw from the sampler."""
+"""The paper's Algorithm 2, replayed under many settings on one draw from the sampler.
+
+All variants see the same allocations (common random numbers), so that their differences are not
+noise. A variant's time is not raced: it is added up from the measured cost of each part.
+"""
 
 import functools
 import math
@@ -16,13 +20,19 @@ from jaxfair.eval.sampling import monte_carlo
 from jaxfair.search.greedy.algorithm import Stock
 from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
-from jaxfair.studies.design import Case, Measurement, Row, Run
-from jaxfair.studies.figures import Measure, panels
+from jaxfair.studies.design import Case, Measurement, Record, Run, Settings
+from jaxfair.studies.figures import Axis, chart
 
+DEFAULT_SETTINGS = Settings(sizes=((5, 12), (10, 50)), instances=200, time_limit=0.002)
+QUICK_SETTINGS = Settings(sizes=((5, 12),), instances=20, time_limit=0.002)
+
+# The amounts of work after which a variant's best is read off.
 _CONSTRUCTIONS = (64, 256, 1024, 4096)
-_EVALUATIONS = (4, 16, 32)
-_TIME_SHARES = (0.03, 0.1, 0.3, 1.0)
-_RUNS_PER_SECOND, _FEWEST_RUNS, _MOST_RUNS = 4e6, 2**13, 2**20
+_EVALUATIONS = (4, 16, 32)  # Exact ones.
+_TIME_SHARES = (0.03, 0.1, 0.3, 1.0)  # Of the time limit.
+# A draw has as many allocations as a fast sampler would build in the time limit, within bounds.
+_RUNS_PER_SECOND = 4e6
+_FEWEST_RUNS, _MOST_RUNS = 2**13, 2**20
 
 
 class Timed(NamedTuple):
@@ -31,7 +41,7 @@ class Timed(NamedTuple):
 
 
 def timed(work: Callable[[], Any]) -> Timed:
-    """The faster of two calls, since the first may compile."""
+    """The result of `work`, and the shorter time of two calls, since the first may compile."""
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
@@ -44,7 +54,8 @@ class Draws:
     """One instance's allocations and their scores, which all variants share."""
 
     def __init__(self, case: Case) -> None:
-        self.instance, self.key = case.instance(), case.seed
+        self.instance = case.instance()
+        self.key = case.seed
         wanted = 2 ** math.ceil(math.log2(case.settings.time_limit * _RUNS_PER_SECOND))
         self.runs = min(max(wanted, _FEWEST_RUNS), _MOST_RUNS)
         self._known: dict[Any, Timed] = {}
@@ -55,6 +66,7 @@ class Draws:
         return self._known[key]
 
     def built(self, how: Greedy) -> Timed:
+        """The allocations that the sampler builds with these settings."""
         options: Any = {"key": self.key, "phi": how.phi, "favourite": how.favourite}
         return self._once(
             (how.phi, how.favourite),
@@ -62,51 +74,66 @@ class Draws:
         )
 
     def exact(self, how: Greedy) -> Timed:
-        rows = self.built(how).result
-        return self._once((how.phi, how.favourite, "exact"), lambda: ucp(self.instance, rows))
+        """Their `ucp`."""
+        batch = self.built(how).result
+        return self._once((how.phi, how.favourite, "exact"), lambda: ucp(self.instance, batch))
 
     def rough(self, how: Greedy) -> Timed:
-        rows, size = self.built(how).result, min(how.mixed_size, self.instance.n_objects)
+        """Their approximate scores."""
+        batch = self.built(how).result
+        size = min(how.mixed_size, self.instance.n_objects)
         return self._once(
             (how.phi, how.favourite, how.scorer, size, how.mixed_rule, how.samples),
             lambda: (
-                ucm(self.instance, rows, size=size, rule=how.mixed_rule)
+                ucm(self.instance, batch, size=size, rule=how.mixed_rule)
                 if how.scorer == "mixed"
-                else monte_carlo(self.instance, rows, key=self.key, samples=how.samples).mean
+                else monte_carlo(self.instance, batch, key=self.key, samples=how.samples).mean
             ),
         )
 
 
 def best_stocked(identities: np.ndarray, rough: Vector, exact: Vector, how: Greedy) -> float:
-    """The best exact value that reaches the stock. Equal allocations share their first's index."""
+    """The best exact value that reaches the stock. Equal allocations have equal `identities`."""
     stock = Stock(how.stock_size, how.stock_size * how.exact_interval, 1)
     due = stock.add(identities[:, None], rough[: len(identities)])
     return float(exact[np.append(due, stock.rows)].max())
 
 
-def replays(case: Case, variants: dict[str, Greedy]) -> Iterator[Run]:
+def draw_cache() -> Callable[[Case], Draws]:
+    """Gives a case's draws, and keeps only the latest: its variants run one after another."""
+    return functools.lru_cache(maxsize=1)(Draws)
+
+
+def replays(
+    case: Case, variants: dict[str, Greedy], draws_of: Callable[[Case], Draws]
+) -> Iterator[Run]:
+    """A run for each variant, by name. `draws_of` is the study's `draw_cache`."""
     for name, how in variants.items():
-        yield Run(case, name, functools.partial(_replay, case, how, variants), "replay")
+        yield Run(case, name, functools.partial(_replay, case, how, variants, draws_of), "replay")
 
 
-def _replay(case: Case, how: Greedy, variants: dict[str, Greedy]) -> list[Measurement]:
-    draws = _latest.of(case)
+def _replay(
+    case: Case, how: Greedy, variants: dict[str, Greedy], draws_of: Callable[[Case], Draws]
+) -> list[Measurement]:
+    """How far a variant falls short of the best allocation drawn, after each amount of work."""
+    draws = draws_of(case)
     reference = float(max(draws.exact(other).result.max() for other in variants.values()))
     built, exact = draws.built(how), draws.exact(how)
     is_exact = how.scorer == "exact"
     interval = 1 if is_exact else how.exact_interval
     rough = Timed(None, 0.0) if is_exact else draws.rough(how)
     seconds = built.seconds + rough.seconds + exact.seconds / interval
-    if not is_exact:
+    if not is_exact:  # Each allocation is identified by the index of the first that equals it.
         packed = np.ascontiguousarray(built.result).view(f"V{built.result[0].nbytes}").ravel()
         _, first, same = np.unique(packed, return_index=True, return_inverse=True)
 
-    def best(runs: float) -> float:
+    def best(runs: float | int) -> float:
         count = max(1, int(runs))
         if is_exact:
             return float(exact.result[:count].max())
         return best_stocked(first[same[:count]], rough.result, exact.result, how)
 
+    # The measure, its `x`, and the number of constructions that this much work allows.
     budgets: list[tuple[str, float, float]] = [
         *(("shortfall_by_constructions", runs, runs) for runs in _CONSTRUCTIONS),
         *(
@@ -125,31 +152,18 @@ def _replay(case: Case, how: Greedy, variants: dict[str, Greedy]) -> list[Measur
     ]
 
 
-class _Latest:
-    """A case's variants run one after another, so one case's draws are enough to keep."""
-
-    case: Case | None = None
-
-    def of(self, case: Case) -> Draws:
-        if case is not self.case:
-            self.case, self.draws = case, Draws(case)
-        return self.draws
-
-
-_latest = _Latest()
-
-
-def replay_chart(summary: list[Row], *prefixes: str) -> Figure:
-    rows = [row for row in summary if row["variant"].startswith(prefixes)]
+def replay_chart(summary: list[Record], *prefixes: str) -> Figure:
+    """The shortfalls of the variants whose names start with one of the prefixes."""
+    records = [record for record in summary if record["variant"].startswith(prefixes)]
     budgets = {
         "shortfall_by_constructions": "Constructions",
         "shortfall": "Time (s)",
         "shortfall_by_evaluations": "Exact evaluations",
     }
-    return panels(
-        rows,
+    return chart(
+        records,
         [
-            (Measure(name, "Shortfall of the best ucp", "percent"), Measure("x", label, "log"))
+            (Axis(name, "Shortfall of the best ucp", "percent"), Axis("x", label, "log"))
             for name, label in budgets.items()
         ],
     )

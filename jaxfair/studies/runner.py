@@ -2,17 +2,17 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
-from jaxfair.io.destinations import write_atomically
-from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.io.stored.destinations import write_atomically
+from jaxfair.model.instance import checked_instance
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
-from jaxfair.studies.design import COLUMNS, Row, Run, Settings, Size
+from jaxfair.studies.design import COLUMNS, Record, Run, Settings, Study
 from jaxfair.studies.folder import Folder, stored_settings
 from jaxfair.studies.statistics import PAIRED_COLUMNS, SUMMARY_COLUMNS, compare, summarise
 
@@ -23,81 +23,99 @@ STUDIES = {
     "approximations": approximations.STUDY,
     "stock": stock.STUDY,
 }
-_SAVE_SECONDS = 20.0
+_SAVE_SECONDS = 20.0  # How often results.csv is rewritten during a study.
 
 
 def run_study(
-    name: str,
+    name: Any,
     output: str | os.PathLike[str] | None = None,
     *,
     quick: bool = False,
-    sizes: Iterable[Size] | None = None,
-    instances: int | None = None,
-    time_limit: float | None = None,
-    max_steps: int | None = None,
-    seed: int = 0,
-    instance: Instance | None = None,
+    sizes: Any = None,
+    instances: Any = None,
+    time_limit: Any = None,
+    max_steps: Any = None,
+    seed: Any = 0,
+    instance: Any = None,
     progress: Callable[[int, int], None] | None = None,
-) -> list[Row]:
-    """Runs a study and returns one dictionary per measurement.
+) -> list[Record]:
+    """Runs one of the paper's experiments.
 
-    With `output` it also writes the rows, a summary, the figures and the settings to that folder,
-    and resumes from what is there. What is left as `None` takes the folder's setting, or else the
-    study's default or `quick` one.
-    `max_steps` replaces `time_limit`, which makes all but the times repeatable.
-    `instance` replaces the random instances. `progress` gets the runs done and their total.
+    An amount that is left as `None` is that of the folder, or else the study's own.
+
+    Args:
+        name: `"exact"`, `"timing-effect"`, `"probabilities"`, `"approximations"` or `"stock"`.
+        output: a folder for the results, their summary, the figures and the settings. The study
+            resumes from what is there.
+        quick: use the study's small amounts, which take about a minute.
+        sizes: pairs of a number of agents and a number of objects.
+        instances: the number of random instances of each size.
+        time_limit: seconds for each search.
+        max_steps: in place of `time_limit`. It makes all but the times repeatable.
+        seed: of the instances and the searches.
+        instance: an `Instance` to study in place of the random ones.
+        progress: called before each run, with the number of runs done and their total.
+
+    Returns:
+        A dictionary for each measurement, with the keys `agents`, `objects`, `instance`,
+        `variant`, `measure`, `x` and `value`.
+
+    Example:
+        >>> from jaxfair.studies import run_study
+        >>> records = run_study("timing-effect", sizes=[(2, 2)], instances=1)
+        >>> [record["measure"] for record in records]
+        ['solved', 'best_ucp', 'best_uca', 'timing_effect', 'ex_ante_loss']
     """
-    study = STUDIES[one_of("The study", str(name).replace("_", "-"), STUDIES)]
-    settings = _settings(
-        stored_settings(output, study.quick if quick else study.default),
-        sizes,
-        instances,
-        time_limit,
-        max_steps,
-        seed,
-        instance,
-    )
-    runs = list(study.runs(settings))
-    folder = None if output is None else Folder(Path(output), name.replace("_", "-"), settings)
-    finished, saved = folder.finished if folder else {}, time.perf_counter()
-
-    keys = {run.key for run in runs}
-    # Folders of release 0.1 hold races against the clock, which must not mix with replays.
-    races = [
-        row | {"variant": f"race: {row['variant']}"}
-        for key, stored in finished.items()
-        if key not in keys
-        for row in stored
-    ]
-    finished = {key: stored for key, stored in finished.items() if key in keys}
-
-    def rows() -> list[Row]:
-        return races + [row for run in runs for row in finished.get(run.key, ())]
-
+    name = one_of("The study", str(name).replace("_", "-"), STUDIES)
+    study = STUDIES[name]
+    base = stored_settings(output, study.quick if quick else study.default)
+    settings = _settings(base, sizes, instances, time_limit, max_steps, seed, instance)
+    runs = {run.key: run for run in study.runs(settings)}
+    folder = None if output is None else Folder(Path(output), name, settings)
+    finished = folder.finished if folder else {}
+    saved_at = time.perf_counter()
+    pending = [run for key, run in runs.items() if key not in finished]
     try:
-        for run in (run for run in runs if run.key not in finished):
+        for n_done, run in enumerate(pending, len(runs) - len(pending)):
             if progress:
-                progress(len(finished), len(runs))
+                progress(n_done, len(runs))
             finished[run.key] = _measure(run)
             if folder:
                 folder.record(run.key, finished[run.key])
-                if time.perf_counter() - saved > _SAVE_SECONDS:
-                    folder.write_table("results.csv", COLUMNS, rows())
-                    saved = time.perf_counter()
+                if time.perf_counter() - saved_at > _SAVE_SECONDS:
+                    folder.write_table("results.csv", COLUMNS, _in_order(finished, runs))
+                    saved_at = time.perf_counter()
     finally:
+        records = _in_order(finished, runs)
         if folder:
-            folder.write_table("results.csv", COLUMNS, rows())
+            folder.write_table("results.csv", COLUMNS, records)
     if folder:
-        folder.write_table("summary.csv", SUMMARY_COLUMNS, summary := summarise(rows()))
-        if study.pairs:
-            folder.write_table("paired.csv", PAIRED_COLUMNS, compare(rows(), study.pairs))
-        for title, figure in study.figures(summary).items():
-            for kind in ("png", "svg"):
-                write_atomically(folder.path / f"{title}.{kind}", figure_bytes(figure, kind))
-    return rows()
+        _write_analysis(folder, study, records)
+    return records
 
 
-def _measure(run: Run) -> list[Row]:
+def _in_order(finished: dict[str, list[Record]], runs: dict[str, Run]) -> list[Record]:
+    """The records in the order of the runs, however often the study was resumed."""
+    # Folders of release 0.1 hold races against the clock, which must not mix with replays.
+    races = [
+        record | {"variant": f"race: {record['variant']}"}
+        for key, records in finished.items()
+        if key not in runs
+        for record in records
+    ]
+    return races + [record for key in runs for record in finished.get(key, ())]
+
+
+def _write_analysis(folder: Folder, study: Study, records: list[Record]) -> None:
+    folder.write_table("summary.csv", SUMMARY_COLUMNS, summary := summarise(records))
+    if study.pairs:
+        folder.write_table("paired.csv", PAIRED_COLUMNS, compare(records, study.pairs))
+    for title, figure in study.figures(summary).items():
+        for kind in ("png", "svg"):
+            write_atomically(folder.path / f"{title}.{kind}", figure_bytes(figure, kind))
+
+
+def _measure(run: Run) -> list[Record]:
     head = (*run.case.size, run.case.number, run.variant)
     return [
         dict(zip(COLUMNS, (*head, name, x, float(value)), strict=True))
@@ -106,8 +124,9 @@ def _measure(run: Run) -> list[Row]:
 
 
 def _settings(
-    base: Settings, sizes: Any, instances: Any, time_limit: Any, max_steps: Any, seed: int, own: Any
+    base: Settings, sizes: Any, instances: Any, time_limit: Any, max_steps: Any, seed: Any, own: Any
 ) -> Settings:
+    """The checked arguments of `run_study`, with the amounts of `base` for those left out."""
     if own is not None:
         if sizes is not None:
             raise InputError("Both sizes and an instance of your own are given. Keep one.")

@@ -8,42 +8,51 @@ import numpy as np
 from scipy import stats
 
 from jaxfair.arrays import Vector
-from jaxfair.studies.design import Row
+from jaxfair.studies.design import Record
 
-SUMMARY_COLUMNS = ("agents", "objects", "variant", "measure", "x", "count", "mean", "low", "high")
+_KEY = ("agents", "objects", "variant", "measure", "x")  # All but the instance.
+SUMMARY_COLUMNS = (*_KEY, "count", "mean", "low", "high")
 PAIRED_COLUMNS = (*SUMMARY_COLUMNS[:3], "against", "comparison", *SUMMARY_COLUMNS[3:])
-_YES_OR_NO = ("solved",)
-_RATIOS = ("seconds", "nodes", "leaves", "exact_evaluations")
-_RESAMPLES = 2000
+_YES_OR_NO = ("solved",)  # Measures that are proportions.
+_RATIOS = ("seconds", "nodes", "leaves", "exact_evaluations")  # Measures compared by ratio.
+_RESAMPLES = 2000  # Of the bootstrap.
+_RESAMPLES_AT_ONCE = 100  # Bounds its memory.
 
 
 def mean_interval(
-    values: Sequence[float], yes_or_no: bool = False
+    values: Sequence[float | int], yes_or_no: bool = False
 ) -> tuple[float, float | None, float | None]:
-    """The mean and its 95% interval: the bootstrap's or Wilson's, which stay within range."""
-    mean, count = float(np.mean(values)), len(values)
+    """The mean and its 95% interval, which a single value lacks.
+
+    It is the percentile bootstrap's, or Wilson's for a proportion. Both stay within range.
+    """
+    mean = float(np.mean(values))
+    count = len(values)
     if yes_or_no:
         low, high = stats.binomtest(round(sum(values)), count).proportion_ci(method="wilson")
         return mean, float(low), float(high)
     if count < 2:
         return mean, None, None
     rng = np.random.default_rng(0)
-    means = [rng.choice(values, (_RESAMPLES // 20, count)).mean(axis=1) for _ in range(20)]
+    means = [
+        rng.choice(values, (_RESAMPLES_AT_ONCE, count)).mean(axis=1)
+        for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE)
+    ]
     low, high = np.clip(np.quantile(means, (0.025, 0.975)), min(values), max(values))
     return mean, float(low), float(high)
 
 
-def compare(rows: list[Row], pairs: Sequence[tuple[str, str]]) -> list[Row]:
-    """Two variants, instance by instance: the mean difference, or for effort the mean ratio."""
+def compare(records: list[Record], pairs: Sequence[tuple[str, str]]) -> list[Record]:
+    """Variants paired by instance: the mean difference, or for effort the mean ratio."""
     groups: dict[tuple, dict[int, float]] = collections.defaultdict(dict)
-    for row in rows:
-        groups[tuple(row[name] for name in SUMMARY_COLUMNS[:5])][row["instance"]] = row["value"]
+    for record in records:
+        groups[_key(record)][record["instance"]] = record["value"]
     found = []
     for (*size, variant, measure, x), ours in groups.items():
         for against in (second for first, second in pairs if first == variant):
             theirs = groups.get((*size, against, measure, x), {})
             both = np.array([(ours[n], theirs[n]) for n in ours if n in theirs]).reshape(-1, 2)
-            if is_ratio := measure in _RATIOS:
+            if is_ratio := measure in _RATIOS:  # Their mean is geometric.
                 both = np.log(both[both.min(axis=1) > 0])
             if len(both):
                 ends = mean_interval((both[:, 0] - both[:, 1]).tolist())
@@ -54,21 +63,20 @@ def compare(rows: list[Row], pairs: Sequence[tuple[str, str]]) -> list[Row]:
     return found
 
 
-def summarise(rows: list[Row]) -> list[Row]:
-    """One row for each group of measurements that differ only in their instance."""
+def summarise(records: list[Record]) -> list[Record]:
+    """A mean and its interval for each group of measurements that differ only in their instance."""
     groups = collections.defaultdict(list)
-    for row in rows:
-        groups[tuple(row[name] for name in SUMMARY_COLUMNS[:5])].append(row["value"])
-    return [
-        dict(
-            zip(
-                SUMMARY_COLUMNS,
-                (*key, len(values), *mean_interval(values, key[3] in _YES_OR_NO)),
-                strict=True,
-            )
-        )
-        for key, values in groups.items()
-    ]
+    for record in records:
+        groups[_key(record)].append(record["value"])
+    found = []
+    for (*head, measure, x), values in groups.items():
+        cells = (*head, measure, x, len(values), *mean_interval(values, measure in _YES_OR_NO))
+        found.append(dict(zip(SUMMARY_COLUMNS, cells, strict=True)))
+    return found
+
+
+def _key(record: Record) -> tuple:
+    return tuple(record[name] for name in _KEY)
 
 
 def agreement(rough: Vector, exact: Vector, batch: int, stock: int) -> dict[str, float]:
@@ -77,7 +85,8 @@ def agreement(rough: Vector, exact: Vector, batch: int, stock: int) -> dict[str,
     Survival is the share of batches whose truly best allocation is among the `stock` best by
     rough score.
     """
-    scale, varied = exact.mean() or 1.0, np.ptp(rough) > 0 and np.ptp(exact) > 0
+    scale = exact.mean() or 1.0
+    varied = np.ptp(rough) > 0 and np.ptp(exact) > 0
     count = max(1, len(exact) // batch)
     survived = [
         true[np.argsort(-scores, kind="stable")[:stock]].max() >= true.max() * (1 - 1e-6)

@@ -1,12 +1,21 @@
-"""The effect of the stock's size and interval (claim 5), of φ, and of what "favourite" means."""
+"""The settings of the paper's Algorithm 2: its stock (claim 5), φ, and an agent's "favourite".
+
+The stock holds the allocations that score best by an approximation, until they are valued exactly.
+"""
 
 from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
 from jaxfair.search.settings import Greedy
-from jaxfair.studies.design import Row, Run, Settings, Study
-from jaxfair.studies.replays import replay_chart, replays
+from jaxfair.studies.design import Record, Run, Settings, Study
+from jaxfair.studies.replays import (
+    DEFAULT_SETTINGS,
+    QUICK_SETTINGS,
+    draw_cache,
+    replay_chart,
+    replays,
+)
 
 _VARIANTS = {
     **{
@@ -23,10 +32,11 @@ _VARIANTS = {
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
-    return (run for case in settings.cases() for run in replays(case, _VARIANTS))
+    draws_of = draw_cache()
+    return (run for case in settings.cases() for run in replays(case, _VARIANTS, draws_of))
 
 
-def _figures(summary: list[Row]) -> dict[str, Figure]:
+def _figures(summary: list[Record]) -> dict[str, Figure]:
     return {"stock": replay_chart(summary, "stock"), "phi": replay_chart(summary, "phi")}
 
 
@@ -40,10 +50,4 @@ _PAIRS = (
     *((name, "phi default range") for name in _VARIANTS if name.startswith("phi 0")),
     ("phi default range, by weight", "phi default range"),
 )
-STUDY = Study(
-    Settings(((5, 12), (10, 50)), 200, 0.002),
-    Settings(((5, 12),), 20, 0.002),
-    _runs,
-    _figures,
-    _PAIRS,
-)
+STUDY = Study(DEFAULT_SETTINGS, QUICK_SETTINGS, _runs, _figures, _PAIRS)

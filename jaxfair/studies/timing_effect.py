@@ -1,13 +1,16 @@
-"""The gap between the two optima (claim 2), and what the ex-ante optimum loses ex post."""
+"""The timing effect (the paper's claim 2): how far the ex-post optimum is below the ex-ante one.
+
+It also measures how much `ucp` a planner loses by choosing the ex-ante optimum.
+"""
 
 import functools
 from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from jaxfair.search.solution import summary_of
-from jaxfair.studies.design import Case, Measurement, Row, Run, Settings, Study
-from jaxfair.studies.figures import Measure, chart
+from jaxfair.solving.solution import summary_of
+from jaxfair.studies.design import Case, Measurement, Record, Run, Settings, Study
+from jaxfair.studies.figures import Axis, chart
 
 
 def _runs(settings: Settings) -> Iterator[Run]:
@@ -30,14 +33,17 @@ def _measure(case: Case) -> list[Measurement]:
     return [(name, None, value) for name, value in values.items()]
 
 
-def _figures(summary: list[Row]) -> dict[str, Figure]:
+def _figures(summary: list[Record]) -> dict[str, Figure]:
     measures = (
-        Measure("timing_effect", "(uca* − ucp*) / uca*", "percent"),
-        Measure("ex_ante_loss", "ucp lost by the ex-ante optimum", "percent"),
+        Axis("timing_effect", "(uca* − ucp*) / uca*", "percent"),
+        Axis("ex_ante_loss", "ucp lost by the ex-ante optimum", "percent"),
     )
-    objects = Measure("objects", "Objects")
+    objects = Axis("objects", "Objects")
     figure = chart(
-        summary, measures, objects, panel=lambda _: "", series=lambda row: f"{row['agents']} agents"
+        summary,
+        [(y, objects) for y in measures],
+        panel=lambda _: "",
+        series=lambda record: f"{record['agents']} agents",
     )
     return {"timing-effect": figure}
 

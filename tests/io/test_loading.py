@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import jaxfair as jf
-from jaxfair.io import limits
+from jaxfair.io import sizes
 
 INPUTS = Path(__file__).parent / "inputs"
 TEXT = (INPUTS / "clean.csv").read_text("utf-8")
@@ -229,8 +229,8 @@ def test_limits(monkeypatch):
         '<table:table-cell table:number-columns-repeated="9999" office:value="1"/>'
         "</table:table-row></table:table>"
     )
-    monkeypatch.setattr(limits, "MOST_UNPACKED_BYTES", 10_000)
-    monkeypatch.setattr(limits, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(sizes, "MOST_UNPACKED_BYTES", 10_000)
+    monkeypatch.setattr(sizes, "MOST_BYTES", 10_000)
     sources = (
         archive("content.xml", repeated),
         archive("xl/a.xml", " " * 10_001),

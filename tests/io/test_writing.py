@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.io.allocations import load_allocations
-from jaxfair.io.documents import instance_document
-from jaxfair.io.table import as_name, guard
+from jaxfair.io.sources.cells import as_name, escaped
+from jaxfair.io.stored.instances import instance_document
+from jaxfair.solving.files import load_allocations
 from tests.examples import make
 
 FORMATS = Path(__file__).parent / "formats"
@@ -35,8 +35,8 @@ TRIO = jf.Instance([[1, 2, 3], [3, 2, 1]], [0.5] * 3, ["Ana", "Bo"], ["x", "y", 
 @settings(max_examples=500)
 @given(st.text("'= a\t", max_size=5))
 def test_a_guarded_name_is_no_formula_and_reads_back(name):
-    assert not guard(name).startswith(("=", " ", "\t"))
-    assert as_name(guard(name).strip()) == name
+    assert not escaped(name).startswith(("=", " ", "\t"))
+    assert as_name(escaped(name).strip()) == name
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json"])

@@ -1,0 +1,20 @@
+"""The most that a file may hold, so that a wrong or hostile one cannot exhaust the memory.
+
+Each size is well above that of 100 agents by 10,000 objects.
+"""
+
+from jaxfair.errors import TooLargeError
+
+MOST_BYTES = 200 * 10**6
+MOST_UNPACKED_BYTES = 500 * 10**6  # Of a workbook, which is a zip archive.
+MOST_CELLS = 20 * 10**6  # Also of weights, and of values in JSON.
+MOST_ROWS = 3 * 10**6  # Also of lists and objects in JSON.
+MOST_NESTING = 16  # Of brackets in JSON.
+
+
+def refuse_over(amount: int, most: int, unit: str) -> None:
+    if amount > most:
+        raise TooLargeError(
+            f"The input is past the limit of {most:,} {unit}. "
+            "Remove what is not part of the table, or build a jaxfair.Instance from arrays."
+        )

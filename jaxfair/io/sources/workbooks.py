@@ -1,0 +1,94 @@
+"""Rows from xlsx and ods workbooks, which are measured before the reader may expand them."""
+
+import io
+import zipfile
+import zlib
+from typing import Any
+from xml.parsers import expat
+
+from jaxfair.errors import InputError
+from jaxfair.io import sizes
+from jaxfair.io.options import Note
+from jaxfair.io.sources.cells import Percentage
+from jaxfair.io.sources.numbers import is_number
+from jaxfair.io.sources.sheets import SheetScan, scan_sheets
+from jaxfair.text import listing, quoted
+
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # How an xls file starts, and any workbook with a password.
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
+
+
+def workbook_rows(data: bytes, sheet: str | None, note: Note) -> list[list[Any]]:
+    """The rows of the named sheet, or else of the first that holds a table."""
+    import python_calamine as calamine
+
+    if data.startswith(_OLD_EXCEL):
+        raise InputError("This is an xls file, or has a password. Save it as plain xlsx or CSV.")
+    try:
+        scans = scan_sheets(zipfile.ZipFile(io.BytesIO(data)))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheet = _default_sheet(book, note) if sheet is None else sheet
+        if sheet not in book.sheet_names:
+            raise InputError(
+                f"There is no sheet {quoted(sheet)}. Choose from {listing(book.sheet_names)}."
+            )
+        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+        return _corrected(rows, scans.get(sheet, SheetScan()), note)
+    except (
+        calamine.CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        expat.ExpatError,
+        EOFError,
+        OverflowError,
+        IndexError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
+        raise InputError(f"The workbook is damaged: {quoted(error)}. Save it again.") from None
+
+
+def _default_sheet(book: Any, note: Note) -> str:
+    """The first visible sheet that has more than one column."""
+    from python_calamine import SheetVisibleEnum
+
+    names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+    if len(names) > 1:
+        names = [name for name in names if book.get_sheet_by_name(name).width > 1]
+    if len(names) > 1:
+        note(
+            f"The workbook has the sheets {listing(names)}. The first was read: "
+            "--sheet picks another."
+        )
+    return (names or book.sheet_names)[0]
+
+
+def _corrected(rows: list[list[Any]], scan: SheetScan, note: Note) -> list[list[Any]]:
+    """Marks the percentages, and copies each merged value into the cells that it covers."""
+    if scan.unreadable:
+        address, what = scan.unreadable
+        raise InputError(
+            f"Cell {address} holds {what}, so it has no value to read. "
+            "Open the workbook, correct or recalculate it, and save it again."
+        )
+    height, width = len(rows), len(rows[0]) if rows else 0
+    for row, column in scan.percentages:
+        if row < height and column < width and type(rows[row][column]) in (int, float):
+            rows[row][column] = Percentage(rows[row][column])
+    n_copied = 0
+    for (top, left), (bottom, right) in scan.merges:
+        value = rows[top][left] if top < height and left < width else ""
+        # Text in a row without numbers is a title or a heading, and stays in its one cell.
+        if value == "" or not any(map(is_number, rows[top])):
+            continue
+        end = min(right + 1, width) if is_number(value) else left + 1  # A name only goes down.
+        n_copied += (min(bottom + 1, height) - top) * (end - left) - 1
+        sizes.refuse_over(n_copied, sizes.MOST_CELLS, "merged cells")
+        for cells in rows[top : bottom + 1]:
+            cells[left:end] = [value] * (end - left)
+    if n_copied:
+        note("A merged cell's value was taken to hold for each cell that it covers.")
+    return rows

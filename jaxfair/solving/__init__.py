@@ -1,0 +1,7 @@
+"""`solve` and its result. This layer joins `search`, which returns data, to the words of `summary`.
+
+- `solve`: checks the arguments, runs a strategy, and translates what it found.
+- `solution`: the `Solution`, which can print itself.
+- `holdout`: scenarios that the search must not see.
+- `files`: `save`, and allocations read from files and checked.
+"""

@@ -1,0 +1,190 @@
+"""`solve`: from an instance, through a search strategy, to a `Solution`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Integer
+
+from jaxfair.arrays import Allocation, is_traced
+from jaxfair.checks import one_of, real_number, whole_number
+from jaxfair.errors import HostLostError, InputError
+from jaxfair.eval.allocations import one_allocation
+from jaxfair.eval.float64.appraisal import appraise
+from jaxfair.model.instance import Instance, checked_instance
+from jaxfair.model.lowering import constraints_on_places, lowering_of, problem_of, to_search
+from jaxfair.runtime.devices import placement
+from jaxfair.runtime.hosts import peers_and_devices
+from jaxfair.search import loop
+from jaxfair.search.bounds.linear import add_linear_bound
+from jaxfair.search.context import Budget, Context, Progress, dispensable
+from jaxfair.search.packer import complete
+from jaxfair.search.strategies import begin, refuse_if_unsuited, resolve_method, strategy
+from jaxfair.solving.holdout import split_holdout
+from jaxfair.solving.solution import Solution
+from jaxfair.summary import sentences
+from jaxfair.summary.constraints import broken_constraints
+
+_DEFAULT_SECONDS = 10.0  # The time limit, if there is no `max_steps` either.
+_LAST_BOUND_SECONDS = 0.25  # For a linear bound, after a search that had no time for its own.
+
+
+def solve(
+    instance: Any,
+    method: Any = "auto",
+    *,
+    objective: Any = "ex_post",
+    welfare: Any = "min",
+    time_limit: Any = None,
+    max_steps: Any = None,
+    gap: Any = None,
+    seed: Any = 0,
+    start: Any = None,
+    holdout: Any = None,
+    memory_limit: Any = 4e9,
+    devices: Any = None,
+    progress: Callable[..., None] | None = None,
+) -> Solution:
+    """Finds the best allocation that it can. Ctrl-C returns the best so far.
+
+    Args:
+        instance: the `Instance` to solve.
+        method: `"auto"`, `"greedy"`, `"local"`, `"exact"` or `"branch_and_bound"`, or the
+            settings of one: `Greedy`, `Local` or `BranchAndBound`.
+        objective: `"ex_post"` maximises `ucp`, and `"ex_ante"` maximises `uca`.
+        welfare: `"min"`, `"sum"`, `"nash"`, an `OWA` or a `PowerMean`.
+        time_limit: in seconds, compilation included. It is 10 unless `max_steps` is given.
+        max_steps: a fixed amount of work, with which a seed always gives the same result.
+        gap: stop as soon as `upper_bound / value - 1` is certain to be this small.
+        seed: of the random numbers.
+        start: an allocation to start from. The result is never worse.
+        holdout: the share of the scenarios, taken from the end, that the search must not see;
+            or another instance with the same agents, objects and copies. The allocation is also
+            valued on it.
+        memory_limit: bytes for the tables of a proof.
+        devices: a list of JAX devices, or a `Cluster`. By default all of this process's.
+        progress: called now and then with the share of the budget spent and the best value,
+            and with the bound too if it has a parameter named `upper_bound`.
+
+    Returns:
+        A `Solution`: the allocation, its value, and a bound on the best value.
+
+    Raises:
+        InputError: an argument is wrong, or the method does not suit the instance.
+        HostLostError: another process of the `Cluster` stopped answering.
+
+    Example:
+        >>> import jaxfair as jf
+        >>> solution = jf.solve(jf.Instance([[6, 1], [2, 5]], [0.5, 0.8]))
+        >>> solution.allocation.tolist(), solution.value, solution.optimal
+        ([0, 1], 2.0, True)
+    """
+    budget = _budget(time_limit, max_steps)
+    instance = checked_instance(instance)
+    method = resolve_method(method)
+    if is_traced(instance, holdout):
+        raise InputError("solve watches the clock, so it cannot run under jit, vmap or grad.")
+    objective = one_of("objective", objective, ("ex_post", "ex_ante"))
+    instance, unseen = split_holdout(instance, holdout)
+    problem = to_search(instance, welfare)
+    peers, devices = peers_and_devices(devices)
+    context = Context(
+        problem.without_risk() if objective == "ex_ante" else problem,
+        placement(devices),
+        np.random.default_rng([whole_number("seed", seed, 0), peers.process_id if peers else 0]),
+        budget,
+        real_number("memory_limit", memory_limit),
+        0.0 if gap is None else real_number("gap", gap),
+    )
+    refuse_if_unsuited(context, method)
+    if peers:
+        peers.agree_on(problem, objective, method, time_limit, max_steps, gap)
+    with loop.catching_ctrl_c(budget):
+        shortage = begin(context, None if start is None else _lowered_start(instance, start))
+        notes = (
+            [sentences.why_worthless(instance, context.allocation, *shortage)] if shortage else []
+        )
+        try:
+            if peers or not context.is_settled:
+                loop.run(context, strategy(context, method), progress, peers)
+            if peers:
+                loop.merge(peers, context)
+        except HostLostError as error:
+            if context.elsewhere is not None:
+                context.offer(context.elsewhere)
+            error.solution = _conclude(context, instance, objective, unseen, notes)
+            raise
+        return _conclude(context, instance, objective, unseen, notes)
+
+
+def _budget(time_limit: Any, max_steps: Any) -> Budget:
+    if max_steps is not None:
+        max_steps = whole_number("max_steps", max_steps)
+    elif time_limit is None:
+        time_limit = _DEFAULT_SECONDS
+    return Budget(None if time_limit is None else real_number("time_limit", time_limit), max_steps)
+
+
+def _lowered_start(instance: Instance, start: object) -> Allocation:
+    """The user's start as an allocation of columns. It must keep the constraints."""
+    allocation = one_allocation(instance, start)
+    for sentence in broken_constraints(instance, allocation):
+        raise InputError(f"The start breaks a constraint: {sentence} Correct it or leave it out.")
+    lowering = lowering_of(instance)
+    return lowering.of_objects(lowering.with_required_first(allocation))
+
+
+def _conclude(
+    context: Context, instance: Instance, objective: str, unseen: Instance | None, notes: list[str]
+) -> Solution:
+    """The solution for the best that the context holds."""
+    if context.prices is None and not context.is_settled:
+        with dispensable():
+            add_linear_bound(context, Budget(_LAST_BOUND_SECONDS, None).allowance(1.0))
+    with context.lock:  # A step may still be under way.
+        found = context.allocation
+        value, bound = context.value, context.bound
+        trace, bound_trace = list(context.trace), list(context.bound_trace)
+        stats = dict(context.stats)
+    if context.budget.interrupted:
+        stats["interrupted"] = 1
+        notes = [*notes, sentences.INTERRUPTED]
+    problem = context.problem
+    allocation = _public_allocation(instance, complete(problem, found))
+    owners = lowering_of(instance).of_objects(allocation)
+    if value.kind != "exact" or not np.array_equal(owners, found):
+        value = appraise(problem, owners)
+    earlier = (point for point in trace[:-1] if point.value < value.point)
+    return Solution(
+        instance=instance,
+        allocation=allocation,
+        value=value.point,
+        upper_bound=max(bound, value.point),
+        optimal=dataclasses.replace(context, value=value, bound=bound).proven,
+        trace=(*earlier, Progress(trace[-1].seconds, value.point)),
+        bound_trace=tuple(Progress(when, max(high, value.point)) for when, high in bound_trace),
+        value_kind=value.kind,
+        value_range=(value.lower, value.upper),
+        objective=objective,
+        welfare=problem.welfare,
+        holdout_value=None if unseen is None else _ucp(unseen, allocation, problem.welfare),
+        stats=stats | {"steps": context.budget.taken, "seconds": context.budget.elapsed},
+        notes=tuple(notes),
+    )
+
+
+def _public_allocation(instance: Instance, owners: Allocation) -> Integer[np.ndarray, " places"]:
+    """From columns to places, read-only. Without constraints, even worthless objects are given."""
+    lowering = lowering_of(instance)
+    allocation = lowering.to_objects(owners)
+    if not constraints_on_places(instance):
+        keenest = instance.weights.argmax(axis=0)[lowering.sources]
+        allocation = np.where(allocation < 0, keenest, allocation)
+    allocation.flags.writeable = False
+    return allocation
+
+
+def _ucp(instance: Instance, allocation: Allocation, welfare: object) -> float:
+    owners = lowering_of(instance).of_objects(allocation)
+    return appraise(problem_of(instance, welfare), owners).point
