@@ -32,6 +32,8 @@ def _with_same_places(holdout: Instance, instance: Instance) -> Instance:
     """
     if (holdout.agents, holdout.objects) != (instance.agents, instance.objects):
         raise InputError("The hold-out has other agents or objects. Give it the same, in order.")
+    if holdout.copies != instance.copies:
+        raise InputError("The hold-out has other copies of the objects. Give it the same copies.")
     return holdout
 
 

@@ -110,6 +110,40 @@ def test_a_holdout_is_kept_from_the_search():
     assert (solution.value, solution.holdout_value) == pytest.approx((5, 1))
 
 
+FEATURES = {
+    "all_of": [[0, 1]],
+    "any_of": [[0, 1]],
+    "required": [(1, 0)],
+    "endowments": [0, 3],
+    "entitlements": [1, 3],
+    "capacities": [1, 1],
+}
+
+
+@pytest.mark.parametrize("copies", [None, [1, 1, 2]])
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_holdout_values_the_plan_on_its_own_terms(name, copies):
+    plain, other = (
+        jf.Instance([[5, 4, 1], [2, 1, 9]], [0.5, 0.6, 0.7], copies=copies, **options)
+        for options in ({}, {name: FEATURES[name]})
+    )
+    for instance, holdout in ((plain, other), (other, plain)):
+        solution = jf.solve(instance, holdout=holdout, time_limit=0)
+        assert solution.holdout_value == pytest.approx(oracle.ucp(holdout, solution.allocation))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [(None, [2, 1]), ([2, 1], None), ([2, 1], [1, 2]), (None, [1, 0])]
+)
+def test_a_holdout_with_other_copies_is_refused_before_the_search(ours, theirs):
+    with pytest.raises(jf.InputError, match="other copies"):
+        jf.solve(
+            make(2, 2, copies=ours),
+            holdout=make(2, 2, copies=theirs),
+            progress=lambda *_: pytest.fail("The search began."),
+        )
+
+
 @pytest.mark.parametrize(
     "options",
     [
