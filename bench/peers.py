@@ -6,7 +6,6 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxfair.model.lowering import problem_of
-from jaxfair.model.rows import EACH, TOGETHER
 from jaxfair.search.packer import complete
 
 _SCALE = 1000  # CP-SAT needs whole numbers.
@@ -14,17 +13,17 @@ _SCALE = 1000  # CP-SAT needs whole numbers.
 
 def _inequalities(instance, agents, items):
     """Columns, costs and a budget for each constraint, over these pairs. Conflicts are cliques."""
-    rows, by_item = problem_of(instance).constraints.rows, [[] for _ in instance.objects]
+    matrix, by_item = problem_of(instance).constraints, [[] for _ in instance.objects]
     for column, item in enumerate(items):
         by_item[item].append(column)
     yield from ((columns, [1] * len(columns), 1) for columns in by_item if len(columns) > 1)
-    for row, (budget, scope) in enumerate(zip(rows.budgets.tolist(), rows.scopes, strict=True)):
-        span = slice(*rows.costs.indptr[row : row + 2])
-        entries = zip(rows.costs.indices[span], rows.costs.data[span].tolist(), strict=True)
-        terms = [(column, cost) for item, cost in entries for column in by_item[item]]
-        for payer in range(instance.n_agents) if scope == EACH else [scope]:
-            if own := [term for term in terms if payer in (TOGETHER, agents[term[0]])]:
-                yield *zip(*own, strict=True), budget
+    if not matrix:
+        return
+    charges = matrix.charges(agents, items)
+    order = np.argsort(charges.rows, kind="stable")
+    rows, starts = np.unique(charges.rows[order], return_index=True)
+    for row, own in zip(rows, np.split(order, starts)[1:], strict=True):
+        yield charges.pairs[own].tolist(), charges.costs[own].tolist(), int(matrix.budgets[row])
 
 
 def _finished(instance, agents, items, chosen):
@@ -37,6 +36,7 @@ def _finished(instance, agents, items, chosen):
 
 
 def _cp_sat(instance, seconds, objective):
+    """Maximises `objective(minimum)`, where `minimum(gains)` is the least of the agents' sums."""
     from ortools.sat.python import cp_model
 
     model, (agents, items) = cp_model.CpModel(), np.nonzero(instance.weights)
@@ -64,6 +64,7 @@ def _cp_sat(instance, seconds, objective):
 
 
 def cp_sat_ex_ante(instance, seconds):
+    """CP-SAT on the least expected utility."""
     scale = _SCALE if (instance.probs < 1).any() else 1
     return _cp_sat(
         instance, seconds, lambda minimum: minimum(scale * instance.weights * instance.probs)
@@ -71,6 +72,7 @@ def cp_sat_ex_ante(instance, seconds):
 
 
 def cp_sat_sampled(instance, seconds, count=100):
+    """CP-SAT on the sample average of the least utility, over `count` random states."""
     states = np.random.default_rng(0).random((count, instance.n_objects)) < instance.probs
     return _cp_sat(
         instance, seconds, lambda minimum: sum(minimum(instance.weights * good) for good in states)
@@ -99,14 +101,17 @@ def _highs(instance, gains, seconds):
 
 
 def highs_ex_ante(instance, seconds):
+    """HiGHS on the least expected utility."""
     return _highs(instance, instance.weights * instance.probs, seconds)
 
 
 def ignoring_risk(instance, seconds):
+    """HiGHS on the least utility, as if every object were good."""
     return _highs(instance, instance.weights, seconds)
 
 
 def round_robin(instance, _):
+    """The agents take their favourite free object in turn. It ignores constraints."""
     allocation, gains = np.full(instance.n_objects, -1), instance.weights * instance.probs
     for turn in range(instance.n_objects):
         agent = turn % instance.n_agents

@@ -7,12 +7,13 @@ from tests import oracle
 
 
 def tied(seed, n=2, m=6):
+    """The seed chooses the features, and whether there are constraints and scenarios."""
     rng = np.random.default_rng(seed)
     weights, order = rng.integers(0, 9, (n, m)), rng.permutation(m).tolist()
     options = {"endowments": rng.integers(0, 7, n), "entitlements": 1 + np.arange(n) * (seed % 2)}
     options["all_of"], options["required"] = [order[:2]], [(1, order[seed % 6])]
     options["any_of" if seed % 5 != 1 else "all_of"] = [order[2:5]]
-    if seed % 2 == 0:  # Of a part, an attempt or a single object.
+    if seed % 2 == 0:  # Of a member of either kind of group, or of an object in none.
         options["copies"] = dict.fromkeys([order[:2], order[3:], order[5:]][seed // 2 % 3][:2], 2)
         options["required"] = [(1, order[2 + seed // 2 % 4])]
     if seed % 3:
@@ -26,7 +27,7 @@ def tied(seed, n=2, m=6):
 
 
 def attempts(scale=1, **options):
-    """With weights of 0, ties, a certain object, and groups of several sizes."""
+    """`any_of` groups of several sizes, with a certain object and with equal and zero weights."""
     rng = np.random.default_rng(0)
     weights, probs = rng.integers(0, 20, (3, 12)) * (rng.random((3, 12)) < 0.85), rng.random(12)
     probs[3] = 1
@@ -36,5 +37,6 @@ def attempts(scale=1, **options):
 
 
 def plans(instance, count=40):
+    """Random allocations, which need not be feasible."""
     shape = count, oracle.places(instance)
     return np.random.default_rng(1).integers(-1, instance.n_agents, shape)

@@ -1,4 +1,7 @@
-"""Finds the step of which all weights are whole multiples."""
+"""Finds the unit of which all weights are whole multiples: their greatest common divisor.
+
+Floats are only near such multiples, so each ratio is matched by a continued fraction.
+"""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -7,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfair.arrays import AnyArray
+from jaxfair.model.either import NumpyOrJax
 
 _TOLERANCE = 4e-15  # Relative: the rounding of a typed decimal and of a division or two.
 _FINEST = 2**22  # Most steps in the smallest weight.
-_TRACED_DIVISIONS = 12
+_WIDEST_RATIO = 1e100  # Of two weights. Past it, counting steps could overflow.
+_TRACED_DIVISIONS = 12  # Most steps in the smallest weight, inside a trace.
 
 
 class Grid(NamedTuple):
-    unit: AnyArray
-    steps: Float[AnyArray, "..."]  # Whole numbers, which may be too large for an int.
+    """Weights as `unit * steps`."""
+
+    unit: Float[NumpyOrJax, ""]  # Or a plain float.
+    steps: Float[NumpyOrJax, "..."]  # Whole numbers, which may be too large for an int.
 
 
 def find_grid(weights: Float[np.ndarray, "..."]) -> Grid | None:
@@ -25,7 +31,7 @@ def find_grid(weights: Float[np.ndarray, "..."]) -> Grid | None:
     if not positive.size:
         return Grid(1.0, weights)
     smallest, divisions = positive.min(), 1
-    if positive.max() / 1e100 > smallest:
+    if positive.max() / _WIDEST_RATIO > smallest:
         return None
     while True:
         ratios = positive / smallest * divisions
@@ -55,6 +61,7 @@ def find_traced_grid(weights: Float[Array, "..."]) -> tuple[Grid, Bool[Array, ""
 
 
 def _simplest_fraction(ratio: float, most: int) -> Fraction | None:
+    """A proper fraction that equals the ratio, with a small denominator if there is one."""
     for limit in (2**8, 2**12, 2**16, 2**19, most):
         fraction = Fraction(ratio).limit_denominator(min(limit, most))
         if fraction.denominator > 1 and abs(float(fraction) - ratio) <= _TOLERANCE * ratio:

@@ -1,46 +1,48 @@
-"""What the user said: who values what, and how likely each object is to turn out good."""
+"""What the user said, checked: who values what, the risk, and what a plan must respect."""
 
-import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, floating, is_traced
+from jaxfair.arrays import floating
 from jaxfair.errors import InputError
+from jaxfair.model import numbers, terms
 from jaxfair.model.any_of import Groups
-from jaxfair.model.constraints import Constraints, Pairs
-from jaxfair.model.copies import Copies
+from jaxfair.model.constraints import Constraints
+from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.limits import Limit
-from jaxfair.model.lots import Lowering
-from jaxfair.model.numbers import (
-    checked_entitlements,
-    checked_probs,
-    checked_quality,
-    checked_scenario_probs,
-    named_weights,
-    per_name,
-)
-from jaxfair.model.problem import Problem
-from jaxfair.model.risk import Chances, Scenarios
-from jaxfair.model.ties import checked_lots, refuse_infeasible
-from jaxfair.model.welfare import Min, Welfare, resolve_welfare
+from jaxfair.model.places import Pairs, Places
+from jaxfair.model.risk import mean_qualities
 
-_LEAVES = ("weights", "probs", "entitlements", "quality", "scenario_probs", "endowments")
-_STATIC = ("agents", "objects", "_constraints", "_lots", "_copies")
+# The leaves of the pytree, each with its number of axes.
+_LEAVES = {
+    "weights": 2,
+    "probs": 1,
+    "entitlements": 1,
+    "quality": 2,
+    "scenario_probs": 1,
+    "endowments": 1,
+}
+_CONSTRAINTS = ("capacities", "forbidden", "conflicts", "bundle_conflicts", "limits", "copies")
+_STATIC = ("agents", "objects", *_CONSTRAINTS, "required", "all_of", "any_of")
 
 
 class Instance:
     """An immutable division problem, and a pytree whose leaves are its numbers, in float64.
 
+    It has an attribute for each argument. Agents and objects may be given by name or by index,
+    and are held by index. What has a value for each of them is a list, or a dictionary by name.
+
     Args:
-        weights: `[n, l]` values of the objects to the agents, or `{agent: {object: weight}}`,
-            where a missing weight is 0.
-        probs: `[l]` chances that each object turns out good, or `{object: probability}`.
-        agents, objects: names, for array input.
+        weights: `[agents, objects]` values of the objects to the agents, or
+            `{agent: {object: weight}}`, where a missing weight is 0.
+        probs: each object's chance of turning out good, independently of the others.
+        agents: the agents' names, for array input.
+        objects: the objects' names, for array input.
         entitlements: each agent's share. They are scaled to a mean of 1, and each utility is
             divided by its owner's before the welfare function applies.
         capacities: the most objects that each agent may get.
@@ -51,75 +53,78 @@ class Instance:
         endowments: what each agent already has. It adds to the bundle, before entitlements divide.
         required: `(agent, object)` pairs that every plan contains.
         all_of: groups of objects that count only if one agent holds all, and all are good.
-        any_of: groups of attempts. Of those that an agent holds, only the best good one counts.
-        copies: how many agents may have each object. All its copies share one fate. An allocation
-            array then has a place for each copy, up to one for each agent.
+        any_of: groups of objects. Of the members that an agent holds, the best good one counts.
+        copies: how many agents may have each object. Its copies are all good or all bad. An
+            allocation array then has a place for each copy, up to one for each agent.
+
+    >>> weights = {"Ana": {"x": 3, "y": 1}, "Bo": {"y": 5}}
+    >>> instance = Instance(weights, {"x": 0.9, "y": 0.4}, forbidden=[("Ana", "y")])
+    >>> instance.weights.tolist(), instance.forbidden
+    ([[3.0, 1.0], [0.0, 5.0]], ((0, 1),))
     """
 
-    weights: Float[AnyArray, "n l"]
-    probs: Float[AnyArray, " l"]
-    entitlements: Float[AnyArray, " n"] | None
-    quality: Float[AnyArray, "s l"] | None
-    scenario_probs: Float[AnyArray, " s"] | None
-    endowments: Float[AnyArray, " n"] | None
+    weights: Float[NumpyOrJax, "agents objects"]
+    probs: Float[NumpyOrJax, " objects"]
+    entitlements: Float[NumpyOrJax, " agents"] | None
+    quality: Float[NumpyOrJax, "states objects"] | None
+    scenario_probs: Float[NumpyOrJax, " states"] | None
+    endowments: Float[NumpyOrJax, " agents"] | None
     agents: tuple[str, ...]
     objects: tuple[str, ...]
-    _constraints: Constraints
-    _lots: Lowering
-    _copies: Copies | None
+    capacities: tuple[int, ...] | None
+    forbidden: Pairs
+    conflicts: Pairs
+    bundle_conflicts: Pairs
+    limits: tuple[Limit, ...]
+    copies: tuple[int, ...] | None
+    required: Pairs
+    all_of: Groups
+    any_of: Groups
 
     def __init__(
         self,
-        weights: ArrayLike | Sequence[Any] | Mapping[Any, Any],
-        probs: ArrayLike | Sequence[float] | Mapping[Any, float],
-        agents: Iterable[str] | None = None,
-        objects: Iterable[str] | None = None,
+        weights: Any,
+        probs: Any,
+        agents: Any = None,
+        objects: Any = None,
         *,
         entitlements: Any = None,
         capacities: Any = None,
-        forbidden: Iterable[Any] | None = None,
-        conflicts: Iterable[Any] | None = None,
-        bundle_conflicts: Iterable[Any] | None = None,
-        limits: Iterable[Limit] | None = None,
+        forbidden: Any = None,
+        conflicts: Any = None,
+        bundle_conflicts: Any = None,
+        limits: Any = None,
         endowments: Any = None,
-        required: Iterable[Any] | None = None,
-        all_of: Iterable[Iterable[Any]] | None = None,
-        any_of: Iterable[Iterable[Any]] | None = None,
+        required: Any = None,
+        all_of: Any = None,
+        any_of: Any = None,
         copies: Any = None,
     ) -> None:
         if objects is None and isinstance(probs, Mapping) and isinstance(weights, Mapping):
             objects = probs
-        table, who, what = named_weights(weights, agents, objects)
-        constraints = Constraints.parse(
-            who,
-            what,
-            capacities=capacities,
-            forbidden=forbidden,
-            conflicts=conflicts,
-            bundle_conflicts=bundle_conflicts,
-            limits=limits,
-        )
-        counts, is_endowed = Copies.parse(copies, who, what), endowments is not None
-        places = tuple(map(len, counts.places)) if counts else (1,) * len(what.names)
-        lots = checked_lots(who, what, places, is_endowed, required, all_of=all_of, any_of=any_of)
-        refuse_infeasible(lots, _on_places(counts, constraints), who, what)
-        if isinstance(endowments, Mapping):
-            endowments = who.spread(endowments, "endowments", 0.0)
-        if endowments is not None:
-            endowments = per_name(endowments, who, "endowments", "endowment")
+        table, who, what = numbers.named_weights(weights, agents, objects)
+        grouped: set[int] = set()
         vars(self).update(
-            endowments=endowments,
-            _lots=lots,
-            _copies=counts,
             weights=table,
-            probs=checked_probs(probs, what),
-            entitlements=None if entitlements is None else checked_entitlements(entitlements, who),
-            quality=None,
-            scenario_probs=None,
             agents=who.names,
             objects=what.names,
-            _constraints=constraints,
+            capacities=terms.checked_capacities(capacities, who, len(what.names)),
+            forbidden=terms.checked_pairs("forbidden", forbidden, who, what),
+            conflicts=terms.checked_conflicts("conflicts", conflicts, what),
+            bundle_conflicts=terms.checked_conflicts("bundle_conflicts", bundle_conflicts, what),
+            limits=terms.checked_limits(limits, who, what),
+            copies=terms.checked_copies(copies, what),
+            required=terms.checked_pairs("required", required, who, what),
+            all_of=terms.checked_groups("all_of", all_of, what, grouped),
+            any_of=terms.checked_groups("any_of", any_of, what, grouped),
+            endowments=numbers.checked_endowments(endowments, who),
+            probs=numbers.checked_probs(probs, what),
+            entitlements=numbers.checked_entitlements(entitlements, who),
+            quality=None,
+            scenario_probs=None,
         )
+        if self.required:
+            terms.check_required(self.required, self.all_of, constraints_of(self), who, what)
 
     @classmethod
     def from_scenarios(
@@ -127,25 +132,35 @@ class Instance:
         weights: Any,
         quality: Any,
         scenario_probs: Any = None,
-        agents: Iterable[str] | None = None,
-        objects: Iterable[str] | None = None,
+        agents: Any = None,
+        objects: Any = None,
         **options: Any,
     ) -> "Instance":
-        """An instance whose objects' qualities, in 0..1, follow the rows of a table.
+        """An instance whose objects turn out together, as in one of the given scenarios.
 
-        `quality` is `[s, l]` or `{object: [s]}`. Rows are equally likely unless `scenario_probs`,
-        which must sum to 1, says otherwise. `probs` then holds the mean qualities.
-        `options` are the keyword arguments of `Instance`.
+        Args:
+            weights: as for `Instance`.
+            quality: `[scenarios, objects]` qualities from 0 to 1, or `{object: qualities}`. An
+                object is worth its weight times its quality.
+            scenario_probs: the scenarios' chances, which must sum to 1. By default they are equal.
+            agents: the agents' names, for array input.
+            objects: the objects' names, for array input.
+            **options: the keyword arguments of `Instance`.
+
+        Returns:
+            An instance whose `probs` are the mean qualities.
+
+        >>> instance = Instance.from_scenarios([[3, 1], [2, 2]], [[1, 0], [1, 0.5]])
+        >>> instance, instance.probs.tolist()
+        (Instance(2 agents, 2 objects, 2 scenarios), [1.0, 0.25])
         """
         if isinstance(quality, Mapping) and objects is None:
             objects = quality
-        table, who, what = named_weights(weights, agents, objects)
-        rows = checked_quality(quality, what)
-        chances = checked_scenario_probs(scenario_probs, len(rows))
-        means = (chances[:, None] * rows).sum(axis=0)
-        means = means if is_traced(means) else means.clip(0, 1)  # Clipping would halve a slope.
-        plain = cls(table, means, who.names, what.names, **options)
-        return replaced(plain, quality=rows, scenario_probs=chances)
+        table, who, what = numbers.named_weights(weights, agents, objects)
+        quality = numbers.checked_quality(quality, what)
+        chances = numbers.checked_scenario_probs(scenario_probs, len(quality))
+        plain = cls(table, mean_qualities(quality, chances), who.names, what.names, **options)
+        return replaced(plain, quality=quality, scenario_probs=chances)
 
     @property
     def n_agents(self) -> int:
@@ -155,49 +170,10 @@ class Instance:
     def n_objects(self) -> int:
         return len(self.objects)
 
-    @property
-    def capacities(self) -> tuple[int, ...] | None:
-        return self._constraints.capacities
-
-    @property
-    def forbidden(self) -> Pairs:
-        return self._constraints.forbidden
-
-    @property
-    def conflicts(self) -> Pairs:
-        return self._constraints.conflicts
-
-    @property
-    def bundle_conflicts(self) -> Pairs:
-        return self._constraints.bundle_conflicts
-
-    @property
-    def limits(self) -> tuple[Limit, ...]:
-        return self._constraints.limits
-
-    @property
-    def required(self) -> Pairs:
-        return self._lots.required
-
-    @property
-    def all_of(self) -> Groups:
-        return self._lots.all_of
-
-    @property
-    def any_of(self) -> Groups:
-        return self._lots.any_of
-
-    @property
-    def copies(self) -> tuple[int, ...] | None:
-        return self._copies.counts if self._copies else None
-
     def __reduce__(self) -> tuple[Any, ...]:
-        """Copies and pickles are built afresh: read-only, and with nothing cached."""
-        leaves, (agents, objects, *rules) = _flatten(self)
-        return _unflatten, (
-            (agents, objects, *(r if r is None else dataclasses.replace(r) for r in rules)),
-            leaves,
-        )
+        """Copies and pickles are rebuilt as pytrees are, so that their arrays are read-only."""
+        leaves, static = _flatten(self)
+        return _unflatten, (static, leaves)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"An Instance is immutable. Build a new one to change {name}.")
@@ -212,12 +188,12 @@ class Instance:
 
 def _flatten(instance: Instance) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     fields = vars(instance)
-    return tuple(fields[name] for name in _LEAVES), tuple(fields[name] for name in _STATIC)
+    return tuple([fields[name] for name in _LEAVES]), tuple([fields[name] for name in _STATIC])
 
 
 def _unflatten(static: tuple[Any, ...], leaves: Iterable[object]) -> Instance:
     instance = object.__new__(Instance)
-    vars(instance).update(zip(_LEAVES + _STATIC, (*map(_frozen, leaves), *static), strict=True))
+    vars(instance).update(zip((*_LEAVES, *_STATIC), (*map(_frozen, leaves), *static), strict=True))
     return instance
 
 
@@ -232,7 +208,7 @@ def _frozen(leaf: object) -> object:
 jax.tree_util.register_pytree_node(Instance, _flatten, _unflatten)
 
 
-def replaced(instance: Instance, **changes: AnyArray) -> Instance:
+def replaced(instance: Instance, **changes: NumpyOrJax) -> Instance:
     """A copy with some of the numbers changed, unchecked."""
     leaves, static = _flatten(instance)
     return _unflatten(static, map(changes.get, _LEAVES, leaves))
@@ -245,73 +221,22 @@ def checked_instance(instance: object) -> Instance:
             f"Expected an Instance, not {type(instance).__name__}. "
             "Build one with jaxfair.Instance or jaxfair.load."
         )
-    leaves = zip(_LEAVES, _flatten(instance)[0], (2, 1, 1, 2, 1, 1), strict=True)
-    for name, leaf, rank in leaves:
-        if leaf is not None and np.ndim(leaf) != rank:
+    for name, rank in _LEAVES.items():
+        if (leaf := getattr(instance, name)) is not None and np.ndim(leaf) != rank:
             raise InputError(
                 f"The instance's {name} have shape {np.shape(leaf)}, as if several instances were "
                 "stacked. Map over them with jax.vmap, or pass one at a time."
             )
-    numbers = jax.tree.leaves(instance)
-    if all(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in numbers):
+    leaves = jax.tree.leaves(instance)
+    if all(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in leaves):
         return instance
     return jax.tree.map(floating, instance)
 
 
-def problem_of(instance: Instance, welfare: object = Min()) -> Problem:
-    """The same object for each call on a plain instance, so that what is cached for it is found."""
-    known = vars(instance).get("_problems", {}) if isinstance(instance, Instance) else {}
-    numbers = instance if known else checked_instance(instance)
-    chosen = resolve_welfare(welfare, numbers.n_agents)
-    if chosen in known:
-        return known[chosen]
-    numbers = checked_instance(numbers)
-    problem = dataclasses.replace(
-        as_stated(numbers, chosen), constraints=constraints_on_places(numbers)
-    )
-    if lots := lowering_of(numbers):
-        placed = dataclasses.replace(problem, raw_weights=numbers.weights[:, lots.sources])
-        problem = lots.problem(placed, numbers.endowments)
-    if not problem.is_traced:
-        vars(instance)["_problems"] = dict(list(known.items())[-3:]) | {chosen: problem}
-    return problem
+def constraints_of(instance: Instance) -> Constraints:
+    """The instance's constraints. Instances that state the same share them, and their matrix."""
+    places = Places.of(instance.n_agents, instance.n_objects, instance.copies)
+    return _shared_constraints(places, *(getattr(instance, name) for name in _CONSTRAINTS))
 
 
-def lowering_of(instance: object) -> Lowering:
-    """Of an instance, or of a prepared evaluator."""
-    return vars(instance)["_lots" if isinstance(instance, Instance) else "lots"]
-
-
-def place_names(instance: Instance) -> list[str]:
-    """The object at each place of an allocation array."""
-    return [instance.objects[item] for item in lowering_of(instance).sources]
-
-
-def constraints_on_places(instance: Instance) -> Constraints:
-    return _on_places(vars(instance)["_copies"], vars(instance)["_constraints"])
-
-
-def _on_places(copies: Copies | None, stated: Constraints) -> Constraints:
-    return _spread(copies, stated) if copies else stated
-
-
-_spread = functools.lru_cache(maxsize=4)(Copies.constraints)
-
-
-def as_stated(instance: Instance, welfare: Welfare = Min()) -> Problem:  # noqa: B008
-    """One column for each object, whatever lots they make."""
-    numbers = checked_instance(instance)
-    rows = numbers.quality, numbers.scenario_probs
-    risk = Chances(numbers.probs) if numbers.quality is None else Scenarios(numbers.probs, *rows)
-    constraints = vars(numbers)["_constraints"]
-    return Problem(numbers.weights, numbers.entitlements, risk, welfare, constraints)
-
-
-def to_search(instance: Instance, welfare: object = Min()) -> Problem:
-    """With a weight of 0 wherever the agent cannot have the lot."""
-    problem, lots = problem_of(instance, welfare).within_reach(), lowering_of(instance)
-    return (
-        dataclasses.replace(problem, raw_weights=problem.raw_weights * lots.reach())
-        if lots.required
-        else problem
-    )
+_shared_constraints = functools.lru_cache(maxsize=4)(Constraints)

@@ -1,13 +1,20 @@
-"""A budget on what is allocated: memory, hours, money, or so many of a kind."""
+"""A budget on what is allocated, such as hours or money, and the one rule for what fits it."""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
-from jaxfair.checks import real_number
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfair.checks import as_scalar, real_number
 from jaxfair.errors import InputError
+from jaxfair.model.grid import find_grid
 from jaxfair.text import listing, quoted
+
+_SLACK = 1 + 1e-14  # On a budget, which may itself be a rounded sum of the costs.
+_MOST_UNITS = 2**44  # In a budget. Rounding costs down to such units forgives float64's rounding.
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -16,9 +23,17 @@ class Limit:
 
     Args:
         objects: `{object: cost}`, or a list of objects that cost 1 each. By name or by index.
+        budget: the most that they may cost. Costs that add up to it but for rounding do fit.
         agent: count only what this agent gets.
         each: hold every agent to the budget, separately.
         name: what messages and reports call it.
+
+    With neither `agent` nor `each`, it counts what all agents get together. Pass a list of limits
+    to `Instance`, as `limits=`.
+
+    >>> hours = Limit({"x": 1.5, "y": 4}, 5, each=True, name="hours")
+    >>> hours.objects, hours.costs, hours.budget
+    (('x', 'y'), (1.5, 4.0), 5.0)
     """
 
     objects: tuple[str | int, ...]
@@ -29,13 +44,7 @@ class Limit:
     name: str | None
 
     def __init__(
-        self,
-        objects: Mapping[Any, float] | Iterable[str | int],
-        budget: float,
-        *,
-        agent: str | int | None = None,
-        each: bool = False,
-        name: str | None = None,
+        self, objects: Any, budget: Any, *, agent: Any = None, each: Any = False, name: Any = None
     ) -> None:
         title = "a limit" if name is None else f"the limit {quoted(name)}"
         if hasattr(objects, "items"):  # A dictionary, or a column of a data frame.
@@ -65,10 +74,27 @@ class Limit:
 
 
 def _reference(given: Any, title: str, kind: str) -> str | int:
-    given = given.item() if getattr(given, "ndim", None) == 0 else given
+    given = as_scalar(given)
     if not isinstance(given, str | int) or isinstance(given, bool):
         raise InputError(
             f"{quoted(given)} in {title} is no {kind}. Give a name or an index, and costs as "
             "{object: cost}."
         )
     return given
+
+
+def in_whole_units(
+    costs: Float[np.ndarray, " objects"], budget: float
+) -> tuple[Int[np.ndarray, " objects"], int]:
+    """The costs and the budget as whole numbers. A set of objects fits if these numbers say so.
+
+    Costs such as typed decimals are exact multiples of some unit. Others are rounded down to a
+    tiny part of the budget. A cost that is over the budget by itself becomes one unit over it.
+    """
+    fitting = np.where(costs <= budget * _SLACK, costs, 0)
+    grid = find_grid(fitting)
+    if grid and grid.steps.sum() < _MOST_UNITS:
+        steps, units = grid.steps, int(min(budget / grid.unit * _SLACK, grid.steps.sum()))
+    else:
+        steps, units = np.minimum(fitting / budget, 1) * _MOST_UNITS, _MOST_UNITS
+    return np.where(fitting < costs, units + 1, steps).astype(np.int64), units

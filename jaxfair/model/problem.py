@@ -1,4 +1,4 @@
-"""What we compute on. It has no names, and only floating arrays."""
+"""What evaluators and searches compute on: an instance after lowering, without names."""
 
 import dataclasses
 import functools
@@ -6,28 +6,37 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, Matrix, is_traced, pytree, static
+from jaxfair.arrays import is_traced, pytree, static
 from jaxfair.model.any_of import AnyOfGroups
-from jaxfair.model.constraint_matrix import ConstraintMatrix
-from jaxfair.model.constraints import Constraints, Pairs
+from jaxfair.model.constraint_matrix import UNCONSTRAINED, ConstraintMatrix
+from jaxfair.model.either import NumpyOrJax
+from jaxfair.model.places import Pairs
 from jaxfair.model.risk import Chances, Risk, Scenarios
 from jaxfair.model.welfare import Welfare
 
+Table = Float[NumpyOrJax, "agents objects"]
+
+# `Problem.sampled` draws so many qualities in all, within these numbers of states.
 _SAMPLED_ENTRIES = 2 * 10**7
+_FEWEST_SAMPLED_STATES = 1000
+_MOST_SAMPLED_STATES = 40_000
 
 
 @pytree
 class Problem:
-    """Each array is float64 NumPy, or else traced. Entry points get one from `problem_of`."""
+    """Weights, risk, welfare and constraints, over columns that each go to one agent at most.
 
-    raw_weights: Float[AnyArray, "n l"]  # As the agent receives it.
-    entitlements: Float[AnyArray, " n"] | None
+    Each array is float64 NumPy, or else traced. Entry points get one from `lowering.problem_of`.
+    """
+
+    raw_weights: Table  # As the agent receives it, before its entitlement divides.
+    entitlements: Float[NumpyOrJax, " agents"] | None
     risk: Risk
     welfare: Welfare = static()
-    constraints: Constraints = static()
+    constraints: ConstraintMatrix = static(default=UNCONSTRAINED)
     any_of: AnyOfGroups = static(default=AnyOfGroups())
     required: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
-    averaged: Risk | None = None  # The risk whose mean the weights hold, where attempts need it.
+    averaged: Risk | None = None  # What `without_risk` took out, if there are `any_of` groups.
 
     @property
     def n_agents(self) -> int:
@@ -38,15 +47,17 @@ class Problem:
         return self.raw_weights.shape[1]
 
     @property
-    def probs(self) -> Float[AnyArray, " l"]:
+    def probs(self) -> Float[NumpyOrJax, " objects"]:
         return self.risk.probs
 
     @property
     def constraint_matrix(self) -> ConstraintMatrix | None:
-        return self.constraints.constraint_matrix
+        """The limits that a search has to watch, once the problem is `within_reach`."""
+        return self.constraints.binding if self.constraints else None
 
     @property
-    def shares(self) -> Float[AnyArray, " n"]:
+    def shares(self) -> Float[NumpyOrJax, " agents"]:
+        """The entitlements, which are 1 if none were given."""
         return np.ones(self.n_agents) if self.entitlements is None else self.entitlements
 
     @functools.cached_property
@@ -54,13 +65,14 @@ class Problem:
         return is_traced(self)
 
     @functools.cached_property
-    def weights(self) -> Float[AnyArray, "n l"]:
+    def weights(self) -> Table:
         """As the welfare sees them: 0 where an object is never good, unless a gradient may ask."""
         worth = self.raw_weights if self.is_traced else self.raw_weights * (self.probs > 0)
         return worth if self.entitlements is None else worth / self.entitlements[:, None]
 
     @functools.cached_property
-    def expected(self) -> Float[AnyArray, "n l"]:
+    def expected(self) -> Table:
+        """Each weight times its object's mean quality."""
         return self.weights * self.probs
 
     @functools.cached_property
@@ -78,19 +90,22 @@ class Problem:
         """Whether `ucp` can differ from `uca`."""
         return not (self.welfare.slope or self.n_agents == 1 or self.risk.is_certain)
 
-    def with_weights(self, weights: Matrix) -> "Problem":
+    def with_weights(self, weights: Table) -> "Problem":
+        """With other weights, which the entitlements have divided already."""
         return dataclasses.replace(self, raw_weights=weights, entitlements=None)
 
     def with_risk(self, risk: Risk) -> "Problem":
         return dataclasses.replace(self, risk=risk)
 
+    def with_probs(self, probs: Float[NumpyOrJax, " objects"]) -> "Problem":
+        """For a risk without scenarios. Columns that shared an event still do."""
+        return self.with_risk(dataclasses.replace(self.risk, probs=probs))  # type: ignore[type-var]
+
     def within_reach(self) -> "Problem":
         """With a weight of 0 wherever the agent may not hold the object even on its own."""
-        if not self.constraints:
+        if not self.constraints or self.constraints.permitted.all():
             return self
-        return dataclasses.replace(
-            self, raw_weights=self.raw_weights * self.constraints.rows.permitted
-        )
+        return dataclasses.replace(self, raw_weights=self.raw_weights * self.constraints.permitted)
 
     def without_risk(self) -> "Problem":
         """The problem whose ex-post value is this one's ex-ante value."""
@@ -99,27 +114,22 @@ class Problem:
 
     @property
     def unaveraged(self) -> "Problem":
-        """The problem before `without_risk`: the best of attempts does not follow from means."""
+        """The problem before `without_risk`: a held group's mean does not follow from means."""
         if (risk := self.averaged) is None:
             return self
         problem = self.with_weights(self.weights / np.where(risk.probs > 0, risk.probs, 1))
         return dataclasses.replace(problem, risk=risk, averaged=None)
 
-    def with_probs(self, probs: Float[AnyArray, " l"]) -> "Problem":
-        """For a risk without rows. What shared a fate still does."""
-        return self.with_risk(dataclasses.replace(self.risk, probs=probs))  # type: ignore[type-var]
-
     def as_independent(self) -> "Problem":
-        """As if no columns shared a fate, which is true once those fates are known."""
+        """As if no columns shared an event, which is true once those events are known."""
         return self if self.risk.scenarios else self.with_risk(Chances(self.probs))
 
     def sampled(self) -> "Problem":
         """With random states as its scenarios, always the same ones."""
-        count = int(np.clip(_SAMPLED_ENTRIES // self.n_objects, 1000, 40_000))
-        states = self.risk.sample(np.random.default_rng(0), count)
+        count = max(_SAMPLED_ENTRIES // self.n_objects, _FEWEST_SAMPLED_STATES)
+        states = self.risk.sample(np.random.default_rng(0), min(count, _MOST_SAMPLED_STATES))
         return self.with_risk(Scenarios(self.probs, *states))
 
     def without_constraints(self) -> "Problem":
         """For compiled code, which would otherwise be compiled again for each set of them."""
-        none = Constraints(self.n_agents, self.n_objects)
-        return dataclasses.replace(self, constraints=none, required=())
+        return dataclasses.replace(self, constraints=UNCONSTRAINED, required=())

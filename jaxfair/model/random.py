@@ -1,19 +1,23 @@
-"""Random instances."""
+"""Random instances, of the paper's family and of four others, and the keys that seed them."""
+
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, is_traced
+from jaxfair.arrays import is_traced
 from jaxfair.checks import one_of, whole_number
 from jaxfair.errors import InputError, TooLargeError
+from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.instance import Instance
+from jaxfair.model.lowering.copies import MOST_WEIGHTS
 from jaxfair.runtime.compiling import standard_rules
 
 FAMILIES = ("uniform", "common", "sparse", "cloudy", "identical")
-MAX_WEIGHTS = 20_000_000
 
 
-def as_key(key: AnyArray) -> jax.Array:
+def as_key(key: Any) -> jax.Array:
     """A JAX key from a key or a whole number. Every bit of the number counts, x64 or not."""
     if isinstance(key, int | np.integer):
         words = np.random.SeedSequence(whole_number("seed", key, 0)).generate_state(2)
@@ -28,20 +32,31 @@ def as_key(key: AnyArray) -> jax.Array:
 
 
 def random_instance(
-    key: jax.Array | int, n_agents: int, n_objects: int, *, family: str = "uniform"
+    key: Any, n_agents: Any, n_objects: Any, *, family: Any = "uniform"
 ) -> Instance:
-    """A random instance. `key` is a JAX key or a whole number.
+    """A random instance with independent objects and no constraints.
 
-    `"uniform"` is the paper's family: weights uniform on 0..99, probabilities on [0, 1].
-    In `"common"` the agents agree to within 10, in `"sparse"` 70% of the weights are 0,
-    in `"cloudy"` probabilities lie in 0.1..0.4, and in `"identical"` all agents agree.
-    A traced key gives the same distribution, but not the same instance, as a plain one.
+    Args:
+        key: a JAX key or a whole number. A traced key gives the same distribution, but not the
+            same instance, as a plain one.
+        n_agents: the number of agents.
+        n_objects: the number of objects.
+        family: `"uniform"` is the paper's, with whole weights from 0 to 99 and probabilities from
+            0 to 1. In `"common"` each weight is within 10 of one that the agents share, and in
+            `"identical"` they agree. In `"sparse"` 70% of the weights are 0. In `"cloudy"` the
+            probabilities are from 0.1 to 0.4.
+
+    Returns:
+        The instance, which is the same for the same arguments.
+
+    >>> random_instance(0, 3, 8, family="cloudy")
+    Instance(3 agents, 8 objects)
     """
     shape = whole_number("n_agents", n_agents), whole_number("n_objects", n_objects)
     one_of("family", family, FAMILIES)
-    if shape[0] * shape[1] > MAX_WEIGHTS:
+    if shape[0] * shape[1] > MOST_WEIGHTS:
         raise TooLargeError(
-            f"{shape[0]} × {shape[1]} is over {MAX_WEIGHTS:,} weights. Ask for fewer."
+            f"{shape[0]} × {shape[1]} is over {MOST_WEIGHTS:,} weights. Ask for fewer."
         )
     key = as_key(key)
     if is_traced(key):
@@ -54,7 +69,12 @@ def random_instance(
 
 
 @standard_rules()
-def _instance(family: str, uniform: AnyArray, probs: AnyArray) -> Instance:
+def _instance(
+    family: str,
+    uniform: Float[NumpyOrJax, "2 agents objects"],
+    probs: Float[NumpyOrJax, " objects"],
+) -> Instance:
+    """The family's instance, from numbers that are uniform between 0 and 1."""
     weights, extra = uniform[0] * 100 // 1, uniform[1]
     if family == "common":
         weights = (weights[0] + extra * 21 // 1 - 10).clip(0)

@@ -1,69 +1,76 @@
-"""Builds allocations one object at a time within the constraints, in NumPy."""
+"""A greedy construction in NumPy: the poorest agent takes its best object that still fits.
+
+`search/greedy` runs a randomised form of this rule as a kernel, many runs at a time. This one needs
+no compiling, so `solve` has a first plan however short its time is. It also repairs and completes
+what a solver or a relaxation proposes, with the exact costs of the constraint matrix.
+"""
+
+import heapq
 
 import numpy as np
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.float64.bundles import totals
-from jaxfair.model.constraint_matrix import spans
 from jaxfair.model.problem import Problem
 
 
-class Packer:
-    """`appeal` holds each agent's expected weight for what it could still take, and otherwise 0."""
+class PartialAllocation:
+    """A feasible allocation that grows one object at a time, for a problem `within_reach`.
+
+    Attributes:
+        allocation: who holds each object so far.
+        gains: each agent's expected weight for each object that it could still take, else 0.
+    """
 
     def __init__(self, problem: Problem, allocation: Allocation) -> None:
-        self.allocation, self._rules = np.array(allocation, int), problem.constraint_matrix
-        self.appeal = problem.expected * (allocation < 0)
-        if rules := self._rules:
-            self._room = rules.room_after(self.allocation)
-            self._dearest = np.maximum.reduceat(rules.limit_costs, rules.limit_starts[:-1])
-            rows = np.repeat(
-                np.arange(rules.n_limits), np.diff(rules.first_rows, append=len(self._room))
-            )
-            for part in np.array_split(np.arange(len(rows)), len(rows) // 2**14 + 1):
-                self._close(rows[part], part)
+        self.allocation = np.array(allocation, int)
+        self.gains = problem.expected * (allocation < 0)
+        self._matrix = matrix = problem.constraint_matrix
+        if matrix:
+            self._room = matrix.room_after(self.allocation)
+            matrix.withdraw(self.gains, self._room, np.arange(len(self._room)))
 
     def take(self, agent: int, item: int) -> None:
-        self.allocation[item], self.appeal[:, item] = agent, 0
-        if self._rules:
-            _, rows, accounts, costs = self._rules.charges(np.array([agent]), np.array([item]))
-            self._room[accounts] -= costs
-            self._close(rows, accounts)
+        """Gives the object to the agent, whose gain from it must not be 0."""
+        self.allocation[item] = agent
+        self.gains[:, item] = 0
+        if self._matrix:
+            rows = self._matrix.charge(self._room, agent, item)
+            self._matrix.withdraw(self.gains, self._room, rows)
 
-    def _close(self, rows: np.ndarray, accounts: np.ndarray) -> None:
-        """Withdraws the objects that no longer fit these accounts."""
-        rules = self._rules
-        assert rules
-        is_tight = self._room[accounts] < self._dearest[rows]
-        rows, accounts = rows[is_tight], accounts[is_tight]
-        which, entries = spans(rules.limit_starts, rows)
-        is_dear = rules.limit_costs[entries] > self._room[accounts[which]]
-        which, items = which[is_dear], rules.limit_objects[entries[is_dear]]
-        is_own = rules.is_per_agent[rows[which]] == 1
-        self.appeal[(accounts - rules.first_rows[rows])[which[is_own]], items[is_own]] = 0
-        self.appeal[:, np.unique(items[~is_own])] = 0
+    def grant(self, wishes: Allocation, order: np.ndarray) -> None:
+        """Gives each object in turn to the agent who wishes it, if that still fits."""
+        for agent, item in zip(wishes[order].tolist(), order.tolist(), strict=True):
+            if agent >= 0 and self.gains[agent, item]:
+                self.take(agent, item)
 
 
 def keep_feasible(problem: Problem, wishes: Allocation) -> Allocation:
-    """The wishes that the constraints allow, granted from the most valuable down."""
+    """The part of an allocation that the constraints allow, granted from the most valuable down."""
     if not problem.constraints:
         return wishes
-    worth = problem.expected[wishes, np.arange(len(wishes))] * (wishes >= 0)
-    wishes = np.where(worth > 0, wishes, -1)
-    if problem.constraint_matrix is None or problem.constraint_matrix.room_after(wishes).min() >= 0:
+    worth = _held_gains(problem, wishes)
+    wishes, matrix = np.where(worth > 0, wishes, -1), problem.constraint_matrix
+    if matrix is None or matrix.room_after(wishes).min() >= 0:
         return wishes
-    packer = Packer(problem, np.full(len(wishes), -1))
-    for item in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]:
-        if packer.appeal[wishes[item], item]:
-            packer.take(wishes[item], item)
-    return packer.allocation
+    partial = PartialAllocation(problem, np.full(len(wishes), -1))
+    partial.grant(wishes, np.argsort(-worth, kind="stable"))
+    return partial.allocation
 
 
 def complete(problem: Problem, allocation: Allocation) -> Allocation:
     """Lets the poorest agent take its favourite free object, until none can use another."""
-    packer, wealth = Packer(problem, allocation), totals(problem.expected, allocation)
-    while wealth[agent := int(wealth.argmin())] < np.inf:
-        if gain := packer.appeal[agent, item := int(packer.appeal[agent].argmax())]:
-            packer.take(agent, item)
-        wealth[agent] += gain or np.inf
-    return packer.allocation
+    partial, worth = PartialAllocation(problem, allocation), _held_gains(problem, allocation)
+    wealths = np.bincount(partial.allocation + 1, worth, problem.n_agents + 1)[1:]
+    waiting = sorted((wealth, agent) for agent, wealth in enumerate(wealths.tolist()))
+    while waiting:
+        wealth, agent = heapq.heappop(waiting)
+        item = int(partial.gains[agent].argmax())
+        if gain := float(partial.gains[agent, item]):
+            partial.take(agent, item)
+            heapq.heappush(waiting, (wealth + gain, agent))
+    return partial.allocation
+
+
+def _held_gains(problem: Problem, allocation: Allocation) -> np.ndarray:
+    """Each object's expected weight to its holder, or 0."""
+    return np.where(allocation >= 0, problem.expected[allocation, np.arange(len(allocation))], 0)

@@ -1,4 +1,8 @@
-"""A sound first allocation without compiling anything, and the test for an optimum of 0."""
+"""A first allocation that serves every agent, or the reason why none can. It compiles nothing.
+
+Without constraints this is a maximum matching, and Hall's theorem gives the reason. If constraints
+break the matching, it is repaired greedily, and failing that by a small integer program.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,13 +11,14 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxfair.arrays import Allocation, Matrix
+from jaxfair.model.constraint_matrix import EACH, TOGETHER, ConstraintMatrix
 from jaxfair.model.problem import Problem
-from jaxfair.search.packer import Packer, keep_feasible
+from jaxfair.search.packer import PartialAllocation, keep_feasible
 from jaxfair.search.programs import Seconds, best_allocation, entry_count
 
-_REPAIRS = 4
+_REPAIRS = 4  # Rounds of matching again the agents that the constraints left with nothing.
 _MOST_ENTRIES = 10_000  # Of the integer program. Past it, the local search serves more agents.
-_MOST_CHECKS = 200
+_MOST_CHECKS = 200  # HiGHS's work on that program, counted so that the result is reproducible.
 
 
 class Shortage(NamedTuple):
@@ -22,7 +27,7 @@ class Shortage(NamedTuple):
     idle: tuple[int, ...] = ()  # Agents who can use nothing.
     group: tuple[int, ...] = ()  # Agents who between them want fewer objects than they are,
     wanted: tuple[int, ...] = ()  # and those objects.
-    most_served: int | None = None  # That the constraints allow.
+    most_served: int | None = None  # The most agents that the constraints let have an object.
 
 
 class Service(NamedTuple):
@@ -33,39 +38,43 @@ class Service(NamedTuple):
 
 
 def serve(problem: Problem, seconds_left: Seconds) -> Service:
-    service, rows = _serve_with(problem, problem.expected, seconds_left), problem.risk.scenarios
-    if service.shortage or not rows:
+    """Gives as many agents as it can an object each, such that all can be good together."""
+    expected, states = problem.expected, problem.risk.scenarios
+    service = _serve_with(problem, expected, seconds_left)
+    if service.shortage or not states:
         return service
-    # The objects must also be good together, in one scenario.
-    patterns = np.unique(rows.quality[rows.chances > 0] > 0, axis=0)
+    patterns = np.unique(states.quality[states.chances > 0] > 0, axis=0)
     if patterns[:, service.allocation >= 0].all(axis=1).any():
         return service
-    settled = True
-    for good in patterns[np.argsort(-patterns.sum(axis=1), kind="stable")]:
-        attempt = _serve_with(problem, problem.expected * good, seconds_left)
-        if _count(attempt.allocation) == problem.n_agents:
-            return attempt
-        settled &= attempt.shortage is not None
+    # No scenario has all those objects good, so try each scenario's own, the richest first.
+    is_proven = True
+    for is_good in patterns[np.argsort(-patterns.sum(axis=1), kind="stable")]:
+        other = _serve_with(problem, expected * is_good, seconds_left)
+        if _count(other.allocation) == problem.n_agents:
+            return other
+        is_proven &= other.shortage is not None
         if seconds_left() == 0:
             return service
-    return Service(service.allocation, Shortage() if settled else None)
+    return Service(service.allocation, Shortage() if is_proven else None)
 
 
 def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Service:
-    matching = _matching(gains)
+    """Like `serve`, where an agent is served by any object whose gain is not 0."""
+    matching, matrix = _matching(gains), problem.constraint_matrix
     shortage = _shortage(gains, matching) if _count(matching) < len(gains) else None
     allocation = keep_feasible(problem, matching)
-    if _count(allocation) < _count(matching):
-        allocation = max(allocation, _repaired(problem, gains), key=_count)
-    columns = np.flatnonzero(gains)
-    if _count(allocation) == _count(matching) or entry_count(problem, columns) > _MOST_ENTRIES:
+    if matrix is None or _count(allocation) == _count(matching):
         return Service(allocation, shortage)
-    # A capacity of 1 makes "most objects" mean "most agents served".
-    single = dataclasses.replace(
-        problem.constraints, capacities=(1,) * len(gains), bundle_conflicts=()
-    )
+    allocation = max(allocation, _repaired(problem, matrix, gains), key=_count)
+    is_large = entry_count(problem, np.flatnonzero(gains)) > _MOST_ENTRIES
+    if _count(allocation) == _count(matching) or is_large:
+        return Service(allocation, shortage)
+    # A capacity of 1 makes "most objects" mean "most agents served". An agent's other limits can
+    # go, since it has no gain from an object that breaks one by itself.
+    shared = matrix.only(np.flatnonzero(matrix.scopes == TOGETHER))
+    one_each = shared.with_limit(np.ones(problem.n_objects, np.int64), 1, EACH, "capacity")
     found, most = best_allocation(
-        dataclasses.replace(problem, constraints=single),
+        dataclasses.replace(problem, constraints=one_each),
         sparse.csr_array((gains > 0).reshape(1, -1).astype(float)),
         seconds_left,
         most_checks=_MOST_CHECKS,
@@ -77,24 +86,17 @@ def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Servi
     return Service(allocation, shortage)
 
 
-def _repaired(problem: Problem, gains: Matrix) -> Allocation:
-    """Matches again, on the objects that use least of the shared budgets and still fit."""
-    rules, allocation = problem.constraint_matrix, np.full(problem.n_objects, -1)
-    assert rules
-    rows = np.repeat(np.arange(rules.n_limits), sizes := np.diff(rules.limit_starts))
-    usage = rules.limit_costs / rules.budgets[rules.first_rows[rows]].clip(1) * (sizes[rows] - 1)
-    crowding = np.bincount(
-        rules.limit_objects, usage * (1 - rules.is_per_agent[rows]), len(allocation)
-    )
-    packer = Packer(problem, allocation)
+def _repaired(problem: Problem, matrix: ConstraintMatrix, gains: Matrix) -> Allocation:
+    """Matches again, on the objects that still fit and are least in the way of others."""
+    # An object's crowding is its share of each common budget, times the others that need it.
+    n_rivals = (np.diff(matrix.limit_starts) - 1) * (matrix.scopes == TOGETHER)
+    crowding = n_rivals / np.maximum(matrix.budgets[matrix.first_rows], 1) @ matrix.costs
+    partial = PartialAllocation(problem, np.full(problem.n_objects, -1))
     for _ in range(_REPAIRS):
-        is_open = (packer.appeal > 0) & (gains > 0)
-        is_open[packer.allocation[packer.allocation >= 0]] = False
-        wishes = _matching(is_open / (1 + crowding))
-        for item in np.argsort(crowding, kind="stable"):
-            if wishes[item] >= 0 and packer.appeal[wishes[item], item]:
-                packer.take(wishes[item], item)
-    return packer.allocation
+        is_open = (partial.gains > 0) & (gains > 0)
+        is_open[partial.allocation[partial.allocation >= 0]] = False
+        partial.grant(_matching(is_open / (1 + crowding)), np.argsort(crowding, kind="stable"))
+    return partial.allocation
 
 
 def _count(allocation: Allocation) -> int:
@@ -103,20 +105,28 @@ def _count(allocation: Allocation) -> int:
 
 def _matching(gains: Matrix) -> Allocation:
     """A largest matching, and among those the one with the largest product of gains."""
-    logs = np.log(np.where(gains > 0, gains, 1))
-    merit = np.where(gains > 0, logs - logs.min() + len(gains) * (np.ptp(logs) + 1), 0)
-    agents, items = optimize.linear_sum_assignment(merit, maximize=True)
+    wants = gains > 0
+    costs = np.log(gains, out=np.zeros(gains.shape), where=wants)
+    # One more pair must outweigh any difference in the logarithms. In place, as the table is large.
+    bonus = len(gains) * (np.ptp(costs) + 1)
+    costs -= costs.min()
+    costs += bonus
+    costs *= wants
+    agents, items = optimize.linear_sum_assignment(np.negative(costs, out=costs))
     allocation = np.full(gains.shape[1], -1)
-    allocation[items] = np.where(gains[agents, items] > 0, agents, -1)
+    allocation[items] = np.where(wants[agents, items], agents, -1)
     return allocation
 
 
 def _shortage(gains: Matrix, matching: Allocation) -> Shortage:
-    """Finds a group that wants fewer objects than it has members, as Hall's theorem promises."""
+    """Follows alternating paths from the unmatched agents to a group that wants too few."""
     wants = gains > 0
     idle = ~wants.any(axis=1)
     group = ~np.isin(np.arange(len(gains)), matching) & ~idle
     while not group[rivals := matching[wants[group].any(axis=0)]].all():
         group[rivals] = True
-    masks = idle, group, wants[group].any(axis=0)
-    return Shortage(*(tuple(np.flatnonzero(mask).tolist()) for mask in masks))  # type: ignore[arg-type]
+    return Shortage(_members(idle), _members(group), _members(wants[group].any(axis=0)))
+
+
+def _members(mask: np.ndarray | np.bool_) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(mask).tolist())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
+from jaxfair.model.lowering import problem_of
 from tests.examples import PAPER, make
 
 NAMES = {"agents": ["Ana", "Bo"], "objects": ["x", "y"]}
@@ -90,7 +91,7 @@ def test_a_copy_is_as_immutable_and_carries_no_cache(duplicate):
     jf.solve(original, max_steps=1)
     other = duplicate(original)
     assert other.limits == original.limits
-    assert "_problems" not in vars(other)
+    assert problem_of(other) is not problem_of(original)
     for leaf in jax.tree.leaves(other):
         with pytest.raises(ValueError, match="read-only"):
             leaf[0] = 0

@@ -1,12 +1,13 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 
 import jaxfair as jf
 from jaxfair.model.cliques import cliques
-from jaxfair.model.lowering import problem_of
+from jaxfair.model.lowering import lowering_of, matrix_on_places, problem_of
 from jaxfair.report.sentences import broken_constraints
 from jaxfair.search.packer import complete, keep_feasible
 from tests import oracle
@@ -20,11 +21,11 @@ def limited(*limits):
 
 
 @given(instances(3, 6, features=True))
-def test_every_reader_of_the_rows_agrees_with_the_definitions(instance):
+def test_every_reader_of_the_matrix_agrees_with_the_definitions(instance):
     problem = problem_of(instance).within_reach()
-    for row in batch(instance, 30):
-        assert (not broken_constraints(instance, row)) == oracle.is_feasible(instance, row)
-        full = complete(problem, keep_feasible(problem, row))
+    for plan in batch(instance, 30):
+        assert (not broken_constraints(instance, plan)) == oracle.is_feasible(instance, plan)
+        full = complete(problem, keep_feasible(problem, plan))
         assert oracle.is_feasible(instance, full)
         for agent, item in np.argwhere((instance.weights * instance.probs > 0) & (full < 0)):
             assert not oracle.is_feasible(instance, np.where(np.arange(6) == item, agent, full))
@@ -86,3 +87,87 @@ def test_cliques_hold_exactly_the_pairs(density):
     assert sum(map(len, groups)) <= 2 * len(pairs)
     slots = [(a, b) for a, b in itertools.combinations(range(100), 2) if a % 5 == b % 5]
     assert list(map(len, cliques(slots))) == [20] * 5
+
+
+def test_a_required_pair_leaves_exactly_the_rest_of_the_budget():
+    limit = jf.Limit({"x": 100.1, "z": 0.1}, 100.1 + 0.1)
+    weights, probs = {"A": {"x": 5}, "B": {"z": 4}}, {"x": 0.9, "z": 0.9}
+    solution = jf.solve(jf.Instance(weights, probs, limits=[limit], required=[("A", "x")]))
+    assert solution.optimal and solution.value == pytest.approx(3.24)
+
+
+def awkward(seed):
+    """Two limits whose budgets are float sums of some of their costs, which differ much in size."""
+    rng, limits = np.random.default_rng(seed), []
+    for scope in rng.choice([{}, {"each": True}, {"agent": 0}, {"agent": 1}], 2):
+        costs = rng.integers(1, 30, 5) / 10 + rng.choice([0, 100, 7000], 5)
+        costs = costs * rng.uniform(1, 2, 5) if seed % 3 == 0 else costs
+        budget = sum(costs[(rng.random(5) < 0.5) | (np.arange(5) == 0)].tolist())
+        limits.append(jf.Limit(dict(enumerate(costs)), budget, **scope))
+    return jf.Instance(
+        rng.integers(1, 9, (2, 5)),
+        rng.random(5),
+        limits=limits,
+        required=[(seed // 4 % 2, 0)],
+        all_of=[None, [[0, 1]], [[1, 2]], [[2, 3, 4]]][seed % 4],
+        copies=[None, {4: 2}, {2: 2, 3: 2}, {0: 2} if seed % 4 != 1 else None, None][seed % 5],
+        capacities=[3, 4] if seed % 7 == 0 else None,
+    )
+
+
+def test_columns_fit_just_when_the_places_that_they_stand_for_do():
+    for instance in map(awkward, range(120)):
+        lowering, matrix = lowering_of(instance), problem_of(instance).constraints
+        binding, leads = matrix.binding, lowering.all_of_groups.leads
+        columns = np.random.default_rng(0).integers(-1, 2, (25, len(leads)))
+        columns[:, ~leads] = -1
+        plans = lowering.to_objects(columns)
+        for held, plan, fits in zip(
+            columns, plans, oracle.is_feasible(instance, plans), strict=True
+        ):
+            assert (matrix_on_places(instance).room_after(plan).min() >= 0) == fits
+            assert (matrix.room_after(held).min() >= 0) == fits
+            is_permitted = matrix.permitted[held, np.arange(len(held))][held >= 0].all()
+            assert (is_permitted and not (binding and any(binding.breaches(held)))) == fits
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_proofs_with_awkward_costs_agree_with_brute_force(seed):
+    solution = jf.solve(instance := awkward(seed), "exact", time_limit=120)
+    assert solution.optimal and oracle.is_feasible(instance, solution.allocation)
+    assert solution.value == pytest.approx(oracle.optimum(instance))
+
+
+def test_the_traced_check_agrees_with_the_one_in_numpy():
+    limits = [jf.Limit({"a": 0.1, "b": 0.2, "c": 0.3}, 0.5), jf.Limit(["a", "b"], 1, agent="Bo")]
+    matrix = problem_of(limited(*limits)).constraint_matrix
+    admits = jax.jit(lambda matrix, *move: matrix.admits(*move))
+    for plan in map(np.array, itertools.product([-1, 0, 1], repeat=3)):
+        for agent, item in itertools.product([0, 1], np.flatnonzero(plan < 0)):
+            after = np.where(np.arange(3) == item, agent, plan)
+            fits = matrix.room_after(after).min() >= 0
+            assert admits(matrix.for_kernels(), agent, item, plan) == fits
+
+
+def test_a_limit_on_each_agent_keeps_its_costs_once():
+    n_agents, costs = 30, dict(enumerate(np.arange(1, 91) / 10))
+    instance = jf.Instance(
+        np.ones((n_agents, 90)),
+        np.ones(90),
+        capacities=2 + np.arange(n_agents),
+        limits=[jf.Limit(costs, 20, each=True)],
+        required=[(agent, agent) for agent in range(n_agents)],
+    )
+    problem = problem_of(instance)
+    for matrix in (problem.constraints, problem.constraint_matrix):
+        assert len(matrix.limit_costs) == 2 * 60
+        assert matrix.budgets[n_agents:].tolist() == list(range(199, 169, -1))
+
+
+def test_constraints_among_some_agents_are_theirs():
+    limits = [jf.Limit([0, 1], 1, agent=0), jf.Limit([1, 2], 1, agent=2), jf.Limit([0, 2], 1)]
+    instance = jf.Instance(np.ones((3, 3)), np.ones(3), capacities=[3, 1, 2], limits=limits)
+    matrix = problem_of(instance).constraints.among([1, 2])
+    for plan in map(np.array, itertools.product([-1, 0, 1], repeat=3)):
+        assert any(matrix.breaches(plan)) != oracle.is_feasible(instance, plan + (plan >= 0))

@@ -1,20 +1,35 @@
-"""Lowering: from an `Instance` to a `Problem`, and from its allocations back."""
+"""Lowering: from an `Instance` to a `Problem`, and from its allocations back.
 
-from jaxfair.model.instance import (
+A `Problem` has only columns, each of which goes to one agent at most. The places of an allocation
+array become its first columns, in the same order. Each file here restates one idea in those terms:
+
+- `copies`: a column for each copy. The copies of an object share its event.
+- `all_of`: one member's column stands for the group.
+- `required`: a required pair is paid for in advance, and then costs nothing.
+- `endowments`: a further column for each agent, which is certain and its own.
+- `constraints`: the matrix on the places becomes one on the columns.
+
+`columns.Lowering` puts them together, and `problems` applies it to an instance. Kernels are left
+with two things to know: columns may share an event, and may be members of an `any_of` group.
+"""
+
+from jaxfair.model.lowering.columns import Lowering
+from jaxfair.model.lowering.forwarding import constraints_on_places
+from jaxfair.model.lowering.problems import (
     as_stated,
-    constraints_on_places,
     lowering_of,
+    matrix_on_places,
     place_names,
     problem_of,
     to_search,
 )
-from jaxfair.model.lots import Lowering
 
 __all__ = [
     "Lowering",
     "as_stated",
     "constraints_on_places",
     "lowering_of",
+    "matrix_on_places",
     "place_names",
     "problem_of",
     "to_search",

@@ -2,13 +2,16 @@
 
 import io
 import json
+import weakref
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxfair as jf
 from jaxfair.cli import run
+from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.report import html_report
 from jaxfair.report.fairness import fairness
 from tests import oracle
@@ -63,7 +66,7 @@ def seats(**options):
     return jf.Instance(weights, {"x": 0.5, "y": 0.8, "z": 0.4}, copies={"x": 9, "y": 2}, **options)
 
 
-def test_copies_share_one_fate(tmp_path):
+def test_copies_share_one_event(tmp_path):
     instance = seats(capacities=[2, 1, 2], required=[("Bo", "y")])
     assert jf.ucp(instance, {"Ana": ["x"], "Bo": ["x"], "Cy": ["x"]}) == pytest.approx(1)
     assert jf.uca(instance, [0, 0, 2, 1, -1, 2], welfare="sum") == pytest.approx(2 + 1.6 + 3)
@@ -79,7 +82,7 @@ def test_copies_share_one_fate(tmp_path):
     assert json.loads(Path(files[2]).read_text())["allocation"] == solution.bundles
 
 
-def test_seats_and_attempts_in_a_table():
+def test_seats_and_any_of_groups_in_a_table():
     text = "course,probability,seats,any of,Ana,Bo\nx,0.5,2,,1,2\ny,0.5,,t,3,4\nz,0.5,1,t,5,6\n"
     instance = jf.load(io.StringIO(text))
     assert (instance.agents, instance.copies, instance.any_of) == (
@@ -118,14 +121,14 @@ def test_requests_that_disagree_are_refused(old, new, message):
         jf.load(io.StringIO(REQUESTS.replace(old, new)), probability=0.5)
 
 
-def test_a_stored_file_with_every_tie_opens_whole():
+def test_a_stored_file_with_every_feature_opens_intact():
     instance = jf.load(Path(__file__).parents[1] / "io/formats/instance-2-ties.json")
     assert (instance.endowments.tolist(), instance.required) == ([2.5, 0], ((1, 0),))
     assert (instance.any_of, instance.all_of) == (((1, 2),), ((3, 4),))
     assert instance.copies == (2, 1, 1, 1, 1)
 
 
-def test_fairness_sees_wholes_and_attempts():
+def test_fairness_sees_both_kinds_of_group():
     weights = [[4, 4, 3, 3], [4, 4, 3, 3]]
     instance = jf.Instance(weights, [1, 0.5, 0.5, 0.5], any_of=[[0, 1]], all_of=[[2, 3]])
     first, second = fairness(instance, np.array([0, 0, 1, 1]))
@@ -134,6 +137,34 @@ def test_fairness_sees_wholes_and_attempts():
     assert (first.chance_of_share, second.chance_of_share) == pytest.approx((0.75, 0.25))
 
 
-def test_a_whole_with_copies_cannot_have_a_required_part():
-    with pytest.raises(jf.UnsupportedError, match="'object0', 'object1' are a whole with copies"):
+def test_an_all_of_group_with_copies_cannot_have_a_required_member():
+    with pytest.raises(
+        jf.UnsupportedError, match="'object0', 'object1' are an all_of group with copies"
+    ):
         jf.Instance(np.ones((2, 2)), [1, 1], all_of=[[0, 1]], copies=[2, 2], required=[(0, 1)])
+
+
+@pytest.mark.parametrize("n_agents", [3, 40])  # Few copies are compared, and many are sorted.
+def test_a_second_copy_counts_for_no_one(n_agents):
+    lowering = lowering_of(jf.Instance(np.ones((n_agents, 3)), [1, 1, 1], copies=[99, 1, 99]))
+    plans = np.random.default_rng(0).integers(-1, n_agents, (5, 2 * n_agents + 1), np.int8)
+    expected = plans.copy()
+    for plan in expected:
+        pairs = list(zip(lowering.sources, plan, strict=True))
+        plan[[pair in pairs[:place] for place, pair in enumerate(pairs)]] = -1
+    assert np.array_equal(lowering.of_objects(plans), expected)
+    assert np.array_equal(jax.jit(lowering.of_objects)(plans), expected)
+
+
+def test_copies_that_make_too_many_weights_are_refused():
+    instance = jf.Instance(np.ones((3000, 20)), np.ones(20), copies=[2000] * 20)
+    with pytest.raises(jf.TooLargeError, match="3,000 agents and 40,000 copies"):
+        jf.solve(instance)
+
+
+def test_a_problem_is_remembered_for_as_long_as_its_instance_lives():
+    instance = seats(capacities=[2, 1, 2])
+    problem = weakref.ref(problem_of(instance))
+    assert problem_of(instance) is problem()
+    del instance
+    assert problem() is None

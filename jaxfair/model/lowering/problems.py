@@ -1,0 +1,163 @@
+"""The problem of an instance, and what is remembered of it for as long as the instance lives."""
+
+import dataclasses
+import functools
+import weakref
+from typing import Any
+
+from jaxfair.model.constraint_matrix import ConstraintMatrix
+from jaxfair.model.instance import Instance, checked_instance, constraints_of
+from jaxfair.model.lowering import required
+from jaxfair.model.lowering.columns import Lowering
+from jaxfair.model.lowering.constraints import on_columns
+from jaxfair.model.problem import Problem
+from jaxfair.model.risk import Chances, Scenarios
+from jaxfair.model.welfare import Min, Welfare, resolve_welfare
+
+_PROBLEMS_KEPT = 4  # For each instance: one for each welfare function that it was last used with.
+
+
+class _Remembered:
+    def __init__(self, instance: Instance) -> None:
+        self.constraints = constraints_of(instance)
+        self.lowering = _shared_lowering(
+            self.constraints.places,
+            instance.endowments is not None,
+            instance.required,
+            instance.all_of,
+            instance.any_of,
+        )
+        self.problems: dict[Welfare, Problem] = {}
+
+
+_remembered: weakref.WeakKeyDictionary[Instance, _Remembered] = weakref.WeakKeyDictionary()
+# Each trace rebuilds its instance, so what does not depend on the numbers is also kept by value.
+_shared_lowering = functools.lru_cache(maxsize=4)(Lowering)
+_shared_matrix = functools.lru_cache(maxsize=4)(on_columns)
+
+
+def _recall(instance: Instance) -> _Remembered:
+    return _remembered.get(instance) or _remembered.setdefault(instance, _Remembered(instance))
+
+
+def problem_of(instance: object, welfare: object = Min()) -> Problem:
+    """The instance, lowered. Unless it is traced, each call returns the same object.
+
+    Args:
+        instance: what the user passed as one. It is checked.
+        welfare: what the user passed as one. It is checked.
+
+    Returns:
+        The problem, whose first columns are the places of an allocation array.
+
+    >>> problem_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).weights.tolist()
+    [[3.0, 3.0, 1.0], [2.0, 2.0, 2.0]]
+    """
+    # The check is left for later if it can be, so that a call that is remembered is quick.
+    instance = instance if isinstance(instance, Instance) else checked_instance(instance)
+    known, chosen = _recall(instance), resolve_welfare(welfare, instance.n_agents)
+    if (problem := known.problems.get(chosen)) is not None:
+        return problem
+    instance, lowering = checked_instance(instance), known.lowering
+    problem = as_stated(instance, chosen)
+    if lowering:
+        problem = dataclasses.replace(
+            problem,
+            raw_weights=lowering.weights(instance.weights, instance.endowments),
+            risk=lowering.risk(problem.risk),
+            any_of=lowering.any_of_groups,
+            required=lowering.required_columns,
+        )
+    if matrix := known.constraints.matrix:
+        problem = dataclasses.replace(problem, constraints=_shared_matrix(lowering, matrix))
+    if not problem.is_traced:
+        known.problems = dict([*known.problems.items(), (chosen, problem)][-_PROBLEMS_KEPT:])
+    return problem
+
+
+def to_search(instance: object, welfare: object = Min()) -> Problem:
+    """The problem for a search: with a weight of 0 wherever the agent cannot have the column.
+
+    Args:
+        instance: as for `problem_of`.
+        welfare: as for `problem_of`.
+
+    Returns:
+        A problem with the same optimum, which need not value infeasible allocations rightly.
+
+    >>> to_search(Instance([[3, 1], [2, 2]], [1, 1], required=[(0, 1)])).weights.tolist()
+    [[3.0, 1.0], [2.0, 0.0]]
+    """
+    problem, lowering = problem_of(instance, welfare).within_reach(), lowering_of(instance)
+    if not lowering.required:
+        return problem
+    shape = problem.n_agents, problem.n_objects
+    allowed = required.reach(lowering.owners, lowering.all_of_groups.leaders, shape)
+    return dataclasses.replace(problem, raw_weights=problem.raw_weights * allowed)
+
+
+def as_stated(instance: object, welfare: Welfare = Min()) -> Problem:  # noqa: B008
+    """Only the instance's weights and risk, with one column for each object.
+
+    Args:
+        instance: as for `problem_of`.
+        welfare: a resolved welfare function.
+
+    Returns:
+        A problem without constraints, groups, copies or endowments.
+
+    >>> as_stated(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).n_objects
+    2
+    """
+    stated = checked_instance(instance)
+    if stated.quality is None or stated.scenario_probs is None:
+        return Problem(stated.weights, stated.entitlements, Chances(stated.probs), welfare)
+    risk = Scenarios(stated.probs, stated.quality, stated.scenario_probs)
+    return Problem(stated.weights, stated.entitlements, risk, welfare)
+
+
+def lowering_of(instance: Any) -> Lowering:
+    """What translates allocations to the columns of the problem and back.
+
+    Args:
+        instance: an instance, or an evaluator that was prepared from one.
+
+    Returns:
+        Its `Lowering`.
+
+    >>> lowering_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).places
+    [range(0, 2), range(2, 3)]
+    """
+    return _recall(instance).lowering if isinstance(instance, Instance) else instance.lots
+
+
+def matrix_on_places(instance: Instance) -> ConstraintMatrix:
+    """The constraints on an allocation array as the user sees it, required pairs apart.
+
+    Args:
+        instance: a checked instance.
+
+    Returns:
+        A matrix with a column for each place. It is false if the instance has no constraints.
+
+    >>> matrix = matrix_on_places(Instance([[3, 1], [2, 2]], [1, 1], capacities=[1, 1]))
+    >>> import numpy as np
+    >>> list(matrix.breaches(np.array([1, 1])))
+    [Breach(limit=0, row=1, agent=1, items=[0, 1])]
+    """
+    return _recall(instance).constraints.matrix
+
+
+def place_names(instance: Instance) -> list[str]:
+    """The object at each place of an allocation array.
+
+    Args:
+        instance: a checked instance.
+
+    Returns:
+        One name for each place.
+
+    >>> place_names(Instance([[3, 1], [2, 2]], [1, 1], objects=["x", "y"], copies=[2, 1]))
+    ['x', 'x', 'y']
+    """
+    return [instance.objects[item] for item in lowering_of(instance).sources]
