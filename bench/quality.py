@@ -30,8 +30,8 @@ from jaxfair.search.bounds.linear import add_linear_bound
 from jaxfair.search.bounds.pricing import Pricing
 from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.local.chain import Chain, anneal
-from jaxfair.search.local.schedule import _temperatures
-from jaxfair.search.local.survey import Survey
+from jaxfair.search.local.schedule import temperatures
+from jaxfair.search.local.space import SpaceBuilder
 from tests.examples import context
 
 SECONDS = 10
@@ -120,16 +120,16 @@ def _step_seconds(instance):
     """One proposal of a chain at the start of the schedule, and at its end."""
     state = context(instance)
     add_linear_bound(state, lambda: 10.0)
-    survey, allocation = Survey(state), state.allocation[None].astype(np.int32)
-    terrain, count = state.where.replicate(survey.terrain()), int(0.5 / survey.proposal_seconds)
+    builder, allocation = SpaceBuilder(state), state.allocation[None].astype(np.int32)
+    space, count = state.where.replicate(builder.build()), int(0.5 / builder.proposal_seconds)
     times = []
     # The first run compiles, and the third cools the chain.
     for seed, progress in enumerate(([0, 0], [0, 0], [0, 1], [1, 1])):
-        temperatures = _temperatures(state, np.array([progress]))
-        chain = Chain(allocation, np.uint32([[seed, 1]]), temperatures, np.int32([count]))
-        seconds, result = once(lambda chain=chain: state.where.run_lanes(anneal, terrain, chain))
+        schedule = temperatures(state, np.array([progress]))
+        chain = Chain(allocation, np.uint32([[seed, 1]]), schedule, np.int32([count]))
+        seconds, result = once(lambda chain=chain: state.where.run_lanes(anneal, space, chain))
         allocation, times = result.last, [*times, seconds / count]
-    return type(terrain.rows).__name__.removesuffix("Rows").lower(), times[1], times[3]
+    return type(space.profiles).__name__.removesuffix("Profiles").lower(), times[1], times[3]
 
 
 def scale():
@@ -150,7 +150,7 @@ def _with_giants(instance):
 
 def step():
     base = None
-    header("Size", "Rows", "Hot (ns)", "Cold (ns)", "Hot, against 10 × 100", "Full `ucp` (ns)")
+    header("Size", "Profiles", "Hot (ns)", "Cold (ns)", "Hot, against 10 × 100", "Full `ucp` (ns)")
     shapes = (10, 100), (10, 1000), (10, 10_000), (100, 1000), (100, 10_000)
     cases = [(size(one), one) for one in (jf.random_instance(0, *shape) for shape in shapes)]
     cases += [(f"{label}, a few giants", _with_giants(one)) for label, one in cases[1:]]

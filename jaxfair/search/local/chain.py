@@ -1,216 +1,145 @@
-"""One chain of simulated annealing over moves and swaps."""
+"""The kernel of the local search: Markov chains of simulated annealing.
+
+A chain follows the Metropolis rule with geometric cooling. At temperature `T` it accepts a move
+whose gain is above `T * log(u)`, for a uniform `u`. The threshold is drawn before the move is
+scored, so that a neighbourhood can give up early on a move that cannot pass it.
+"""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxfair.arrays import AnyArray, Index, Owners, Scalar
+from jaxfair.arrays import Index, Scalar
 from jaxfair.runtime.hashing import Stream
-from jaxfair.runtime.native import at, over_lanes, put, repeat, when
-from jaxfair.search.local.curves import CurveRows
-from jaxfair.search.local.focus import Arc, Focus
-from jaxfair.search.local.landscapes import Change, Landscape
-from jaxfair.search.local.proposals import Bundles, Proposer, Trade
-from jaxfair.search.local.repacking import Repacker, Shelf
-from jaxfair.search.local.rows import Ledger, Rows
-
-
-class Terrain(NamedTuple):
-    rows: Rows
-    landscape: Landscape
-    proposer: Proposer
-    focus: Focus | None = None
-    repacker: Repacker | None = None
+from jaxfair.runtime.native import ordered_after, over_lanes, repeat, when
+from jaxfair.search.local.curves import CurveProfiles
+from jaxfair.search.local.neighbourhoods import Ejections, Exchanges, Trial
+from jaxfair.search.local.space import SearchSpace
+from jaxfair.search.local.subproblems import Subproblem
 
 
 class Chain(NamedTuple):
-    allocation: Owners
-    seed: UInt32[AnyArray, " 2"]
-    temperatures: Float[AnyArray, " 2"]  # At the first step and at the last.
-    steps: Int[AnyArray, ""]
+    """Where a chain starts, and how it runs. `anneal` takes several, stacked on a first axis."""
+
+    allocation: Int[Array, "*chains objects"]
+    seed: UInt32[Array, "*chains 2"]
+    temperatures: Float[Array, "*chains 2"]  # At the first proposal and at the last.
+    proposals: Int[Array, "*chains"]
 
 
-class Result(NamedTuple):
-    last: Owners
-    best: Owners
-    best_score: Scalar
+class ChainResult(NamedTuple):
+    last: Int[Array, "*chains objects"]
+    best: Int[Array, "*chains objects"]
+    best_score: Float[Array, "*chains"]
 
 
-def anneal(terrain: Terrain, chains: Chain, *, cpu: bool) -> Result:
-    whole = _packed_chain if terrain.repacker else _chain
-    return over_lanes(_focused_chain if terrain.focus else whole, terrain, chains, cpu)
+def anneal(space: SearchSpace, chains: Chain, *, cpu: bool) -> ChainResult:
+    """Runs independent chains, and gives the last and the best allocation of each."""
+    return over_lanes(_on_subproblems if space.ring else _on_all_objects, space, chains, cpu)
 
 
-def _focused_chain(terrain: Terrain, chain: Chain) -> Result:
-    """A run of short chains, each over a few of the objects."""
-    rows, landscape, proposer, focus, repacker = terrain
-    assert focus and isinstance(rows, CurveRows)
-    spells = -(-chain.steps // focus.steps)
+def _on_all_objects(space: SearchSpace, chain: Chain) -> ChainResult:
+    if space.ejection_tables:
+        is_active = jnp.ones_like(chain.allocation, bool)
+        return _Metropolis(Ejections(space, None, is_active), chain).run()
+    return _Metropolis(Exchanges(space), chain).run()
+
+
+def _on_subproblems(space: SearchSpace, chain: Chain) -> ChainResult:
+    """Cuts the chain into short ones, each on a random subproblem, that share its cooling."""
+    ring = space.ring
+    assert ring
+    count = -(-chain.proposals // ring.proposals)
     hot, cold = chain.temperatures
 
-    def spell(number: Index, so_far: Result) -> Result:
+    def run_part(number: Index, so_far: ChainResult) -> ChainResult:
         stream = Stream(chain.seed, number)
-        first = stream.below(len(so_far.last))
+        subproblem = ring.subproblem(stream.below(len(so_far.last)))
         part = Chain(
-            so_far.last,
-            jnp.stack([stream.bits(), stream.bits()]),
-            hot * (cold / hot) ** (jnp.stack([number, number + 1]) / spells),
-            chain.steps // spells,
+            allocation=so_far.last,
+            seed=jnp.stack([stream.bits(), stream.bits()]),
+            temperatures=hot * (cold / hot) ** (jnp.stack([number, number + 1]) / count),
+            proposals=chain.proposals // count,
         )
-        if repacker:
-            found = _packed_chain(terrain, part, focus.arc(first))
-        else:
-            view = focus.view(rows, proposer, so_far.last, first)
-            part = part._replace(allocation=so_far.last[view.items])
-            found = _chain(Terrain(view.rows, landscape, view.proposer), part)
-            found = Result(
-                view.widened(found.last, so_far.last),
-                view.widened(found.best, so_far.last),
-                found.best_score,
-            )
+        found = _on_subproblem(space, subproblem, part)
         best = jnp.where(found.best_score > so_far.best_score, found.best, so_far.best)
-        return Result(found.last, best, jnp.maximum(found.best_score, so_far.best_score))
+        return ChainResult(found.last, best, jnp.maximum(found.best_score, so_far.best_score))
 
-    start = Result(chain.allocation, chain.allocation, jnp.full_like(hot, -jnp.inf))
-    return repeat(spells, spell, start)
-
-
-def _chain(terrain: Terrain, chain: Chain) -> Result:
-    rows, landscape, proposer, *_ = terrain
-    n_agents, dtype = len(proposer.appeal) - 1, chain.temperatures.dtype
-
-    def step(number: Array, state: tuple) -> tuple:
-        bundles, ledger, summary, *_ = state
-        stream = Stream(chain.seed, number)
-        move = proposer.propose(bundles, stream)
-        ledger, tried = rows.attempt(ledger, bundles, move, number + 1)
-        changes = [
-            Change(trade.agent, rows.now(ledger, trade.agent), row)
-            for trade, row in zip(move.trades, tried, strict=True)
-        ]
-        gain = landscape.gain(rows.of_agents(ledger, n_agents), summary, *changes)
-        threshold = (hot * jnp.exp(cooling * number) * jnp.log(stream.uniform())).astype(dtype)
-
-        def accept(state: tuple) -> tuple:
-            bundles, ledger, _, height, best_height, best = state
-            bundles = bundles.after(move)
-
-            # A loop, because XLA copies the whole bank between two writes that each read it.
-            def commit(side: Index, ledger: Ledger) -> Ledger:
-                pairs = zip(*move.trades, strict=True)
-                trade = Trade._make(jnp.where(side == 0, *pair) for pair in pairs)
-                return rows.commit(ledger, trade, number + 1)
-
-            ledger = repeat(1 + (move.trades[1].agent < n_agents), commit, ledger)
-            height += gain
-            best = when(height > best_height, lambda _: bundles.owners + 0, best)
-            summary = landscape.summary(rows.of_agents(ledger, n_agents))
-            return bundles, ledger, summary, height, jnp.maximum(height, best_height), best
-
-        return when(move.allowed & (gain > threshold), accept, (bundles, ledger, *state[2:]))
-
-    hot, cold = chain.temperatures
-    cooling = jnp.log(cold / hot) / chain.steps
-    bundles = Bundles.of(chain.allocation, n_agents)
-    ledger = rows.open(bundles)
-    first, zero = rows.of_agents(ledger, n_agents), jnp.zeros((), dtype)
-    first_score = landscape.score(first)
-    start = (bundles, ledger, landscape.summary(first), zero, zero, bundles.owners)
-    bundles, *_, best_height, best = repeat(chain.steps, step, start)
-    return Result(
-        _plain(bundles.owners, n_agents), _plain(best, n_agents), first_score + best_height
-    )
+    start = ChainResult(chain.allocation, chain.allocation, jnp.full_like(hot, -jnp.inf))
+    return repeat(count, run_part, start)
 
 
-def _packed_chain(terrain: Terrain, chain: Chain, arc: Arc | None = None) -> Result:
-    """Under constraints a move is made first, and undone if it does not pay."""
-    rows, landscape, proposer, _, repacker = terrain
-    assert repacker
-    (hot, cold), n_agents, nothing = (
-        chain.temperatures,
-        len(proposer.appeal) - 1,
-        len(chain.allocation),
-    )
-    is_awake = arc.is_awake if arc else jnp.ones(nothing, bool)
-    if arc and isinstance(rows, CurveRows):
-        rows = rows.on_top_of(jnp.where(is_awake, -1, chain.allocation), jnp.arange(nothing + 1))
+def _on_subproblem(space: SearchSpace, subproblem: Subproblem, chain: Chain) -> ChainResult:
+    """Anneals the active objects alone. The allocations that go in and out have all objects."""
+    assert isinstance(space.profiles, CurveProfiles)
+    whole = chain.allocation
+    fixed = jnp.where(subproblem.is_active, -1, whole)
+    if space.ejection_tables:  # The constraint matrix knows the objects by their own numbers.
+        profiles = space.profiles.on_top_of(fixed, jnp.arange(len(whole) + 1))
+        moves = Ejections(space._replace(profiles=profiles), *subproblem)
+        found = _Metropolis(moves, chain).run()
+        merge = functools.partial(jnp.maximum, fixed)
+    else:
+        profiles = space.profiles.on_top_of(fixed, subproblem.padded_items)
+        smaller = SearchSpace(profiles, space.objective, subproblem.narrow(space.proposer))
+        found = _on_all_objects(smaller, chain._replace(allocation=whole[subproblem.items]))
+        merge = functools.partial(subproblem.merge, whole)
+    return ChainResult(merge(found.last), merge(found.best), found.best_score)
 
-    def noted(ledger: Ledger, shelf: Shelf, count: Index, way: int) -> Ledger:
-        def note(change: Index, ledger: Ledger) -> Ledger:
-            item, agent, sign = at(shelf.log, change)
-            lost, gained = (jnp.where(sign == side * way, item, nothing) for side in (-1, 1))
-            return rows.noted(ledger, Trade(agent, lost, gained))
 
-        return repeat(count, note, ledger)
+class _Walk(NamedTuple):
+    position: Any  # The neighbourhood's.
+    summary: Any  # The objective's, at that position.
+    rise: Scalar  # The score less the first score, in which float32 resolves a small gain.
+    best_rise: Scalar
+    best: Int[Array, " padded_objects"]  # The owners at the best position so far.
 
-    def step(number: Index, state: tuple) -> tuple:
-        shelf, ledger, saved, stamps, standing = state
-        stream = Stream(chain.seed, number)
-        item = at(arc.items, stream.below(len(arc.items))) if arc else stream.below(nothing)
-        threshold = (hot * jnp.exp(cooling * number) * jnp.log(stream.uniform())).astype(hot.dtype)
-        shelf = repacker.moved(
-            shelf, proposer, item, is_awake, jnp.stack([stream.bits(), stream.bits()])
-        )
-        scored = jnp.where(repacker.promise(shelf) > threshold, shelf.length, 0)
 
-        def redraw(change: Index, state: tuple) -> tuple:
-            agent = at(shelf.log, change, 1)
+class _Metropolis:
+    """The loop over proposals. It owns the cooling, the acceptance test and the best so far."""
 
-            def first_time(state: tuple) -> tuple:
-                ledger, saved, stamps, ratios = state
-                saved = put(saved, rows.now(ledger, agent), agent)
-                # Through `saved`, so that the bank is read before it is written and not copied.
-                ledger = rows.redrawn(ledger, shelf.bundles, agent + (at(saved, agent, 0) < -1))
-                ratios *= landscape.ratio(Change(agent, at(saved, agent), rows.now(ledger, agent)))
-                return ledger, saved, put(stamps, number, agent), ratios
+    def __init__(self, neighbourhood: Exchanges | Ejections, chain: Chain) -> None:
+        self._moves: Any = neighbourhood
+        self._space = space = neighbourhood.space
+        self._chain = chain
+        self._hot, cold = chain.temperatures
+        self._cooling = jnp.log(cold / self._hot) / chain.proposals
+        position = neighbourhood.start(chain.allocation)
+        table = space.table(position.state)
+        zero = jnp.zeros_like(cold)
+        self._first_score = space.objective.score(table)
+        summary = space.objective.summary(table)
+        self._start = _Walk(position, summary, zero, zero, position.bundles.owners)
 
-            return when(at(state[2], agent) != number, first_time, state)
+    def run(self) -> ChainResult:
+        walk = repeat(self._chain.proposals, self._propose, self._start)
+        last = walk.position.bundles
+        best = last._replace(owners=walk.best)
+        return ChainResult(last.allocation, best.allocation, self._first_score + walk.best_rise)
 
-        start = noted(ledger, shelf, scored, 1), saved, stamps, jnp.ones_like(saved[0])
-        ledger, saved, stamps, ratios = repeat(scored, redraw, start)
-        summary, height, *_ = standing
-        rise = functools.partial(landscape.rise, rows.of_agents(ledger, n_agents))
-        gain = when(
-            scored > 0,
-            lambda _: rise(first_score + height, summary, ratios),
-            jnp.full_like(hot, -jnp.inf),
-        )
+    def _propose(self, number: Index, walk: _Walk) -> _Walk:
+        stream = Stream(self._chain.seed, number)
+        move = self._moves.draw(walk.position, stream)
+        temperature = self._hot * jnp.exp(self._cooling * number)
+        threshold = (temperature * jnp.log(stream.uniform())).astype(self._hot.dtype)
+        trial = Trial(number + 1, stream, threshold, self._first_score + walk.rise, walk.summary)
+        position, gain = self._moves.score(walk.position, move, trial)
+
         is_accepted = gain > threshold
+        accept = functools.partial(self._accept, move, trial.now, gain)
+        walk = when(is_accepted, accept, walk._replace(position=position))
+        is_accepted = ordered_after(is_accepted, walk.rise)  # `settle` writes what `accept` reads.
+        return walk._replace(position=self._moves.settle(walk.position, is_accepted))
 
-        def accept(standing: tuple) -> tuple:
-            height, (best_height, best) = standing[1] + gain, standing[2:]
-            best = when(height > best_height, lambda _: shelf.bundles.owners + 0, best)
-            summary = landscape.summary(rows.of_agents(ledger, n_agents))
-            return summary, height, jnp.maximum(height, best_height), best
-
-        def restore(change: Index, ledger: Ledger) -> Ledger:
-            agent = at(shelf.log, change, 1)
-            return rows.restored(ledger, agent, at(saved, agent))
-
-        standing = when(is_accepted, accept, standing)
-        is_accepted |= standing[1] > jnp.inf  # Likewise: what `accept` reads is written only now.
-        scored, length = (jnp.where(is_accepted, 0, count) for count in (scored, shelf.length))
-        ledger = repeat(scored, restore, noted(ledger, shelf, scored, -1))
-        return repacker.undone(shelf, length), ledger, saved, stamps, standing
-
-    cooling = jnp.log(cold / hot) / chain.steps
-    shelf = repacker.shelf(chain.allocation, jnp.where(is_awake, chain.allocation, -1), n_agents)
-    ledger = rows.open(shelf.bundles)
-    first, zero = rows.of_agents(ledger, n_agents), jnp.zeros_like(hot)
-    first_score, standing = (
-        landscape.score(first),
-        (landscape.summary(first), zero, zero, shelf.bundles.owners),
-    )
-    start = shelf, ledger, jnp.zeros_like(first), jnp.full(n_agents, -1, jnp.int32), standing
-    shelf, *_, (*_, best_height, best) = repeat(chain.steps, step, start)
-    last, best = (
-        jnp.where(is_awake, _plain(owners, n_agents), chain.allocation)
-        for owners in (shelf.bundles.owners, best)
-    )
-    return Result(last, best, first_score + best_height)
-
-
-def _plain(owners: Int[Array, " l+1"], n_agents: int) -> Owners:
-    return jnp.where(owners == n_agents, -1, owners)[:-1]
+    def _accept(self, move: Any, now: Index, gain: Scalar, walk: _Walk) -> _Walk:
+        position = self._moves.accept(walk.position, move, now)
+        rise = walk.rise + gain
+        return _Walk(
+            position,
+            summary=self._space.objective.summary(self._space.table(position.state)),
+            rise=rise,
+            best_rise=jnp.maximum(rise, walk.best_rise),
+            best=when(rise > walk.best_rise, lambda _: position.bundles.owners + 0, walk.best),
+        )

@@ -1,19 +1,26 @@
-"""Rows of utilities in states: for scenarios, and welfare functions that curves cannot give."""
+"""Profiles that are an agent's utility in each state.
+
+They serve where survival curves cannot: under scenarios or shared events, and for power means. If
+the states are too many, a sample stands for them (sample average approximation). If the timing has
+no effect, one state of mean qualities does.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 
-from jaxfair.arrays import AnyArray, Index, Vector, pytree
+from jaxfair.arrays import Index, NumpyOrJax, Vector, pytree
+from jaxfair.model.any_of import AnyOfIndex, HeldMembers
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 from jaxfair.runtime.native import at, total
-from jaxfair.search.local.groups import Groups, Walk
-from jaxfair.search.local.rows import Cells, SummedRows
+from jaxfair.search.local.profiles import Profile, SummedProfiles
 
-_MOST_STATES = 4096
-SAMPLES = 2048
+_MOST_STATES = 4096  # With more scenarios than this, so many are drawn from them.
+SAMPLES = 2048  # With more states of independent objects than this, so many are drawn.
 
 
 def needs_double(problem: Problem) -> bool:
@@ -23,50 +30,64 @@ def needs_double(problem: Problem) -> bool:
     return bool((weights.sum(axis=1) > 2**26 * least).any())
 
 
-@pytree
-class StateRows(SummedRows):
-    """The sums are whole numbers, so that taking an object out leaves no trace of it."""
+class _GroupOutcomes(NamedTuple):
+    best: Num[Array, " states"]  # What the best member so far is worth.
+    others: Num[Array, " states"]  # What all the others are worth together.
 
-    weights: Float[AnyArray, "n+1 l+1"]  # In the agent's units.
-    units: Float[AnyArray, " n+1"]
-    quality: Float[AnyArray, "l+1 s"]
-    groups: Groups | None
-    spread: States | None  # Where the one state is a mean, which attempts need to see behind.
+
+@pytree
+class StateProfiles(SummedProfiles):
+    """The sums are utilities in fixed point, so that taking an object out leaves no trace of it."""
+
+    weights: Float[NumpyOrJax, "padded_agents padded_objects"]  # In the agent's units.
+    units: Float[NumpyOrJax, " padded_agents"]
+    quality: Float[NumpyOrJax, "padded_objects states"]
+    groups: AnyOfIndex | None
+    # The states behind the one state of means, by object. A held group's mean depends on them.
+    unaveraged: States | None
 
     @classmethod
     def build(
         cls, problem: Problem, rng: np.random.Generator, double: bool
-    ) -> tuple["StateRows", Vector]:
-        """The rows, and the chances of their states."""
-        means = States(problem.probs[None], np.ones(1))
-        quality, chances = _states(problem, rng) if problem.has_timing_effect else means
-        spread = _spread(problem, rng) if problem.any_of and not problem.has_timing_effect else None
-        spare = -len(chances) % 64 if len(chances) > 1 else 0
+    ) -> tuple["StateProfiles", Vector]:
+        """The profiles, and the chances of their states. If `double`, the sums have 64 bits."""
+        if problem.has_timing_effect:
+            quality, chances = _states(problem, rng)
+            unaveraged = None
+        else:
+            quality, chances = problem.probs[None], np.ones(1)
+            unaveraged = _unaveraged_states(problem, rng) if problem.any_of else None
+        filler = -len(chances) % 64 if len(chances) > 1 else 0  # Up to whole vectors.
         weights = np.pad(problem.weights / problem.weights.max(), (0, 1))
         units = np.maximum(weights.sum(axis=1), 1e-15) / 2.0 ** (62 if double else 30)
-        quality = np.pad(quality.T.astype(float), ((0, 1), (0, spare)))
-        rows = cls(weights / units[:, None], units, quality, Groups.of(problem), spread)
-        return rows, np.pad(chances, (0, spare))
+        quality = np.pad(quality.T.astype(float), ((0, 1), (0, filler)))
+        groups = AnyOfIndex.of(problem.any_of, problem.weights)
+        profiles = cls(weights / units[:, None], units, quality, groups, unaveraged)
+        return profiles, np.pad(chances, (0, filler))
 
     def empty_sums(self) -> Array:
-        whole = jax.dtypes.canonicalize_dtype(int)
-        return jnp.zeros((len(self.units), self.quality.shape[1]), whole)
+        integer = jax.dtypes.canonicalize_dtype(int)
+        return jnp.zeros((len(self.units), self.quality.shape[1]), integer)
 
     def terms(self, agent: Index, item: Index) -> Array:
         return (at(self.weights, agent, item) * at(self.quality, item)).astype(int)
 
-    def overlap(self, agent: Index, lot: Walk) -> Array:
-        quality = self.spread.quality if self.spread else self.quality
+    def overcount(self, held: HeldMembers) -> Array:
+        unaveraged = self.unaveraged
+        quality = unaveraged.quality if unaveraged else self.quality
+        # The units suit the means, so behind those a rare outcome could overflow an integer.
+        dtype = quality.dtype if unaveraged else int
 
-        def attempt(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            terms = at(self.weights, agent, item) * at(quality, item)
-            terms = terms if self.spread else terms.astype(int)  # A rare outcome could overflow.
-            return jnp.maximum(state[0], terms), state[1] + jnp.minimum(state[0], terms)
+        def include(item: Index, so_far: _GroupOutcomes) -> _GroupOutcomes:
+            worth = (at(self.weights, held.agent, item) * at(quality, item)).astype(dtype)
+            others = so_far.others + jnp.minimum(so_far.best, worth)
+            return _GroupOutcomes(jnp.maximum(so_far.best, worth), others)
 
-        lost = lot(attempt, (jnp.zeros_like(quality[0], None if self.spread else int),) * 2)[1]
-        return total(lost * self.spread.chances)[None].astype(int) if self.spread else lost
+        zeros = jnp.zeros_like(quality[0], dtype)
+        others = held.fold(include, _GroupOutcomes(zeros, zeros)).others
+        return total(others * unaveraged.chances)[None].astype(int) if unaveraged else others
 
-    def row(self, agent: Index, sums: Array) -> Cells:
+    def from_sums(self, agent: Index, sums: Array) -> Profile:
         return sums.astype(self.units.dtype) * at(self.units, agent)
 
 
@@ -78,8 +99,8 @@ def _states(problem: Problem, rng: np.random.Generator) -> States:
     return problem.risk.sample(rng, _MOST_STATES if states else SAMPLES)
 
 
-def _spread(problem: Problem, rng: np.random.Generator) -> States:
-    """States by object, as factors on the problem's weights."""
+def _unaveraged_states(problem: Problem, rng: np.random.Generator) -> States:
+    """States by object, whose qualities are factors on the weights of the averaged problem."""
     real = problem.unaveraged
     quality, chances = _states(real, rng)
     return States((quality * problem.probs / np.where(real.probs > 0, real.probs, 1)).T, chances)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.welfare import Min
 from jaxfair.search.local import moments
-from jaxfair.search.local.attempt_curves import AttemptCurves
-from jaxfair.search.local.curves import CurveRows
-from jaxfair.search.local.focus import Focus
-from jaxfair.search.local.groups import Groups
-from jaxfair.search.local.landscapes import curve_landscape
-from jaxfair.search.local.survey import Survey
+from jaxfair.search.local.any_of_curves import AnyOfCurveProfiles
+from jaxfair.search.local.curves import CurveProfiles
+from jaxfair.search.local.objectives import curve_objective
+from jaxfair.search.local.space import SpaceBuilder
+from jaxfair.search.local.subproblems import ObjectRing
 from tests import oracle
 from tests.examples import context, make
 from tests.search.local.test_annealing import two_chains
@@ -31,7 +31,7 @@ def test_proofs_find_the_best_allowed_plan(seed):
 
 
 @pytest.mark.parametrize(("welfare", "objective"), [("sum", "ex_post"), ("min", "ex_ante")])
-def test_auto_proves_attempts_where_nothing_has_a_timing_effect(welfare, objective):
+def test_auto_proves_any_of_where_nothing_has_a_timing_effect(welfare, objective):
     instance = jf.Instance([[9, 8, 7], [2, 1, 3]], [0.5, 0.75, 0.5], any_of=[[0, 1, 2]])
     solution = jf.solve(instance, welfare=welfare, objective=objective, max_steps=30)
     assert solution.optimal
@@ -53,7 +53,7 @@ def test_alike_objects_in_different_groups_are_not_interchangeable():
 
 
 @pytest.mark.parametrize("method", ["local", "greedy"])
-def test_heuristics_keep_the_rules_and_a_true_bound(method):
+def test_heuristics_keep_the_constraints_and_a_true_bound(method):
     instance = tied(8)
     solution, best = jf.solve(instance, method, max_steps=1), oracle.optimum(instance)
     assert oracle.is_feasible(instance, solution.allocation)
@@ -68,13 +68,21 @@ def test_a_start_may_hold_a_required_copy_in_any_place():
     assert jf.solve(instance, start=[0, 1, -1], time_limit=120).value == 5
 
 
-@pytest.mark.parametrize(
-    "filler", [0, pytest.param(1030, marks=SLOW)]
-)  # Both kinds of construction.
-def test_the_greedy_counts_endowments_and_sees_what_an_attempt_adds(filler):
+BOTH_LAYOUTS = pytest.mark.parametrize("filler", [0, pytest.param(1030, marks=SLOW)])
+
+
+@BOTH_LAYOUTS
+def test_the_greedy_gives_away_members_that_add_next_to_nothing(filler):
+    weights = np.pad(np.ones((1, 12)), ((0, 0), (0, filler)))
+    instance = jf.Instance(weights, np.ones(12 + filler), any_of=[range(12)])
+    assert (np.asarray(jf.sample_greedy(instance, key=0, runs=1))[0, :12] == 0).all()
+
+
+@BOTH_LAYOUTS
+def test_the_greedy_counts_endowments_and_sees_what_another_member_adds(filler):
     weights = np.pad([[10, 10, 6, 0], [1, 2, 1, 0]], ((0, 0), (0, filler)))
     probs = np.full(4 + filler, 0.9)
-    # The first agent stays the poorer for two turns, and its second attempt would add only 0.9.
+    # The first agent stays the poorer for two turns, and its second member would add only 0.9.
     instance = jf.Instance(weights, probs, any_of=[[0, 1]], endowments=[0, 12])
     for plan in np.asarray(jf.sample_greedy(instance, key=0, runs=4, phi=0)):
         assert sorted(plan[:2]) == [0, 1] and plan[2] == 0
@@ -84,48 +92,53 @@ def test_the_greedy_counts_endowments_and_sees_what_an_attempt_adds(filler):
     "kind",
     ["curves", pytest.param("capacities", marks=SLOW), "states", pytest.param("means", marks=SLOW)],
 )
-def test_a_chain_scores_attempts_rightly(kind):
+def test_a_chain_scores_any_of_groups_rightly(kind):
     plain, capacities = make(3, 8), [3] * 3 if kind == "capacities" else None
     instance = jf.Instance(
         plain.weights // 5, plain.probs, any_of=[[0, 3, 5, 7], [1, 2]], capacities=capacities
     )
     welfare = {"states": jf.PowerMean(-1), "means": "sum"}.get(kind, "min")
     state = context(instance, welfare)
-    terrain, scale = Survey(state).terrain(), instance.weights.max()
-    if isinstance(terrain.rows, AttemptCurves):
-        terrain, scale = with_long_curves(state, terrain, 100), 1
-    result = two_chains(state, terrain, [0, 1, 2, -1, -1, -1, -1, -1], [0.3, 0.003])
+    space, scale = SpaceBuilder(state).build(), instance.weights.max()
+    if isinstance(space.profiles, AnyOfCurveProfiles):
+        space, scale = with_long_curves(state, space, 100.0), 1
+    result = two_chains(state, space, [0, 1, 2, -1, -1, -1, -1, -1], [0.3, 0.003])
     values = oracle.ucp(instance, result.best, welfare)
     np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=1e-3)
     assert values.max() == pytest.approx(oracle.optimum(instance, welfare))
 
 
-def with_long_curves(state, terrain, reach):
-    rows = CurveRows.build(state.problem, reach, None)
-    landscape = curve_landscape(Min(), np.arange(rows.cells + 1.0), state.problem.n_agents)
-    rows = AttemptCurves(**vars(rows), groups=Groups.of(state.problem))
-    return terrain._replace(rows=rows, landscape=landscape)
+def with_long_curves(state, space, reach):
+    profiles = CurveProfiles.build(state.problem, reach, None)
+    objective = curve_objective(Min(), np.arange(profiles.cells + 1.0), state.problem.n_agents)
+    profiles = AnyOfCurveProfiles(
+        **vars(profiles), groups=AnyOfIndex.of(state.problem.any_of, state.problem.weights)
+    )
+    return space._replace(profiles=profiles, objective=objective)
 
 
 @SLOW
-@pytest.mark.parametrize("kind", ["cumulants", "resting"])
-def test_large_bundles_with_attempts(kind):
+@pytest.mark.parametrize("kind", ["cumulants", "subproblems"])
+def test_large_bundles_with_any_of_groups(kind):
     plain = make(4, 240)
     weights = plain.weights if kind == "cumulants" else plain.weights // 25
     instance = jf.Instance(weights, plain.probs, any_of=np.arange(240).reshape(-1, 3))
     state = context(instance)
-    terrain, scale = Survey(state).terrain(), moments.cell_edges(state.problem, state.allocation)[1]
-    if kind == "resting":
-        focus = Focus.draw(state.problem, 32, np.random.default_rng(0))
-        terrain, scale = with_long_curves(state, terrain, 256)._replace(focus=focus), 1
-    assert isinstance(terrain.rows, moments.MomentRows) == (kind == "cumulants")
-    result = two_chains(state, terrain, state.allocation, [1e-3, 1e-5])
-    values = [jf.distributions(instance, row).worst_off.mean for row in result.best]
+    space, scale = (
+        SpaceBuilder(state).build(),
+        moments.cell_edges(state.problem, state.allocation)[1],
+    )
+    if kind == "subproblems":
+        ring = ObjectRing.draw(state.problem, 32, np.random.default_rng(0))
+        space, scale = with_long_curves(state, space, 256.0)._replace(ring=ring), 1
+    assert isinstance(space.profiles, moments.MomentProfiles) == (kind == "cumulants")
+    result = two_chains(state, space, state.allocation, [1e-3, 1e-5])
+    values = [jf.distributions(instance, best).worst_off.mean for best in result.best]
     np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=1e-3)
     assert min(values) > 1.01 * state.value.lower
 
 
-def test_many_shared_fates_give_a_value_marked_as_sampled():
+def test_many_shared_events_give_a_value_marked_as_sampled():
     instance = jf.Instance(np.ones((2, 40)), np.full(40, 0.5), copies=[2] * 40)
     solution = jf.solve(instance, "greedy", max_steps=1)
     assert solution.value_kind == "sampled" and not solution.optimal
