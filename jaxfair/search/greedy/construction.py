@@ -1,233 +1,250 @@
 """The construction of the paper's Algorithm 2, for many runs at once.
 
-The poorest agent takes its favourite free object, with each wealth and weight perturbed by
-`alea`. An agent who can use no free object drops out.
+In each turn of a run, the poorest agent takes its favourite among the objects that are free and fit
+the constraints. Each wealth and each taste is perturbed by `alea` first. An agent who can use no
+such object drops out, which an infinite wealth marks.
+
+One call of the loop builds a *tile* of runs. Its vectors have one of two layouts. In a small
+problem the lanes are up to 128 runs, side by side. In a large one a tile is a single run, and the
+lanes are 128 agents or objects.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxfair.arrays import AnyArray, Index, namespace, power_of_two_above, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, namespace, power_of_two_above, pytree, static
 from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
-from jaxfair.search.greedy.noise import WIDEST, normal_table, normals
+from jaxfair.search.greedy.noise import normal_table, normals
 from jaxfair.search.greedy.overlap import Overlap
+from jaxfair.search.greedy.vectors import LANES, NO_KEY, Runs, argmax_keys, number_in, select
 
-_MOST_OBJECTS_SIDE_BY_SIDE = 1024  # Beyond, 128 runs take too long for one step.
-_MOST_SELECTED = 16  # Agents. Up to here a tree of selects beats a gather.
-_CLOSED = np.iinfo(np.int32).min
-Seed = UInt32[Array, " 2"]
-Runs = Int[Array, " runs"]
-Draw = Callable[[Index, int], Array]
-Candidate = tuple[Array, Array, Index]  # Its score, whether it is open, and its number.
+# The most agents or objects for runs side by side. With 10 agents, that layout is 3.5 times as fast
+# as single runs at 12 objects, and no faster at 1,024, where 128 runs also fill a whole step.
+_MOST_SIDE_BY_SIDE = 1024
+_LEAST_POSITIVE = 1e-25  # What is positive stays at least this in float32.
+_ENTRIES_AT_ONCE = 2**22  # The wealths and owners of the tiles that an accelerator builds together.
+
+OwnersByRun = Int[Array, "objects runs"]
+# For a vector's number, its candidates and normal draws: their scores, and which of them are open.
+Scoring = Callable[[Index, Array, Array], tuple[Array, Array]]
 
 
-def perturbed(value: AnyArray, phi: AnyArray, normal: AnyArray) -> AnyArray:
+def perturbed(value: Array, phi: Array, normal: Array) -> Array:
+    """The paper's `alea`, for a given normal draw."""
     return value * (1 + phi * normal)
 
 
 @pytree
 class Construction:
-    tastes: Float[AnyArray, "n l"]
-    gains: Float[AnyArray, "n l"]
-    rules: ConstraintMatrix | None
+    """A problem as the arrays that `construct` needs."""
+
+    tastes: Float[NumpyOrJax, "agents objects"]  # What agents choose by.
+    gains: Float[NumpyOrJax, "agents objects"]  # What an object adds to the wealth.
+    matrix: ConstraintMatrix | None
     overlap: Overlap | None
-    given: Int[AnyArray, " l"] | None  # Who holds each object from the start, or -1.
-    phi: Float[AnyArray, " 2"]  # Each run draws its own from this range.
-    width: int = static()  # The runs of one group, which are side by side in vectors.
+    required: Int[NumpyOrJax, " objects"] | None  # Who holds each object from the start, or -1.
+    phi: Float[NumpyOrJax, " 2"]  # Each run draws its own from this range.
+    width: int = static()  # The runs of one tile.
+    is_side_by_side: bool = static()
 
     @classmethod
-    def build(cls, problem: Problem, phi: AnyArray, by_weight: bool, runs: int) -> "Construction":
-        """For a problem that is `within_reach`."""
+    def build(
+        cls, problem: Problem, phi: Float[NumpyOrJax, " 2"], by_weight: bool, runs: int
+    ) -> "Construction":
+        """For a problem that is `within_reach`. Tiles are no wider than `runs` calls for."""
         xp = namespace(problem.weights, problem.probs, phi)
-        # By a power of 2, into the range of float32, so that a traced call rounds alike.
-        weights, probs = (
-            _single(xp.ldexp(table, -xp.frexp(table.max())[1]))
-            for table in (problem.weights, problem.probs)
-        )
-        gains = xp.where((weights > 0) & (probs > 0), xp.maximum(weights * probs, 1e-25), 0)
-        is_small = max(gains.shape) <= _MOST_OBJECTS_SIDE_BY_SIDE
+        weights, probs = _as_single(problem.weights), _as_single(problem.probs)
+        is_useful = (weights > 0) & (probs > 0)
+        gains = xp.where(is_useful, xp.maximum(weights * probs, _LEAST_POSITIVE), 0)
+        is_side_by_side = max(gains.shape) <= _MOST_SIDE_BY_SIDE
         return cls(
-            tastes=weights * (gains > 0) if by_weight else gains,
+            tastes=weights * is_useful if by_weight else gains,
             gains=gains,
-            rules=problem.constraint_matrix and problem.constraint_matrix.for_kernels(),
+            matrix=problem.constraint_matrix and problem.constraint_matrix.for_kernels(),
             overlap=Overlap.of(problem),
-            given=_given(problem),
+            required=_required_owners(problem),
             phi=xp.asarray(phi, np.float32),
-            width=min(WIDEST, power_of_two_above(runs)) if is_small else 1,
+            width=min(LANES, power_of_two_above(runs)) if is_side_by_side else 1,
+            is_side_by_side=is_side_by_side,
         )
 
 
-def _given(problem: Problem) -> Int[np.ndarray, " l"] | None:
+def _required_owners(problem: Problem) -> Int[np.ndarray, " objects"] | None:
     if not problem.required:
         return None
-    owners, (agents, items) = (
-        np.full(problem.n_objects, -1, np.int32),
-        np.transpose(problem.required),
-    )
+    agents, items = np.transpose(problem.required)
+    owners = np.full(problem.n_objects, -1, np.int32)
     owners[items] = agents
     return owners
 
 
-def _single(table: AnyArray) -> AnyArray:
-    """With what is positive still positive."""
+def _as_single(table: NumpyOrJax) -> NumpyOrJax:
+    """In float32, scaled into its range by a power of 2, so that a traced call rounds alike."""
     xp = namespace(table)
-    return xp.where(table > 0, xp.maximum(table, 1e-25), 0).astype(np.float32)
+    scaled = xp.ldexp(table, -xp.frexp(table.max())[1])
+    return xp.where(scaled > 0, xp.maximum(scaled, _LEAST_POSITIVE), 0).astype(np.float32)
 
 
-def construct(plan: Construction, seeds: UInt32[Array, "groups 2"], *, cpu: bool) -> Array:
-    """`[groups, width, l]` allocations. A group depends on its own seed alone."""
+def construct(
+    plan: Construction, seeds: UInt32[Array, "tiles 2"], *, cpu: bool
+) -> Int[Array, "tiles runs objects"]:
+    """One tile of allocations for each seed. A tile depends on its own seed alone."""
+    together = min(len(seeds), max(1, _ENTRIES_AT_ONCE // (plan.width * sum(plan.gains.shape))))
 
-    def groups(plan: Construction, seeds: Array, table: Array) -> Array:
-        return lax.map(lambda seed: _group(plan, seed, table), seeds)
-
-    table = jnp.asarray(normal_table())
-    if cpu:
-        return native(groups)(plan, seeds, table)
-    room = max(1, 2**22 // (plan.width * sum(plan.gains.shape)))
-    return lax.map(lambda seed: _group(plan, seed, table), seeds, batch_size=min(room, len(seeds)))
-
-
-def _group(plan: Construction, seed: Seed, table: Array) -> Int[Array, "width l"]:
-    n_agents, n_objects = plan.gains.shape
-    shares = Stream(~seed, jnp.arange(plan.width)).uniform()
-    phi = plan.phi[0] + (plan.phi[1] - plan.phi[0]) * shares
-    choose = _side_by_side if max(n_agents, n_objects) <= _MOST_OBJECTS_SIDE_BY_SIDE else _one_run
-
-    def take_turn(state: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
-        turn, owners, wealth = state
-
-        def draw(place: Index, count: int) -> Array:
-            return normals(table, Stream(seed, turn * (n_agents + n_objects) + place), count)
-
-        agent, item = choose(plan, phi, draw, wealth, owners)
-        gain = take(plan.gains.ravel(), agent * n_objects + item)
-        gain = plan.overlap.of_choice(gain, agent, item, owners) if plan.overlap else gain
-        gain = jnp.where(item < 0, jnp.inf, gain)
-        owners = jnp.where(_iota(n_objects) == item, agent.astype(owners.dtype), owners)
-        return turn + 1, owners, wealth + jnp.where(_iota(n_agents) == agent, gain, 0)
-
-    def goes_on(state: tuple[Index, Array, Array]) -> Bool[Array, ""]:
-        if plan.rules:
-            return total((state[2] < jnp.inf).astype(jnp.int32).ravel()) > 0
-        return state[0] < turns
-
-    # Only an agent who has no use for some object can drop out before all are taken.
-    turns = n_objects + total((total((plan.gains == 0).astype(jnp.int32)) > 0).astype(jnp.int32))
-    owners = jnp.full((n_objects, plan.width), -1, owner_dtype(n_agents))  # Small enough to cache.
-    wealth = jnp.zeros((n_agents, plan.width), jnp.float32)
-    if plan.given is not None:
-        owners = jnp.maximum(owners, plan.given.astype(owners.dtype)[:, None])
-        wealth += total(owned(plan.given, plan.gains))[:, None]
-    return lax.while_loop(goes_on, take_turn, (jnp.int32(0), owners, wealth))[1].T
-
-
-def _free(rules: ConstraintMatrix | None, agent: Runs, owners: Array) -> Int[Array, "l runs"]:
-    """Negative where the run's agent could take the object."""
-    if rules is None:
-        return owners
-
-    def close(row: Index, marks: Array) -> Array:
-        room = take(rules.budgets, rules.row(row, agent)) - rules.spent(row, agent, owners)
-
-        def mark(entry: Index, marks: Array) -> Array:
-            item, is_dear = at(rules.limit_objects, entry), at(rules.limit_costs, entry) > room
-            return put(marks, jnp.where(is_dear, 0, at(marks, item)), item)
-
-        return over_span(rules.limit_starts, row, mark, marks)
-
-    return repeat(rules.n_limits, close, owners)
-
-
-def _poverty(wealth: Array, phi: Array, normal: Array) -> Array:
-    """The second term breaks the ties between agents who have nothing yet."""
-    return -perturbed(wealth, phi, normal) - 1e-32 * normal
-
-
-def _side_by_side(
-    plan: Construction, phi: Array, draw: Draw, wealth: Array, owners: Array
-) -> tuple[Runs, Runs]:
-    """Each run's agent, and its object or -1. Vectors span the runs."""
-    (n_agents, n_objects), width = plan.gains.shape, plan.width
-
-    def poverty(agent: Index) -> Candidate:
-        own = at(wealth, agent)
-        return _poverty(own, phi, draw(agent, width)), own < jnp.inf, agent
-
-    agent = jnp.maximum(_best_of(n_agents, n_agents, poverty, width), 0)
-    marks = _free(plan.rules, agent, owners)
-
-    def liking(item: Index) -> Candidate:
-        taste = _per_run(at(plan.tastes.T, item), agent)
-        is_open = (at(marks, item) < 0) & (taste > 0)
-        if plan.overlap:
-            taste = plan.overlap.of_object(
-                taste, lambda row: _per_run(row, agent), agent, item, owners
-            )
-        return perturbed(taste, phi, draw(n_agents + item, width)), is_open, item
-
-    return agent, _best_of(n_objects, n_objects, liking, width)
-
-
-def _one_run(
-    plan: Construction, phi: Array, draw: Draw, wealth: Array, owners: Array
-) -> tuple[Runs, Runs]:
-    """The same for a single run. Vectors span the agents, and then the objects."""
-
-    def best(values: Array, closed: float, score: Callable[..., Array], first: int) -> Runs:
-        parts = jnp.pad(values, (0, -len(values) % WIDEST), constant_values=closed).reshape(
-            -1, WIDEST
+    def tiles(plan: Construction, seeds: Array, table: Array) -> Array:
+        return lax.map(
+            lambda seed: _Tile(plan, seed, table).run(), seeds, batch_size=None if cpu else together
         )
 
-        def candidate(part: Index) -> Candidate:
-            own, numbers = at(parts, part), part * WIDEST + _iota(WIDEST)[:, 0]
-            return score(own, phi, draw(first + part, WIDEST)), own != closed, numbers
-
-        return _best_of(len(parts), len(values), candidate, 1)
-
-    agent = jnp.maximum(best(wealth[:, 0], jnp.inf, _poverty, 0), 0)
-    tastes = jnp.where(_free(plan.rules, agent, owners)[:, 0] < 0, at(plan.tastes, agent[0]), 0)
-    tastes = plan.overlap.of_all(tastes, agent[0], owners[:, 0]) if plan.overlap else tastes
-    return agent, best(tastes, 0, perturbed, len(wealth))
+    return (native(tiles) if cpu else tiles)(plan, seeds, jnp.asarray(normal_table()))
 
 
-def _iota(count: int) -> Array:
-    return jnp.arange(count, dtype=jnp.int32)[:, None]
+class _Runs(NamedTuple):
+    turn: Index
+    owners: OwnersByRun
+    wealth: Float[Array, "agents runs"]
 
 
-def _per_run(values: Float[Array, " n"], agent: Runs) -> Float[Array, " runs"]:
-    """`values[agent]`, as a tree of selects with one comparison for each bit of the agent."""
-    if len(values) > _MOST_SELECTED:
-        return take(values, agent)
-    if len(values) == 1:
-        return jnp.full(agent.shape, values[0])
-    half = 1 << (len(values) - 1).bit_length() - 1
-    upper, lower = _per_run(values[half:], agent), _per_run(values[:half], agent)
-    return jnp.where(agent & half, upper, lower)
+class _Tile:
+    """The loop over the turns of the runs that share one seed."""
+
+    def __init__(self, plan: Construction, seed: UInt32[Array, " 2"], table: Array) -> None:
+        self._plan = plan
+        self._seed = seed
+        self._normal_table = table
+        self._n_agents: int = plan.gains.shape[0]
+        self._n_objects: int = plan.gains.shape[1]
+        self._lanes = plan.width if plan.is_side_by_side else LANES
+        low, high = plan.phi
+        self._phi = low + (high - low) * Stream(~seed, jnp.arange(plan.width)).uniform()
+
+    def run(self) -> Int[Array, "runs objects"]:
+        plan = self._plan
+        # The narrow type keeps the owners in the cache.
+        owners = jnp.full((self._n_objects, plan.width), -1, owner_dtype(self._n_agents))
+        wealth = jnp.zeros((self._n_agents, plan.width), jnp.float32)
+        if plan.required is not None:
+            owners = jnp.maximum(owners, plan.required.astype(owners.dtype)[:, None])
+            wealth += total(owned(plan.required, plan.gains))[:, None]
+        # Without constraints, a turn gives an object away unless its agent drops out. Only an
+        # agent who has no use for some object can do so before all are taken.
+        most_turns = self._n_objects + _count(_count(plan.gains == 0) > 0)
+
+        def goes_on(runs: _Runs) -> Bool[Array, ""]:
+            if plan.matrix:
+                return _count(runs.wealth.ravel() < jnp.inf) > 0
+            return runs.turn < most_turns
+
+        start = _Runs(jnp.int32(0), owners, wealth)
+        return lax.while_loop(goes_on, self._take_turn, start).owners.T
+
+    def _take_turn(self, runs: _Runs) -> _Runs:
+        plan = self._plan
+        agents = jnp.maximum(self._poorest(runs), 0)
+        items = self._favourite(runs, agents)
+        gains = take(plan.gains.ravel(), agents * self._n_objects + items)
+        if plan.overlap:
+            gains = plan.overlap.discounted(gains, agents, jnp.maximum(items, 0), runs.owners)
+        gains = jnp.where(items < 0, jnp.inf, gains)
+        is_taken = _numbers(self._n_objects)[:, None] == items
+        return _Runs(
+            runs.turn + 1,
+            jnp.where(is_taken, agents.astype(runs.owners.dtype), runs.owners),
+            runs.wealth + jnp.where(_numbers(self._n_agents)[:, None] == agents, gains, 0),
+        )
+
+    def _poorest(self, runs: _Runs) -> Runs:
+        """Each run's agent of least perturbed wealth, or -1 if all have dropped out."""
+        wealths = self._in_vectors(runs.wealth, filler=jnp.inf)
+
+        def poverty(vector: Index, agents: Array, normal: Array) -> tuple[Array, Array]:
+            wealth = at(wealths, vector)
+            # The second term breaks the ties between agents who have nothing yet.
+            return -perturbed(wealth, self._phi, normal) - 1e-32 * normal, wealth < jnp.inf
+
+        return self._argmax(poverty, self._n_agents, runs.turn, first_draw=0)
+
+    def _favourite(self, runs: _Runs, agents: Runs) -> Runs:
+        """For each run's agent, the available object of greatest perturbed taste, or -1."""
+        plan = self._plan
+        marks = _mark_unavailable(plan.matrix, agents, runs.owners)
+        if not plan.is_side_by_side:
+            available = jnp.where(marks < 0, at(plan.tastes, agents[0])[:, None], 0)
+            tastes = self._in_vectors(available, filler=0)
+
+        def liking(vector: Index, items: Array, normal: Array) -> tuple[Array, Array]:
+            if plan.is_side_by_side:
+                taste = select(at(plan.tastes.T, vector), agents)
+                is_open = (at(marks, vector) < 0) & (taste > 0)
+            else:
+                taste = at(tastes, vector)
+                is_open = taste > 0
+            if plan.overlap:
+                items = jnp.minimum(items, self._n_objects - 1)
+                taste = plan.overlap.discounted(taste, agents, items, runs.owners)
+            return perturbed(taste, self._phi, normal), is_open
+
+        return self._argmax(liking, self._n_objects, runs.turn, first_draw=self._n_agents)
+
+    def _in_vectors(self, table: Array, filler: float | int) -> Array:
+        """A table of candidates by runs, as one of vectors by lanes."""
+        if self._plan.is_side_by_side:
+            return table
+        padded = jnp.pad(table[:, 0], (0, -len(table) % LANES), constant_values=filler)
+        return padded.reshape(-1, LANES)
+
+    def _argmax(self, scoring: Scoring, count: int, turn: Index, first_draw: int) -> Runs:
+        """For each run, the open one of `count` candidates that has the best score, or -1."""
+        is_side_by_side = self._plan.is_side_by_side
+        first_draw_of_turn = turn * (self._n_agents + self._n_objects) + first_draw
+
+        def consider(vector: Index, best: Array) -> Array:
+            candidates = vector if is_side_by_side else vector * LANES + _numbers(LANES)
+            stream = Stream(self._seed, first_draw_of_turn + vector)
+            normal = normals(self._normal_table, stream, self._lanes)
+            scores, is_open = scoring(vector, candidates, normal)
+            return jnp.maximum(best, argmax_keys(scores, is_open, candidates, count))
+
+        n_vectors = count if is_side_by_side else -(-count // LANES)
+        best = repeat(n_vectors, consider, jnp.full(self._lanes, NO_KEY, jnp.int32))
+        return number_in(best.reshape(-1, self._plan.width).max(axis=0), count)
 
 
-def _best_of(turns: int, count: int, candidate: Callable[[Index], Candidate], width: int) -> Runs:
-    """For each run, the number below `count` of the open candidate with the best score, or -1."""
-    number_bits = (1 << (count - 1).bit_length()) - 1
+def _mark_unavailable(
+    matrix: ConstraintMatrix | None, agents: Runs, owners: OwnersByRun
+) -> OwnersByRun:
+    """The owners, with 0 also for each free object that the run's agent has no slack for."""
+    if matrix is None:
+        return owners
 
-    def consider(turn: Index, best: Array) -> Array:
-        score, is_open, number = candidate(turn)
-        # As an integer in the same order, with the number in its lowest bits, one `max` finds both.
-        bits = lax.bitcast_convert_type(score, jnp.int32)
-        packed = ((bits ^ ((bits >> 31) & 0x7FFFFFFF)) & ~number_bits) | number
-        return jnp.maximum(best, jnp.where(is_open, packed, _CLOSED))
+    def mark(slack: Runs, nonzero: Index, marks: Array) -> Array:
+        item = at(matrix.limit_objects, nonzero)
+        is_too_costly = at(matrix.limit_costs, nonzero) > slack
+        return put(marks, jnp.where(is_too_costly, 0, at(marks, item)), item)
 
-    shape = jax.eval_shape(candidate, jnp.int32(0))[0].shape
-    best = (
-        repeat(turns, consider, jnp.full(shape, _CLOSED, jnp.int32)).reshape(-1, width).max(axis=0)
-    )
-    return jnp.where(best == _CLOSED, -1, best & number_bits)
+    def mark_limit(limit: Index, marks: Array) -> Array:
+        budgets = take(matrix.budgets, matrix.row(limit, agents))
+        slack = budgets - matrix.spent(limit, agents, owners)
+        return over_span(matrix.limit_starts, limit, functools.partial(mark, slack), marks)
+
+    return repeat(matrix.n_limits, mark_limit, owners)
+
+
+def _count(flags: Bool[Array, "..."]) -> Int[Array, "..."]:
+    """How many are true along the last axis."""
+    return total(flags.astype(jnp.int32))
+
+
+def _numbers(count: int) -> Int[Array, " count"]:
+    return jnp.arange(count, dtype=jnp.int32)

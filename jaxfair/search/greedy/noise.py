@@ -1,7 +1,7 @@
-"""Normal draws for the sampler, for which threefry would cost many times the work itself.
+"""Normal draws for the construction, for which threefry would cost many times the work itself.
 
 They come from a fixed, shuffled table of the normal's quantiles. Each vector of draws is a window
-of it at a place that a hash of the key picks afresh, so the draws of one run are independent.
+of it, at an offset that a hash of the key picks afresh. So the draws of one run are independent.
 """
 
 import functools
@@ -13,16 +13,18 @@ from scipy import special
 
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import window
+from jaxfair.search.greedy.vectors import LANES
 
-LEVELS = 2**15
-WIDEST = 128
+_QUANTILES = 2**15  # How many different values a draw can have.
 
 
 @functools.cache
 def normal_table() -> Float[np.ndarray, " _"]:
-    quantiles = special.ndtri((np.random.default_rng(0).permutation(LEVELS) + 0.5) / LEVELS)
-    return np.resize(quantiles, LEVELS + WIDEST).astype(np.float32)
+    """The quantiles, with the first ones repeated at the end so that any window fits."""
+    levels = (np.random.default_rng(0).permutation(_QUANTILES) + 0.5) / _QUANTILES
+    return np.resize(special.ndtri(levels), _QUANTILES + LANES).astype(np.float32)
 
 
-def normals(table: Array, stream: Stream, count: int) -> Float[Array, " count"]:
-    return window(table, count, stream.bits() & jnp.uint32(LEVELS - 1))
+def normals(table: Float[Array, " _"], stream: Stream, count: int) -> Float[Array, " count"]:
+    """Up to `LANES` standard normal draws."""
+    return window(table, count, stream.bits() & jnp.uint32(_QUANTILES - 1))

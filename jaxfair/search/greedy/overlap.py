@@ -1,88 +1,89 @@
-"""What an attempt is still worth to a greedy agent who has other attempts at the same target.
+"""What a member of an `any_of` group is still worth to an agent who holds other members of it.
 
-Each of those takes away its chance, times the share of the weight that it would bring anyway.
-That is exact for one of them, and for equal weights.
+Each held member takes off its own chance, times the share of the weight that it would bring anyway.
+That is exact for one held member, and for equal weights.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, namespace, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, namespace, pytree
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, repeat, smaller, take
+from jaxfair.search.greedy.vectors import Runs, select
 
-_LEAST = 1e-6  # So that the object is still given away.
-Runs = Int[Array, " runs"]
+_LEAST_KEPT = 1e-6  # The least share of its worth that a held member leaves, to keep the order.
+
+Items = Int[Array, "*items"]  # One object for all lanes, or one for each.
+
+
+class _Round(NamedTuple):
+    other: Items  # The member that the walk round the group has reached.
+    worth: Float[Array, " lanes"]
 
 
 @pytree
 class Overlap:
-    weights: Float[AnyArray, "l n"]
-    probs: Float[AnyArray, " l"]
-    following: Int[AnyArray, " l"]
-    sizes: Int[AnyArray, " l"]
-    widest: int = static()
+    """The groups, with the weights and the chances from which the discounts follow."""
+
+    groups: AnyOfIndex
+    weights: Float[NumpyOrJax, "objects agents"]
+    probs: Float[NumpyOrJax, " objects"]
 
     @classmethod
     def of(cls, problem: Problem) -> "Overlap | None":
-        if not (attempts := problem.any_of):
+        """None if the problem has no groups."""
+        if (groups := AnyOfIndex.of(problem.any_of, problem.weights)) is None:
             return None
-        weights, probs = problem.unaveraged.weights, problem.unaveraged.probs
-        xp = namespace(weights)
-        weights = xp.maximum(xp.ldexp(weights, -xp.frexp(weights.max())[1]), 1e-25)
-        numbers = weights.T.astype(np.float32), probs.astype(np.float32)
-        tables = attempts.following.astype(np.int32), attempts.sizes.astype(np.int32)
-        return cls(*numbers, *tables, attempts.widest)
+        real = problem.unaveraged
+        xp = namespace(real.weights)
+        weights = xp.maximum(xp.ldexp(real.weights, -xp.frexp(real.weights.max())[1]), 1e-25)
+        return cls(groups, weights.T.astype(np.float32), real.probs.astype(np.float32))
 
-    def of_object(
+    def discounted(
         self,
-        worth: Array,
-        per_run: Callable[[Array], Array],
-        agent: Runs,
-        item: Index,
-        owners: Array,
-    ) -> Array:
-        """One object in all the runs. `per_run` picks each run's agent from a row."""
+        worth: Float[Array, " lanes"],
+        agents: Runs,
+        items: Items,
+        owners: Int[Array, "objects runs"],
+    ) -> Float[Array, " lanes"]:
+        """The worth of objects to each run's agent, less the overlap with what that agent holds.
 
-        def meet(_: Index, state: tuple[Index, Array]) -> tuple[Index, Array]:
-            rival = at(self.following, state[0])
-            kept = _kept(at(self.weights, item), at(self.weights, rival), at(self.probs, rival))
-            return rival, state[1] * jnp.where(at(owners, rival) == agent, per_run(kept), 1)
+        The lanes are the runs, or else objects of a single run.
+        """
+        groups = self.groups
+        # One object for all runs needs no gathers, which makes a run 4 times as fast at 10 × 100.
+        is_shared = items.ndim == 0
+        lookup = at if is_shared else take
+        n_others = lookup(groups.sizes, items) - 1
 
-        return repeat(at(self.sizes, item) - 1, meet, (item, worth))[1]
+        def kept_beside(others: Items) -> Array:
+            chances = lookup(self.probs, others)
+            if is_shared:
+                kept = _kept(at(self.weights, items), at(self.weights, others), chances)
+                return jnp.where(at(owners, others) == agents, select(kept, agents), 1)
+            own, theirs = (_gather(self.weights, members, agents) for members in (items, others))
+            kept = _kept(own, theirs, chances)
+            runs = jnp.arange(len(agents), dtype=jnp.int32)
+            return jnp.where(_gather(owners, others, runs) == agents, kept, 1)
 
-    def of_choice(self, worth: Array, agent: Runs, item: Runs, owners: Array) -> Array:
-        """Each run's own object."""
-        runs = jnp.arange(len(item), dtype=jnp.int32)
-        return self._reduced(
-            worth,
-            agent,
-            jnp.maximum(item, 0),
-            lambda items: take(owners.ravel(), items * len(runs) + runs),
-        )
+        def meet(turn: Index, so_far: _Round) -> _Round:
+            others = lookup(groups.following, so_far.other)
+            return _Round(others, so_far.worth * jnp.where(turn < n_others, kept_beside(others), 1))
 
-    def of_all(self, worth: Array, agent: Index, owners: Int[Array, " l"]) -> Array:
-        """All the objects in one run."""
-        items = jnp.arange(len(owners), dtype=jnp.int32)
-        return self._reduced(worth, agent, items, lambda items: take(owners, items))
-
-    def _reduced(
-        self, worth: Array, agent: Array, items: Array, owner_of: Callable[[Array], Array]
-    ) -> Array:
-        def weight(items: Array) -> Array:
-            return take(self.weights.ravel(), items * self.weights.shape[1] + agent)
-
-        def meet(turn: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            rivals = take(self.following, state[0])
-            counts = (turn + 1 < take(self.sizes, items)) & (owner_of(rivals) == agent)
-            kept = _kept(weight(items), weight(rivals), take(self.probs, rivals))
-            return rivals, state[1] * jnp.where(counts, kept, 1)
-
-        return repeat(self.widest - 1, meet, (items, worth))[1]
+        return repeat(
+            n_others if is_shared else groups.widest - 1, meet, _Round(items, worth)
+        ).worth
 
 
-def _kept(weight: Array, rival: Array, chance: Array) -> Array:
-    return jnp.maximum(1 - chance * smaller(rival / weight, 1), _LEAST)
+def _gather(table: Array, first: Array, second: Array) -> Array:
+    """`table[first, second]`."""
+    return take(table.ravel(), first * table.shape[1] + second)
+
+
+def _kept(weight: Array, held_weight: Array, held_chance: Array) -> Array:
+    return jnp.maximum(1 - held_chance * smaller(held_weight / weight, 1), _LEAST_KEPT)

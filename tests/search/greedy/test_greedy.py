@@ -8,13 +8,11 @@ from tests.examples import make
 
 
 def test_the_stock_keeps_the_best_distinct_allocations_of_each_period():
-    stock, rows = (
-        Stock(size=2, period=4, n_objects=1),
-        np.array([[1], [5], [5], [3], [2], [9], [4]]),
-    )
-    assert stock.add(rows[:3], rows[:3, 0] * 1.0).tolist() == []
-    assert stock.add(rows[3:], rows[3:, 0] * 1.0).tolist() == [[5], [3]]
-    assert stock.rows.tolist() == [[9], [4]]
+    stock = Stock(size=2, period=4, n_objects=1)
+    batch = np.array([[1], [5], [5], [3], [2], [9], [4]])
+    assert stock.add(batch[:3], batch[:3, 0] * 1.0).tolist() == []
+    assert stock.add(batch[3:], batch[3:, 0] * 1.0).tolist() == [[5], [3]]
+    assert stock.allocations.tolist() == [[9], [4]]
 
 
 @pytest.mark.parametrize("scorer", ["exact", "mixed", "monte_carlo"])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from scipy import stats
 
 import jaxfair as jf
-from jaxfair.search.greedy import construction
+from jaxfair.search.greedy import construction, vectors
 from tests import oracle
 from tests.examples import LIMITED, assert_fit_for_cuda, cuda_text, instances, make
 
@@ -29,8 +29,8 @@ def plain_run(instance, phi, by_weight, rng):
     return owners
 
 
-def codes(rows):
-    return (np.asarray(rows, int) + 1) @ 5 ** np.arange(rows.shape[1])
+def codes(batch):
+    return (np.asarray(batch, int) + 1) @ 5 ** np.arange(batch.shape[1])
 
 
 def assert_alike(first, second):
@@ -50,8 +50,8 @@ def test_a_run_has_the_distribution_of_the_sequential_algorithm(layout, monkeypa
     limits = [jf.Limit({0: 0.1, 1: 0.2, 2: 0.2}, 0.3), jf.Limit([2, 3, 4], 1, each=True)]
     options = {"limits": limits, "entitlements": [1, 2, 3]} if layout == "constrained" else {}
     instance = jf.Instance(make(*shape).weights + 1, make(*shape).probs, **options)
-    monkeypatch.setattr(construction, "_MOST_SELECTED", 16 * (layout != "by gather"))
-    monkeypatch.setattr(construction, "_MOST_OBJECTS_SIDE_BY_SIDE", 16 * (layout != "one run"))
+    monkeypatch.setattr(vectors, "_MOST_SELECTED", 16 * (layout != "by gather"))
+    monkeypatch.setattr(construction, "_MOST_SIDE_BY_SIDE", 16 * (layout != "one run"))
     favourite, rng = "weight" if layout == "by gather" else "expected", np.random.default_rng(0)
     ours = jf.sample_greedy(instance, key=0, runs=3000, phi=0.6, favourite=favourite)
     plain = np.array([plain_run(instance, 0.6, favourite == "weight", rng) for _ in range(3000)])
@@ -75,10 +75,10 @@ def test_runs_are_as_varied_as_independent_ones():
 @settings(max_examples=15)
 @given(instances(3, 6, features=True))
 def test_runs_keep_the_constraints_and_leave_out_nothing_that_fits(instance):
-    rows = np.asarray(jf.sample_greedy(instance, key=0, runs=128))
-    assert oracle.is_feasible(instance, rows).all()
+    batch = np.asarray(jf.sample_greedy(instance, key=0, runs=128))
+    assert oracle.is_feasible(instance, batch).all()
     for agent, item in np.argwhere(instance.weights * instance.probs > 0):
-        more = np.where(np.arange(6) == item, agent, rows[rows[:, item] < 0])
+        more = np.where(np.arange(6) == item, agent, batch[batch[:, item] < 0])
         assert not oracle.is_feasible(instance, more).any()
 
 
