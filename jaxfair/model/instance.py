@@ -123,7 +123,7 @@ class Instance:
             quality=None,
             scenario_probs=None,
         )
-        if self.required:
+        if self.required or self.copies:  # Copies can also make too many conflicts.
             terms.check_required(self.required, self.all_of, constraints_of(self), who, what)
 
     @classmethod

@@ -1,3 +1,3 @@
-"""Forwards `Breach` to report/sentences.py."""
+"""Forwards `Breach` to summary/constraints.py."""
 
 from jaxfair.model.constraint_matrix import Breach as Breach

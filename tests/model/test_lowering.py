@@ -12,6 +12,7 @@ import pytest
 import jaxfair as jf
 from jaxfair.cli import run
 from jaxfair.model.lowering import lowering_of, problem_of
+from jaxfair.model.lowering.seats import has_many_seats, held_weights, uncontested_allocation
 from jaxfair.report import html_report
 from jaxfair.report.fairness import fairness
 from tests import oracle
@@ -168,3 +169,35 @@ def test_a_problem_is_remembered_for_as_long_as_its_instance_lives():
     assert problem_of(instance) is problem()
     del instance
     assert problem() is None
+
+
+@pytest.mark.parametrize(
+    ("options", "is_uncontested"),
+    [
+        ({}, True),
+        ({"forbidden": [("Bo", "x")], "required": [("Ana", "z")], "copies": [2, 2, 3]}, True),
+        ({"copies": [3, 0, 1], "capacities": [1, 1, 2]}, True),
+        ({"copies": [2, 2, 1]}, False),
+        ({"capacities": [2, 1, 2]}, False),
+        ({"conflicts": [("y", "z")]}, False),
+    ],
+)
+def test_seats_that_cannot_run_out_need_no_search(options, is_uncontested):
+    plain = seats()
+    options = {"copies": plain.copies} | options
+    instance = jf.Instance(plain.weights, plain.probs, plain.agents, plain.objects, **options)
+    allocation = uncontested_allocation(instance)
+    assert (allocation is not None) == is_uncontested
+    if is_uncontested:
+        assert oracle.is_feasible(instance, allocation)
+        assert oracle.ucp(instance, allocation, "sum") == pytest.approx(
+            oracle.optimum(instance, "sum")
+        )
+        held = instance.weights * oracle.holdings(instance, allocation)
+        assert np.array_equal(held_weights(instance, allocation), held)
+
+
+def test_a_million_seats_keep_one_place_for_each_agent():
+    instance = jf.Instance(np.ones((3000, 20)), np.ones(20), copies=[10**6] * 20)
+    assert has_many_seats(instance) and not has_many_seats(seats())
+    assert np.array_equal(uncontested_allocation(instance), np.tile(np.arange(3000), 20))

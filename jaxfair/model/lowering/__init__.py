@@ -11,6 +11,7 @@ array become its first columns, in the same order. Each file here restates one i
 
 `columns.Lowering` puts them together, and `problems` applies it to an instance. Kernels are left
 with two things to know: columns may share an event, and may be members of an `any_of` group.
+`seats` does without the columns where copies would make too many.
 """
 
 from jaxfair.model.lowering.columns import Lowering

@@ -1,7 +1,7 @@
-"""Forwards `matrix_on_places` to report/sentences.py and search/solve.py, as they read it."""
+"""Forwards `matrix_on_places` to summary/constraints.py and solving/solve.py, as they read it."""
 
-import functools
 import types
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,10 +11,14 @@ from jaxfair.model.instance import Instance
 from jaxfair.model.limits import Limit
 from jaxfair.model.lowering.problems import lowering_of, matrix_on_places
 
+_views: weakref.WeakKeyDictionary[Instance, Any] = weakref.WeakKeyDictionary()
+
 
 def constraints_on_places(instance: Instance) -> Any:
-    matrix, layout = matrix_on_places(instance), lowering_of(instance).layout
-    return _view(instance.limits, instance.capacities, matrix, layout)
+    if instance not in _views:
+        matrix, layout = matrix_on_places(instance), lowering_of(instance).layout
+        _views[instance] = _view(instance.limits, instance.capacities, matrix, layout)
+    return _views[instance]
 
 
 class _View(types.SimpleNamespace):
@@ -22,7 +26,6 @@ class _View(types.SimpleNamespace):
         return self.rows is not None
 
 
-@functools.lru_cache(maxsize=1)
 def _view(stated: Any, capacities: Any, matrix: Any, layout: Any) -> _View:
     if not matrix:
         return _View(rows=None, limits=())

@@ -7,7 +7,7 @@
 
 To add one, subclass `Welfare` in `formulas` with `combine` and `least_cost`, and name it in
 `choosing`. That is enough for every evaluator and search that goes through states. The other
-members of `Welfare` open quicker kernels to it. `report/sentences.py` has its name in words.
+members of `Welfare` open quicker kernels to it. `summary/sentences.py` has its name in words.
 """
 
 from jaxfair.model.welfare.base import Welfare as Welfare
