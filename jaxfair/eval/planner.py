@@ -17,13 +17,13 @@ from jaxfair.eval.kernels.base import Kernel
 from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
-from jaxfair.eval.kernels.lineup import Ranking
 from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.min_curves import MinCurves
-from jaxfair.eval.kernels.outcomes import Outcomes
+from jaxfair.eval.kernels.outcomes import Comparisons, OutcomeKernel
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, Sides, StateSlopes
 from jaxfair.eval.kernels.states import states_kernel
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.grid import Grid, as_typed, find_grid, find_traced_grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
@@ -219,9 +219,16 @@ class Planner:
         host = problem.n_agents * (_HOST_NANOSECONDS + 100 * self._even_outcomes)
         return not problem.has_curves or step.nanoseconds <= 2 * host
 
-    def _outcomes(self, kind: type[Outcomes], capacity: int) -> Outcomes:
+    def _outcomes(self, kind: type[OutcomeKernel], capacity: int) -> OutcomeKernel:
         weights, probs = self.problem.weights, self.problem.probs
-        return kind(weights, probs, 1 - probs, weights > 0, capacity, Ranking.of(self.problem))
+        return kind(
+            weights,
+            probs,
+            1 - probs,
+            weights > 0,
+            capacity,
+            AnyOfIndex.of(self.problem.any_of, self.problem.weights),
+        )
 
     def _comparisons(self) -> Iterator[Step]:
         # Up to where curves, or failing a grid merges, cost less.
@@ -229,7 +236,7 @@ class Planner:
         even = max(self._even_outcomes, 4 * self.problem.n_agents)
         is_worth_it = self.problem.n_objects > _MOST_DENSE_OBJECTS and not self.problem.any_of
         if self.problem.welfare.poorest_only and is_worth_it and even <= capacity:
-            build = functools.partial(self._outcomes, Outcomes, capacity)
+            build = functools.partial(self._outcomes, Comparisons, capacity)
             yield Step("outcomes", 100 + 0.06 * even**2, build, is_complete=False, is_dense=False)
 
     def _merges(self, hosted: bool) -> Iterator[Step]:
@@ -245,7 +252,7 @@ class Planner:
             build = functools.partial(self._outcomes, Merges, capacity)
             yield Step(
                 ("merges", capacity),
-                50 * problem.n_agents + outcomes * (5 + problem.n_agents),
+                50 * problem.n_agents + outcomes * (4.5 + 1.3 * math.log2(problem.n_agents)),
                 build,
                 is_complete=False,
                 slopes=lambda sides, build=build: MergeSlopes(build(), sides),  # type: ignore[misc]

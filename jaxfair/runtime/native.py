@@ -74,6 +74,11 @@ def ordered_after(value: Array, earlier: Array) -> Array:
     return jnp.where(is_impossible, jnp.zeros_like(value), value)
 
 
+def materialised(arrays: State) -> State:
+    """The same arrays, worked out once and stored. XLA would fuse their work into each use."""
+    return lax.optimization_barrier(arrays)
+
+
 def over_lanes(function: Callable[..., Any], shared: Any, lanes: Any, cpu: bool) -> Any:
     """`function(shared, lane)` for each lane: in turn and native on a CPU, else all at once."""
     if cpu:

@@ -83,7 +83,7 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     assert {name.split()[1] for name in lowered} == {
         "MinCurves",
         "Merges",
-        "Outcomes",
+        "Comparisons",
         "Bitmasks",
         "Expected",
         "Rows",

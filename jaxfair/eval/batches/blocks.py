@@ -13,7 +13,7 @@ from jaxfair.eval.kernels.base import Kernel, Scratch, Tile
 from jaxfair.runtime.devices import Placement
 from jaxfair.runtime.native import aligned_zeros, native, put, repeat
 
-_TILE = 64  # A multiple of every kernel's lanes.
+_TILE = 128  # A multiple of every kernel's lanes.
 _CPU_BLOCK_ENTRIES = 2**20
 _BLOCK_NANOSECONDS = 5e7  # Ctrl-C waits for the block under way.
 _LEAST_NANOSECONDS = 4e5  # Less work is not worth another core.

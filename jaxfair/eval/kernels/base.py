@@ -26,7 +26,7 @@ class Kernel:
     default they follow from `value` and from `loop`, each of which follows from the other.
     """
 
-    lanes = 64  # Allocations in a tile.
+    lanes = 128  # Allocations in a tile.
     is_wide = False  # Whether a tile costs the same however few of its rows count.
     is_native = True  # Whether a native loop can hold it.
 
@@ -70,9 +70,9 @@ class Kernel:
             allocation, known = jax.tree.map(lambda array: at(array, index), given)
             return self.loop(allocation, known, scratch)
 
-        return self.each_row(score, wanted, scratch)
+        return self.each_lane(score, wanted, scratch)
 
-    def each_row(
+    def each_lane(
         self,
         score: Callable[[Index, Scratch], tuple[Array, Scratch]],
         wanted: Wanted,

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int
 from jaxfair.arrays import AnyArray, Index, Owners, Scalar, is_traced, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.curves import moved
-from jaxfair.eval.kernels.lineup import Lineup, Ranking
+from jaxfair.eval.kernels.held_groups import HeldGroups
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import state_chances
 from jaxfair.model.welfare import Welfare
@@ -27,20 +28,20 @@ Outcome = Float[Array, " s"]
 @pytree
 class _Lots(Kernel):
     weights: Float[AnyArray, "n l"]
-    ranking: Ranking | None
+    any_of: AnyOfIndex | None
     welfare: Welfare = static()
 
     def value(self, allocation: Owners) -> Scalar:
-        return self._value(Lineup.of(self.ranking, allocation, reversible=True))
+        return self._value(HeldGroups.of(self.any_of, allocation, reversible=True))
 
     def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Scalar, Scratch]:
-        return self._value(Lineup.of(self.ranking, allocation)), scratch
+        return self._value(HeldGroups.of(self.any_of, allocation)), scratch
 
-    def _value(self, lineup: Lineup) -> Scalar:
+    def _value(self, lineup: HeldGroups) -> Scalar:
         raise NotImplementedError
 
     def _utilities(
-        self, lineup: Lineup, attempt: Callable[[Index, Scalar, Outcome], Outcome], count: int
+        self, lineup: HeldGroups, attempt: Callable[[Index, Scalar, Outcome], Outcome], count: int
     ) -> Float[Array, "n s"]:
         """`attempt(item, weight, before)` is a lot's outcome with one more attempt."""
 
@@ -50,7 +51,7 @@ class _Lots(Kernel):
             def step(member: Index, best: Outcome) -> Outcome:
                 return attempt(member, at(self.weights, owner, member), best)
 
-            return put(sums, at(sums, owner) + lineup.along(item, step, zeros[0]), owner)
+            return put(sums, at(sums, owner) + lineup.fold(item, step, zeros[0]), owner)
 
         zeros = jnp.zeros((len(self.weights) + 1, count), self.weights.dtype)
         return repeat(len(lineup.owners), add, zeros)[:-1]
@@ -68,14 +69,14 @@ class OverChances(_Lots):
     def build(cls, problem: Problem, random: Int[AnyArray, " k"]) -> "OverChances":
         probs = namespace(problem.probs, random).asarray(problem.probs)
         chances = state_chances(probs[random[:_LOW_BITS]]), state_chances(probs[random[_LOW_BITS:]])
-        common = problem.weights, Ranking.of(problem), problem.welfare
+        common = problem.weights, AnyOfIndex.of(problem.any_of, problem.weights), problem.welfare
         return cls(*common, probs, problem.risk.bits(random).astype(np.int32), chances)
 
     @property
     def width(self) -> int:
         return 4 * sum(self.weights.shape) * len(self.chances[0])
 
-    def _value(self, lineup: Lineup) -> Scalar:
+    def _value(self, lineup: HeldGroups) -> Scalar:
         low, high = self.chances
 
         def add_states(top: Index, result: Array) -> Array:
@@ -92,7 +93,7 @@ class OverChances(_Lots):
             welfares = self.welfare.combine(self._utilities(lineup, attempt, len(low)))
             return compensated_add(result, at(high, top) * total(low * welfares))
 
-        body = jax.checkpoint(add_states) if lineup.turns else add_states
+        body = jax.checkpoint(add_states) if lineup.walk_length else add_states
         return repeat(len(high), body, jnp.zeros(2, low.dtype))[0]
 
 
@@ -112,14 +113,14 @@ class OverScenarios(_Lots):
             rows.alike(problem.risk.bits(random) >= 0) if len(random) else np.zeros(len(chances))
         )
         count = len(chances) if is_traced(kinds) else int(kinds.max()) + 1
-        common = problem.weights, Ranking.of(problem), problem.welfare
+        common = problem.weights, AnyOfIndex.of(problem.any_of, problem.weights), problem.welfare
         return cls(*common, quality.T, chances, kinds.astype(np.int32), count)
 
     @property
     def width(self) -> int:
         return 4 * sum(self.weights.shape) * len(self.chances)
 
-    def _value(self, lineup: Lineup) -> Scalar:
+    def _value(self, lineup: HeldGroups) -> Scalar:
         def attempt(item: Index, weight: Scalar, before: Outcome) -> Outcome:
             return larger(weight * at(self.quality, item), before)
 

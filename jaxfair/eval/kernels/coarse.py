@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from jaxfair.arrays import AnyArray, Index, Owners, Scalar, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
 from jaxfair.eval.kernels.grouping import owned
-from jaxfair.eval.kernels.lineup import Lineup, Ranking
+from jaxfair.eval.kernels.held_groups import HeldGroups
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, fold, put, repeat, total, window
@@ -26,13 +27,19 @@ class Coarse(Kernel):
 
     weights: Float[AnyArray, "n l"]
     probs: Float[AnyArray, " l"]
-    ranking: Ranking | None
+    any_of: AnyOfIndex | None
     cells: int = static()
     welfare: Welfare = static()
 
     @classmethod
     def build(cls, problem: Problem, cells: int) -> "Coarse":
-        return cls(problem.weights, problem.probs, Ranking.of(problem), cells, problem.welfare)
+        return cls(
+            problem.weights,
+            problem.probs,
+            AnyOfIndex.of(problem.any_of, problem.weights),
+            cells,
+            problem.welfare,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,12 +50,12 @@ class Coarse(Kernel):
         return 8 * sum(self.weights.shape) * self.cells
 
     def value(self, allocation: Owners) -> Float[Array, " 2"]:
-        return self._ends(allocation, Lineup.of(self.ranking, allocation, reversible=True))
+        return self._ends(allocation, HeldGroups.of(self.any_of, allocation, reversible=True))
 
     def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
-        return self._ends(allocation, Lineup.of(self.ranking, allocation)), scratch
+        return self._ends(allocation, HeldGroups.of(self.any_of, allocation)), scratch
 
-    def _ends(self, allocation: Owners, lineup: Lineup) -> Float[Array, " 2"]:
+    def _ends(self, allocation: Owners, lineup: HeldGroups) -> Float[Array, " 2"]:
         held, most = owned(allocation, self.weights), total(owned(lineup.owners, self.weights))
         reach = fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, most)
         unit = _power_of_two_above(lax.stop_gradient(reach) / self.cells)
@@ -59,7 +66,7 @@ class Coarse(Kernel):
         if self.welfare.is_concave:
             lower = self._area(lineup, nothing, floors, probs, probs * (sizes - floors))
             # Where the chance would pass 1, the object counts its mean for certain.
-            means, is_alone = probs * sizes, lineup.alone == allocation
+            means, is_alone = probs * sizes, lineup.owners_of_singles == allocation
             is_certain = is_alone & ((means > floors) | (floors == 0))
             chances = jnp.where(is_certain, 0, means / jnp.maximum(floors, 1))
             starts = total(owned(allocation, jnp.where(is_certain, means, 0) + nothing[:, None]))
@@ -74,7 +81,7 @@ class Coarse(Kernel):
         return jnp.where(reach > 0, unit * jnp.stack([lower, upper + underflow]), 0)
 
     def _area(
-        self, lineup: Lineup, starts: Array, shifts: Array, chances: Array, far: Array | None
+        self, lineup: HeldGroups, starts: Array, shifts: Array, chances: Array, far: Array | None
     ) -> Scalar:
         """Of each object's chance, `far` goes one cell further. `starts` are rounded up."""
         cells, padding, shifts = self.cells, self.cells + 1, shifts.astype(jnp.int32)
@@ -90,7 +97,7 @@ class Coarse(Kernel):
                     return curve
                 return curve + at(far, member) * (window(curves, cells, owner, start - 1) - shifted)
 
-            curve = lineup.along(item, step, window(curves, cells, owner, padding))
+            curve = lineup.fold(item, step, window(curves, cells, owner, padding))
             return put(curves, curve, owner, padding)
 
         # The slope of a start passes through its rounding, as if it fed the next cell.

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 from jaxfair.arrays import AnyArray, Index, Owners, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
-from jaxfair.eval.kernels.lineup import Lineup, Ranking
+from jaxfair.eval.kernels.held_groups import HeldGroups
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.grid import Grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare
@@ -47,7 +48,8 @@ class Curves(Kernel):
     widths: Float[AnyArray, " t"] | None  # What each cell counts for, unless all count alike.
     most_cells: Int[AnyArray, ""]  # Allocations that need more are declined.
     unit: Scalar
-    ranking: Ranking | None
+    any_of: AnyOfIndex | None
+    order: Int[AnyArray, "n l"] | None
     cells: int = static()
     welfare: Welfare = static()
 
@@ -59,11 +61,12 @@ class Curves(Kernel):
         if welfare.is_separable:
             widths = welfare.widths(np.arange(cells + 1.0), problem.n_agents)
         most_cells = xp.asarray(xp.minimum(cells, most_cells), np.int32)
-        unit, ranking = xp.asarray(grid.unit), Ranking.of(problem)
-        return cls(steps, problem.probs, widths, most_cells, unit, ranking, cells, welfare)
+        unit, any_of = xp.asarray(grid.unit), AnyOfIndex.of(problem.any_of, problem.weights)
+        order = np.argsort(-steps, axis=1).astype(np.int32) if xp is np else None
+        return cls(steps, problem.probs, widths, most_cells, unit, any_of, order, cells, welfare)
 
-    def with_lot(
-        self, lineup: Lineup, item: Index, behind: Callable[[Index], Array], *lane: Index
+    def with_held_group(
+        self, lineup: HeldGroups, item: Index, behind: Callable[[Index], Array], *lane: Index
     ) -> Array:
         """Cells of the owner's curve with the object's lot, from those without it at any shift."""
         owner = at(lineup.owners, item, *lane)
@@ -72,7 +75,7 @@ class Curves(Kernel):
             chance = jnp.where(owner < 0, 0, at(self.probs, member))
             return moved(curve, behind(at(self.steps, owner, member)), chance)
 
-        return lineup.along(item, step, behind(0), *lane)
+        return lineup.fold(item, step, behind(0), *lane)
 
     def _terms(self, curves: Float[Array, "n t"], start: Index) -> Float[Array, "factors t"]:
         factors = self.welfare.factors(curves)
@@ -88,7 +91,7 @@ class Curves(Kernel):
         return fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, sums)
 
     def value(self, allocation: Owners) -> Scalar:
-        lineup = Lineup.of(self.ranking, allocation)
+        lineup = HeldGroups.of(self.any_of, allocation)
 
         def add(item: Index, curves: Array) -> Array:
             owner = at(lineup.owners, item)
@@ -97,7 +100,7 @@ class Curves(Kernel):
                 cells = jnp.arange(self.cells) - shift
                 return jnp.where(cells < 0, 1, at(curves, owner)[jnp.maximum(cells, 0)])
 
-            return put(curves, self.with_lot(lineup, item, behind), owner)
+            return put(curves, self.with_held_group(lineup, item, behind), owner)
 
         empty = jnp.zeros((len(self.steps), self.cells), self.probs.dtype)
         value = self.unit * total(self._terms(repeat(len(allocation), add, empty), 0)).prod()
@@ -109,7 +112,7 @@ class Curves(Kernel):
     def loop(self, allocation: Owners, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
         n_agents, fits = len(self.steps), known <= self.most_cells
         chunks = jnp.where(fits, chunk_count(known, CHUNK), 0)
-        lineup = Lineup.of(self.ranking, allocation)
+        lineup = HeldGroups.of(self.any_of, allocation)
 
         def clear(chunk: Index, curves: Array) -> Array:
             return put(curves, jnp.zeros((n_agents, CHUNK), curves.dtype), 0, (chunk + 1) * CHUNK)
@@ -123,7 +126,7 @@ class Curves(Kernel):
                 def behind(shift: Index) -> Array:
                     return window(curves, CHUNK, owner, jnp.maximum(start - shift, 0))
 
-                return put(curves, self.with_lot(lineup, item, behind), owner, start)
+                return put(curves, self.with_held_group(lineup, item, behind), owner, start)
 
             return repeat(jnp.where(owner < 0, 0, chunks), update, curves)
 

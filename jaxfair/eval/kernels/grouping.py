@@ -1,26 +1,30 @@
-"""From each object's owner to each agent's bundle, inside a kernel."""
+"""From each object's owner to each agent's bundle, inside a kernel: as sums, or as lists."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Num
+from jaxtyping import Array, Bool, Float, Integer, Num
 
 from jaxfair.arrays import Index, Owners
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.kernels.lineup import Lineup, Ranking
-from jaxfair.runtime.native import at, column, fold, put, repeat, take
+from jaxfair.runtime.native import at, column, materialised, put, repeat, window
 
-_MOST_AGENTS_AT_ONCE = 16  # Past it, looking each owner up beats comparing with every agent.
+_CACHE_LINE = 32  # In links. With an odd number of lines to a row, a lane's links all stay cached.
+_FEW_AGENTS = 4  # A scan of the objects for each of these is quick even for a single allocation.
 
 
-def owned(allocation: Owners, weights: Float[Array, "n l"]) -> Float[Array, "n l"]:
+def owned(
+    allocation: Owners, weights: Float[Array, "agents objects"]
+) -> Float[Array, "agents objects"]:
     """The weights, with 0 wherever the agent does not hold the object."""
     return jnp.where(allocation == jnp.arange(len(weights))[:, None], weights, 0)
 
 
-def bundle_sums(tile: Tile, weights: Num[Array, "n l"], most: int | None = None) -> Array:
-    """`[n, b]` totals of each agent's weights, capped at `most`, vectorised over the tile."""
+def bundle_sums(
+    tile: Tile, weights: Num[Array, "agents objects"], most: int | None = None
+) -> Num[Array, "agents batch"]:
+    """The total of each agent's weights in each allocation, capped at `most`."""
     owners = tile.T
     agents = jnp.arange(len(weights), dtype=tile.dtype)[:, None]
 
@@ -31,144 +35,110 @@ def bundle_sums(tile: Tile, weights: Num[Array, "n l"], most: int | None = None)
     return repeat(len(owners), add, jnp.zeros((len(weights), len(tile)), weights.dtype))
 
 
-class Chains(NamedTuple):
-    """Each bundle as a linked list, which ends in the object `l` that links to itself."""
+class LinkedBundles(NamedTuple):
+    """Each bundle of a tile's allocations as a linked list.
 
-    links: Int[Array, "l+1 b"]
-    heads: Int[Array, "n b"]
-    sizes: Int[Array, "n b"]
-    totals: Num[Array, "n b"]
+    A list ends in the number of objects, which stands for no object and links to itself.
+    """
+
+    links: Integer[Array, "objects+1 padded_lanes"]  # Perhaps int16.
+    heads: Integer[Array, "agents lanes"]
+    sizes: Integer[Array, "agents lanes"]
+    totals: Num[Array, "agents lanes"]
 
 
-def bundle_chains(tile: Tile, weights: Num[Array, "n l"], counts: Array) -> Chains:
-    """Of the objects that `counts`, which is like `weights`, marks."""
-    (n_agents, end), owners = weights.shape, tile.T
-    if n_agents > _MOST_AGENTS_AT_ONCE:
-        return Chains(
-            *(table.T for table in lax.map(lambda row: _chains_of_one(row, weights, counts), tile))
+def linked_bundles(
+    tile: Tile,
+    weights: Num[Array, "agents objects"],
+    counts: Bool[Array, "agents objects"],
+    order: Integer[Array, "agents objects"] | None = None,
+    most: int | None = None,
+) -> LinkedBundles:
+    """Lists the objects that `counts` marks, and adds up their weights, as far as `most`.
+
+    Where it costs nothing, a list follows its agent's `order` backwards.
+    """
+    if len(weights) > max(len(tile), _FEW_AGENTS):
+        lists = lax.map(lambda owners: _linked_by_object(owners, weights, counts), tile)
+        return LinkedBundles(*(table.T for table in lists))
+    return _linked_by_agent(tile, weights, counts, order, most)
+
+
+def _linked_by_agent(
+    tile: Tile, weights: Array, counts: Array, order: Array | None, most: int | None
+) -> LinkedBundles:
+    """Each agent looks at every object, in all the lanes at once."""
+    (n_agents, none), lanes = weights.shape, len(tile)
+    # The loop is bound by its stores, so its numbers are as narrow as they can be.
+    index_type = jnp.int16 if none < 2**15 else jnp.int32
+    if most is not None and 2 * most < 2**15:
+        weights = weights.astype(jnp.int16)
+    owners = materialised(tile.T.ravel())  # Or XLA would transpose the tile again at each use.
+
+    def link_agent(agent: Index, found: LinkedBundles) -> LinkedBundles:
+        def link(rank: Index, own: LinkedBundles) -> LinkedBundles:
+            item = rank if order is None else at(order, agent, rank)
+            taker = jnp.where(at(counts, agent, item), agent, -2).astype(tile.dtype)
+            holds = window(owners, lanes, item * lanes) == taker
+            totals = own.totals + jnp.where(holds, at(weights, agent, item), 0)
+            return LinkedBundles(
+                put(own.links, jnp.where(holds, own.heads, window(own.links, lanes, item)), item),
+                jnp.where(holds, item.astype(index_type), own.heads),
+                own.sizes + holds,
+                totals if most is None else jnp.minimum(totals, most),
+            )
+
+        own = repeat(none, link, empty(lanes)._replace(links=found.links))
+        tables = (put(table, row, agent) for table, row in zip(found[1:], own[1:], strict=True))
+        return LinkedBundles(own.links, *tables)
+
+    def empty(*shape: int) -> LinkedBundles:
+        zeros, links = (
+            jnp.zeros(shape, index_type),
+            jnp.full((none + 1, lanes + _CACHE_LINE), none, index_type),
         )
-    takers = jnp.where(counts, jnp.arange(n_agents)[:, None], -2).astype(tile.dtype)
+        return LinkedBundles(links, zeros + none, zeros, zeros.astype(weights.dtype))
 
-    def add(item: Index, chains: Chains) -> Chains:
-        holds = at(owners, item) == column(takers, item)
-        return Chains(
-            put(chains.links, fold(jnp.minimum, jnp.where(holds, chains.heads, end)), item),
-            jnp.where(holds, item, chains.heads),
-            chains.sizes + holds,
-            chains.totals + jnp.where(holds, column(weights, item), 0),
-        )
-
-    zeros = jnp.zeros((n_agents, len(tile)), jnp.int32)
-    ends = jnp.full((end + 1, len(tile)), end, jnp.int32)
-    return repeat(end, add, Chains(ends, zeros + end, zeros, zeros.astype(weights.dtype)))
+    found = repeat(n_agents, link_agent, empty(n_agents, lanes))
+    wide = (table.astype(jnp.promote_types(table.dtype, jnp.int32)) for table in found[1:])
+    return LinkedBundles(found.links, *wide)
 
 
-def _chains_of_one(
-    allocation: Owners, weights: Float[Array, "n l"], counts: Array
-) -> tuple[Array, ...]:
-    n_agents, end = weights.shape
+def _linked_by_object(allocation: Owners, weights: Array, counts: Array) -> LinkedBundles:
+    """For one allocation, at a cost that does not grow with the agents."""
+    n_agents, none = weights.shape
+    dtype = jnp.promote_types(weights.dtype, jnp.float32)  # A total in floats cannot wrap around.
 
-    def add(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A bundle is its head, size and total. Each object keeps its owner's bundle as it found it.
+    def link(item: Index, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, bundles = tables
         owner = at(allocation, item).astype(jnp.int32)
         slot = jnp.where(at(counts, owner, item), owner, -1)
-        # The object keeps its bundle as it was, and the bundle is then read from there: XLA
-        # would copy a table that it reads for one write and changes in another.
-        before = put(state[0], at(state[1], slot), item)
-        grown = [item, at(before, item, 1) + 1, at(before, item, 2) + at(weights, owner, item)]
-        return before, put(state[1], jnp.stack([x.astype(weights.dtype) for x in grown]), slot)
+        kept = put(kept, at(bundles, slot), item)
+        # Read from `kept`: XLA would copy a table that it reads for one write, and then changes.
+        grown = [item, at(kept, item, 1) + 1, at(kept, item, 2) + at(weights, owner, item)]
+        return kept, put(bundles, jnp.stack([part.astype(dtype) for part in grown]), slot)
 
-    empty = jnp.array([end, 0, 0], weights.dtype)
-    start = jnp.tile(empty, (end + 1, 1)), jnp.tile(empty, (n_agents + 1, 1))
-    before, bundles = repeat(end, add, start)
-    links, heads, sizes = (
-        x.astype(jnp.int32) for x in (before[:, 0], bundles[:-1, 0], bundles[:-1, 1])
-    )
-    return links, heads, sizes, bundles[:-1, 2]
+    empty = jnp.array([none, 0, 0], dtype)
+    start = jnp.tile(empty, (none + 1, 1)), jnp.tile(empty, (n_agents + 1, 1))
+    kept, bundles = repeat(none, link, start)
+    heads, sizes, totals = bundles[:-1].T
+    return LinkedBundles(*(x.astype(jnp.int32) for x in (kept[:, 0], heads, sizes)), totals)
 
 
-class BySize(NamedTuple):
-    """Takes each lane's agents from the smallest bundle up, so that the lanes' work is alike."""
+class ListedBundles(NamedTuple):
+    """One allocation's bundles as arrays. The first is that of the unallocated objects."""
 
-    chains: Chains
-    numbers: tuple[Array, Array, Array]  # Flat weights, and chances of being good and bad.
-    least: Int[Array, "l+1 b"] | None  # The first attempt of each object's lot.
-
-    @classmethod
-    def of(
-        cls,
-        tile: Tile,
-        weights: Array,
-        good: Array,
-        bad: Array,
-        counts: Array,
-        ranking: Ranking | None,
-    ) -> "BySize":
-        chains, least = bundle_chains(tile, weights, counts), None
-        if ranking:
-            chains, least = _lot_by_lot(tile, weights, counts, ranking, chains.sizes)
-        numbers = (
-            jnp.pad(weights, ((0, 0), (0, 1))).ravel(),
-            jnp.pad(good, (0, 1)),
-            jnp.pad(bad, (0, 1), constant_values=1),
-        )
-        return cls(chains._replace(sizes=jnp.minimum(chains.sizes, 30)), numbers, least)
-
-    @property
-    def outcomes(self) -> Float[Array, " b"]:
-        """Of all the agents together, or 0 if one has no object."""
-        counts = fold(jnp.add, (1 << self.chains.sizes).astype(jnp.float32))
-        return jnp.where(fold(jnp.minimum, self.chains.sizes) > 0, counts, 0)
-
-    def next(self, turn: Int[Array, " b"]) -> tuple[Array, Array, Array]:
-        """After a turn, or after -1: the next turn, its agent, and the size of its bundle."""
-        sizes, bits = self.chains.sizes, len(self.chains.sizes).bit_length()
-        turns = sizes << bits | jnp.arange(len(sizes), dtype=jnp.int32)[:, None]
-        turn = fold(jnp.minimum, jnp.where(turns > turn, turns, 2**30))
-        return turn, turn & (2**bits - 1), turn >> bits
-
-    def first(self, agent: Int[Array, " b"]) -> Int[Array, " b"]:
-        return _per_lane(self.chains.heads, agent)
-
-    def opens_a_lot(self, item: Array) -> Array:
-        assert self.least is not None
-        return _per_lane(self.least, item) == item
-
-    def read(self, agent: Array, item: Array) -> tuple[Array, Array, Array, Array]:
-        """An object's weight, its chances of being good and bad, and the object after it."""
-        weights, good, bad = self.numbers
-        found = take(weights, agent * len(good) + item), take(good, item), take(bad, item)
-        return *found, _per_lane(self.chains.links, item)
+    members: Integer[Array, "agents+1 room"]
+    sizes: Integer[Array, " agents+1"]
 
 
-def _per_lane(table: Array, rows: Int[Array, "*places b"]) -> Array:
-    places = rows * rows.shape[-1] + jnp.arange(rows.shape[-1], dtype=jnp.int32)
-    return take(table.ravel(), places.ravel()).reshape(rows.shape)
+def listed_bundles(allocation: Owners, room: Integer[Array, "_owners _room"]) -> ListedBundles:
+    """Writes the lists into `room`."""
 
-
-def _lot_by_lot(
-    tile: Tile, weights: Array, counts: Array, ranking: Ranking, sizes: Array
-) -> tuple[Chains, Array]:
-    """Chains in which a lot's attempts follow each other, least first, and each one's least."""
-    end = weights.shape[1]
-    entries = jnp.maximum(tile, 0).astype(jnp.int32) * end + jnp.arange(end, dtype=jnp.int32)
-    does_count = take(counts.ravel(), entries.ravel()).reshape(tile.shape)
-    lineup = Lineup.of(ranking, jnp.where(does_count, tile, -1).T)
-    least, above = (
-        jnp.pad(table, ((0, 1), (0, 0)), constant_values=end)  # type: ignore[arg-type]
-        for table in (lineup.least, lineup.above)
-    )
-    lots = bundle_chains(lineup.owners.T, weights, counts)
-    links = jnp.where(above < end, above, _per_lane(least, lots.links))
-    return Chains(links, _per_lane(least, lots.heads), sizes, lots.totals), least
-
-
-def group_by_owner(allocation: Owners, members: Int[Array, "n+1 l"]) -> tuple[Array, Array]:
-    """Lists agent `a`'s objects in `members[a + 1]`. Returns the lists and their lengths."""
-
-    def append(item: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        members, sizes = state
+    def append(item: Index, lists: ListedBundles) -> ListedBundles:
         slot = at(allocation, item).astype(jnp.int32) + 1
-        size = at(sizes, slot)
-        return put(members, item, slot, size), put(sizes, size + 1, slot)
+        size = at(lists.sizes, slot)
+        return ListedBundles(put(lists.members, item, slot, size), put(lists.sizes, size + 1, slot))
 
-    return repeat(len(allocation), append, (members, jnp.zeros(len(members), jnp.int32)))
+    return repeat(len(allocation), append, ListedBundles(room, jnp.zeros(len(room), jnp.int32)))

@@ -1,180 +1,266 @@
 """The expected minimum for any real weights, by merging sorted lists of outcomes.
 
-A list holds utilities in rising order, each with the chance of more. An object merges its owner's
-list with a shifted copy of it, and one more merge for each agent keeps the list of the minimum.
+A list is a survival curve: utilities in rising order, each with its tail, the chance of more. An
+object merges its owner's list with a shifted copy of it, as in Horowitz and Sahni's subset sums.
+Merging two agents' lists, with their tails multiplied, gives the list of the lesser utility. Those
+merges form a balanced tree, which is kept on a stack as in a natural merge sort.
+
 A merge is a chain of dependent steps, so a tile's allocations take theirs side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Integer
 
 from jaxfair.arrays import Index, pytree
 from jaxfair.eval.kernels.base import DECLINED, Scratch, Tile, Wanted
-from jaxfair.eval.kernels.outcomes import Outcomes
-from jaxfair.runtime.native import compensated_add, fold, put, repeat, take, total, window
+from jaxfair.eval.kernels.by_size import BySize, Lanes, PerLane
+from jaxfair.eval.kernels.curves import chunk_count
+from jaxfair.eval.kernels.outcomes import OutcomeKernel
+from jaxfair.runtime.native import (
+    at,
+    compensated_add,
+    fold,
+    materialised,
+    put,
+    repeat,
+    take,
+    total,
+    window,
+)
 
-_STEPS_BETWEEN_CHECKS = 16
-Lanes = Float[Array, " b"]
+_STEPS_BETWEEN_CHECKS = 16  # Of whether every lane of a merge has passed its ceiling.
+_COPIED = 128  # Numbers that a copy moves at once. It may run past the end of a list.
+Blend = Callable[[Lanes, Lanes], Lanes]  # From the tails of two lists to that of the merged one.
 
 
 class _Lists(NamedTuple):
-    """Flat, with the lanes of one place next to each other. A list ends with an infinite value."""
+    """Flat, with the lanes of one position next to each other. An infinite value ends a list."""
 
     values: Array
     tails: Array
 
-    def with_entry(self, place: Index, value: Lanes, tail: Lanes) -> "_Lists":
-        start = place * len(value)
+    def entry(self, position: Index | int, lanes: int) -> tuple[Lanes, Lanes]:
+        start = position * lanes
+        return window(self.values, lanes, start), window(self.tails, lanes, start)
+
+    def with_entry(self, position: Index | int, value: Lanes, tail: Lanes) -> "_Lists":
+        start = position * len(value)
         return _Lists(put(self.values, value, start), put(self.tails, tail, start))
 
-    def entry(self, place: Index, lanes: int) -> tuple[Lanes, Lanes]:
-        return window(self.values, lanes, place * lanes), window(self.tails, lanes, place * lanes)
-
-    def with_list(self, first: Index, source: "_Lists", length: Index, lanes: int) -> "_Lists":
-        def copy(place: Index, lists: _Lists) -> _Lists:
-            return lists.with_entry(first + place, *source.entry(place, lanes))
+    def with_list(
+        self, first: Index | int, source: "_Lists", length: Index, lanes: int
+    ) -> "_Lists":
+        def copy(piece: Index, lists: _Lists) -> _Lists:
+            values, tails = (window(part, _COPIED, piece * _COPIED) for part in source)
+            start = first * lanes + piece * _COPIED
+            return _Lists(put(lists.values, values, start), put(lists.tails, tails, start))
 
         ones = jnp.ones(lanes, self.values.dtype)
-        return repeat(length, copy, self).with_entry(first + length, ones * jnp.inf, ones)
+        lists = repeat(chunk_count(length * lanes, _COPIED), copy, self)
+        return lists.with_entry(first + length, ones * jnp.inf, ones)
 
 
 class _Work(NamedTuple):
     lists: _Lists
-    staging: _Lists
+    staging: _Lists  # A merge writes here, and is then copied to its place.
     ceiling: Lanes  # Nothing above it counts. It is negative in a lane that is idle or given up.
     length: Index  # Of the list that was last written.
 
 
+class _Stack(NamedTuple):
+    """The lists of the agents so far, one after another."""
+
+    work: _Work
+    starts: Integer[Array, " agents+1"]
+    depth: Index
+    key: PerLane  # Of the last turn.
+
+
+class _Bundle(NamedTuple):
+    """An agent's list, while its objects are added."""
+
+    work: _Work
+    item: PerLane
+    length_before: Index  # Before the last object.
+
+
+class _Heads(NamedTuple):
+    """A merge under way: each lane's next value in both lists, and their tails so far."""
+
+    staging: _Lists
+    left_index: PerLane
+    left: Lanes
+    right: Lanes
+    left_tail: Lanes
+    right_tail: Lanes
+    # Where the lesser value is. If it were not kept, XLA would work it out inside each gather.
+    pick: PerLane
+
+
 @pytree
-class Merges(Outcomes):
+class Merges(OutcomeKernel):
+    lanes = 64  # With more, long lists no longer fit the cache.
+
     @property
-    def lanes(self) -> int:  # type: ignore[override]
-        return 64 if self.capacity <= 8192 else 32  # Long lists must still fit the cache.
+    def _room(self) -> int:
+        """Positions for the lists and their ends.
+
+        With `any_of`, the agent's list as it was before the present group is kept after them.
+        """
+        return self.capacity + 2 * len(self.weights).bit_length() + 4
 
     def scratch(self, lanes: int) -> Scratch:
-        buffer = jnp.zeros(self._base * lanes, self.weights.dtype)
-        lists = jnp.tile(buffer, 2) if self.ranking else buffer
+        buffer = jnp.zeros(self._room * lanes + _COPIED, self.weights.dtype)
+        lists = jnp.tile(buffer, 2) if self.any_of else buffer
         return _Lists(lists, lists), _Lists(buffer, buffer)
 
-    @property
-    def _base(self) -> int:
-        """With attempts, the list as it was before the present lot is kept from this place on."""
-        return self.capacity + 4
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+        bundles, n_agents = self.by_size(tile), len(self.weights)
+        is_empty = bundles.outcomes == 0
+        is_busy = wanted & ~is_empty & (bundles.outcomes <= self.capacity)
+        poorest = lax.stop_gradient(fold(jnp.minimum, bundles.bundles.totals))
+        ceiling = jnp.where(is_busy, poorest * 1.0001, -1)  # The sums here round in another order.
 
-    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
-        order, lanes = self.by_size(rows), len(rows)
-        is_empty = order.outcomes == 0
-        is_busy = wanted & ~is_empty & (order.outcomes <= self.capacity)
-        poorest = lax.stop_gradient(fold(jnp.minimum, order.chains.totals))
-        ceiling, zeros = jnp.where(is_busy, poorest * 1.0001, -1), jnp.zeros_like(poorest)
+        def add_agent(turn: Index, stack: _Stack) -> _Stack:
+            return self._collapsed(self._pushed(bundles, stack), turn == n_agents - 1)
 
-        def add_agent(_: Index, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
-            work, (turn, agent, sizes) = state[0], order.next(state[1])
-            least, own = work.length, work.length + 1
+        zero = jnp.int32(0)
+        starts = jnp.zeros(n_agents + 1, jnp.int32)
+        start = _Stack(_Work(*scratch, ceiling, zero), starts, zero, bundles.before_first)
+        work = repeat(jnp.where(_any(is_busy), n_agents, 0), add_agent, start).work
+        values = jnp.where(work.ceiling < 0, DECLINED, _area(work))
+        return jnp.where(is_empty, 0, values), (work.lists, work.staging)
 
-            def add_object(_: Index, state: tuple[_Work, Array, Index]) -> tuple:
-                work, (weight, holds, fails, following) = state[0], order.read(agent, state[1])
-                if self.ranking:
-                    work = self._rebased(work, own, order.opens_a_lot(state[1]), state[2])
-                work = self._merged(
-                    work,
-                    (own, self._base if self.ranking else own, own),
-                    2 * work.length,
-                    weight,
-                    lambda a, b: fails * a + holds * b,
-                )
-                return work, following, state[0].length
+    def _pushed(self, bundles: BySize, stack: _Stack) -> _Stack:
+        """With the list of each lane's next agent on top."""
+        turn, own, work = bundles.turn_after(stack.key), at(stack.starts, stack.depth), stack.work
 
-            lists = work.lists.with_entry(own, zeros, zeros).with_entry(
-                own + 1, zeros + jnp.inf, zeros
-            )
-            size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, sizes), unroll=False)
-            start = work._replace(lists=lists, length=jnp.int32(1))
-            work = repeat(size, add_object, (start, order.first(agent), start.length))[0]
-            return self._merged(work, (0, own, 0), least + work.length, zeros, jnp.multiply), turn
+        def add_object(_: Index, bundle: _Bundle) -> _Bundle:
+            entry, work, without = bundles.entry(turn.agent, bundle.item), bundle.work, own
+            if self.any_of:  # A good member replaces the lesser ones of its group.
+                opens = bundles.opens_a_group(bundle.item)
+                work, without = self._kept(work, own, opens, bundle.length_before), self._room
+            blend = functools.partial(_mixed, entry.bad, entry.good)
+            merged = self._merged(work, own, without, 2 * work.length, entry.weight, blend)
+            return _Bundle(merged, entry.following, work.length)
 
-        lists = scratch[0].with_entry(0, zeros + jnp.inf, zeros)
-        start = _Work(lists, scratch[1], ceiling, jnp.int32(0)), jnp.full(lanes, -1, jnp.int32)
-        work = repeat(jnp.where(_any(is_busy), len(self.weights), 0), add_agent, start)[0]
+        zeros, one = jnp.zeros_like(work.ceiling), jnp.int32(1)
+        lists = work.lists.with_entry(own, zeros, zeros).with_entry(own + 1, zeros + jnp.inf, zeros)
+        size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, turn.size), unroll=False)
+        start = _Bundle(
+            work._replace(lists=lists, length=one), bundles.first_object(turn.agent), one
+        )
+        return _topped(stack._replace(key=turn.key), repeat(size, add_object, start).work, own)
 
-        def integrate(place: Index, area: Array) -> Array:
-            (value, tail), (later, _) = (work.lists.entry(place + d, lanes) for d in (0, 1))
-            return compensated_add(area, (later - value) * tail)
+    def _collapsed(self, stack: _Stack, is_last: Bool[Array, ""]) -> _Stack:
+        """Merges the top two lists for as long as they are of like length, or all at the end."""
 
-        area = repeat(work.length - 1, integrate, jnp.stack([zeros, zeros]))[0]
-        return jnp.where(is_empty, 0, jnp.where(work.ceiling < 0, DECLINED, area)), work[:2]
+        def is_due(stack: _Stack) -> Bool[Array, ""]:
+            below = at(stack.starts, stack.depth - 1) - at(stack.starts, stack.depth - 2) - 1
+            return (stack.depth > 1) & (is_last | (2 * below <= 3 * stack.work.length))
 
-    def _rebased(self, work: _Work, own: Index, opens: Bool[Array, " b"], kept: Index) -> _Work:
-        """Lanes that open a lot keep their list. The others' is drawn out to the same length."""
+        def merge(stack: _Stack) -> _Stack:
+            left, right = (at(stack.starts, stack.depth - back) for back in (2, 1))
+            count, shift = right - left - 1 + stack.work.length, jnp.zeros_like(stack.work.ceiling)
+            work = self._merged(stack.work, left, right, count, shift, jnp.multiply)
+            return _topped(stack._replace(depth=stack.depth - 2), work, left)
+
+        return lax.while_loop(is_due, merge, stack)
+
+    def _kept(self, work: _Work, own: Index, opens: Bool[Array, " lanes"], length: Index) -> _Work:
+        """Lanes that open a group keep their list. The others' kept list is padded to its length."""
         lanes = len(opens)
 
-        def stage(place: Index, staging: _Lists) -> _Lists:
-            new = work.lists.entry(own + place, lanes)
-            old = work.lists.entry(self._base + jnp.minimum(place, kept - 1), lanes)
-            return staging.with_entry(place, *map(jnp.where, (opens, opens), new, old))
+        def stage(position: Index, staging: _Lists) -> _Lists:
+            new = work.lists.entry(own + position, lanes)
+            old = work.lists.entry(self._room + jnp.minimum(position, length - 1), lanes)
+            return staging.with_entry(position, *map(jnp.where, (opens, opens), new, old))
 
         staging = repeat(work.length, stage, work.staging)
-        return work._replace(
-            lists=work.lists.with_list(self._base, staging, work.length, lanes), staging=staging
-        )
+        lists = work.lists.with_list(self._room, staging, work.length, lanes)
+        return work._replace(lists=lists, staging=staging)
 
     def _merged(
-        self,
-        work: _Work,
-        places: tuple[Index, Index, Index],
-        count: Index,
-        shift: Lanes,
-        blend: Callable[[Lanes, Lanes], Lanes],
+        self, work: _Work, left: Index, right: Index | int, count: Index, shift: Lanes, blend: Blend
     ) -> _Work:
-        """Merges the lists at the first two places, the second one shifted, into the third."""
-        (first, second, target), lists, lanes = places, work.lists, len(shift)
-        lane, room = jnp.arange(lanes, dtype=jnp.int32), self.capacity - target
-        limit, ones = jnp.minimum(count, room), jnp.ones_like(shift)
+        """Merges the list at `right`, shifted, into that at `left`. They hold `count` entries."""
+        lists, lanes = work.lists, len(shift)
+        lane, ones = jnp.arange(lanes, dtype=jnp.int32), jnp.ones_like(shift)
+        limit = jnp.minimum(count, self._room - 2 - left)
 
-        def picked(place: Index, index: Array, mine: Lanes, theirs: Lanes) -> Array:
-            """Where each lane's next entry is, given where that of the first list is."""
-            other = (first + second + place) * lanes + 2 * lane - index
-            return jnp.where(mine <= theirs, index, other)
-
-        # The pick is carried over, or XLA would work it out within each gather, lane by lane.
-        def step(place: Index, state: tuple) -> tuple:
-            staging, index, mine, theirs, my_tail, their_tail, pick = state
-            tail, following = take(lists.tails, pick), take(lists.values, pick + lanes)
-            is_mine = mine <= theirs
-            tails = jnp.where(is_mine, tail, my_tail), jnp.where(is_mine, their_tail, tail)
-            staging = staging.with_entry(place, jnp.where(is_mine, mine, theirs), blend(*tails))
-            heads = (
-                jnp.where(is_mine, index + lanes, index),
-                jnp.where(is_mine, following, mine),
-                jnp.where(is_mine, theirs, following + shift),
+        def picked(taken: Index | int, heads: _Heads) -> _Heads:
+            # What was not taken from one list was taken from the other.
+            right_index = (left + right + taken) * lanes + 2 * lane - heads.left_index
+            return heads._replace(
+                pick=jnp.where(heads.left <= heads.right, heads.left_index, right_index)
             )
-            return staging, *heads, *tails, picked(place + 1, *heads)
 
-        def has_more(state: tuple) -> Array:
-            return jnp.minimum(state[2], state[3]) <= work.ceiling
+        def step(position: Index, heads: _Heads) -> _Heads:
+            return picked(position + 1, _advanced(lists, heads, position, shift, blend))
 
-        def burst(progress: tuple[Index, tuple]) -> tuple[Index, tuple]:
-            end = jnp.minimum(progress[0] + _STEPS_BETWEEN_CHECKS, limit)
-            return end, lax.fori_loop(progress[0], end, step, progress[1])
+        def has_more(heads: _Heads) -> Bool[Array, " lanes"]:
+            return jnp.minimum(heads.left, heads.right) <= work.ceiling
 
-        heads = (
-            first * lanes + lane,
-            lists.entry(first, lanes)[0],
-            lists.entry(second, lanes)[0] + shift,
+        def goes_on(progress: tuple[Index, _Heads]) -> Bool[Array, ""]:
+            taken, heads = progress
+            return (taken < limit) & _any(has_more(heads))
+
+        def burst(progress: tuple[Index, _Heads]) -> tuple[Index, _Heads]:
+            taken, heads = progress
+            end = jnp.minimum(taken + _STEPS_BETWEEN_CHECKS, limit)
+            return end, lax.fori_loop(taken, end, step, heads)
+
+        firsts = lists.entry(left, lanes)[0], lists.entry(right, lanes)[0] + shift
+        heads = picked(0, _Heads(work.staging, left * lanes + lane, *firsts, ones, ones, lane))
+        length, heads = lax.while_loop(goes_on, burst, (jnp.int32(0), heads))
+        ceiling = jnp.where(has_more(heads), -1, work.ceiling)  # Those lanes ran out of room.
+        return _Work(
+            lists.with_list(left, heads.staging, length, lanes), heads.staging, ceiling, length
         )
-        length, state = lax.while_loop(
-            lambda progress: (progress[0] < limit) & _any(has_more(progress[1])),
-            burst,
-            (jnp.int32(0), (work.staging, *heads, ones, ones, picked(0, *heads))),
-        )
-
-        lists = lists.with_list(target, state[0], length, lanes)
-        return _Work(lists, state[0], jnp.where(has_more(state), -1, work.ceiling), length)
 
 
-def _any(flags: Bool[Array, " b"]) -> Bool[Array, ""]:
+def _advanced(lists: _Lists, heads: _Heads, position: Index, shift: Lanes, blend: Blend) -> _Heads:
+    """After each lane has moved its lesser value to the merged list."""
+    lanes, is_left = len(shift), heads.left <= heads.right
+    tail, following = take(lists.tails, heads.pick), take(lists.values, heads.pick + lanes)
+    tail, following = materialised((tail, following))  # Or LLVM shuffles each, a lane at a time.
+    tails = jnp.where(is_left, tail, heads.left_tail), jnp.where(is_left, heads.right_tail, tail)
+    value = jnp.where(is_left, heads.left, heads.right)
+    return _Heads(
+        heads.staging.with_entry(position, value, blend(*tails)),
+        jnp.where(is_left, heads.left_index + lanes, heads.left_index),
+        jnp.where(is_left, following, heads.left),
+        jnp.where(is_left, heads.right, following + shift),
+        *tails,
+        heads.pick,
+    )
+
+
+def _mixed(bad: Lanes, good: Lanes, if_bad: Lanes, if_good: Lanes) -> Lanes:
+    return bad * if_bad + good * if_good
+
+
+def _topped(stack: _Stack, work: _Work, start: Index) -> _Stack:
+    """With the list that was just written at `start` as its top."""
+    starts = put(stack.starts, start + work.length + 1, stack.depth + 1)
+    return _Stack(work, starts, stack.depth + 1, stack.key)
+
+
+def _area(work: _Work) -> Lanes:
+    """Under the first list."""
+    lanes = len(work.ceiling)
+
+    def add(position: Index, area: Array) -> Array:
+        value, tail = work.lists.entry(position, lanes)
+        return compensated_add(area, (work.lists.entry(position + 1, lanes)[0] - value) * tail)
+
+    return repeat(work.length - 1, add, jnp.zeros((2, lanes), work.ceiling.dtype))[0]
+
+
+def _any(flags: Bool[Array, " lanes"]) -> Bool[Array, ""]:
     return total(flags.astype(jnp.int32)) > 0

@@ -5,125 +5,161 @@ at least as much. A bundle of k objects has `2 ** k` outcomes. Vectors span a ti
 """
 
 import dataclasses
-from typing import Self
+import functools
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Integer
 
-from jaxfair.arrays import AnyArray, Index, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
-from jaxfair.eval.kernels.grouping import BySize
-from jaxfair.eval.kernels.lineup import Ranking
+from jaxfair.eval.kernels.by_size import BySize, Entry, Lanes, PerLane
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.runtime.native import at, fold, pairwise_sum, put, repeat, when
 
-_AT_ONCE = 4  # Outcomes compared in one operation.
-Tables = tuple[Array, Array]  # The outcomes' values and chances.
+_BITS_AT_ONCE = 2  # One operation compares the outcomes of so many objects, so no bundle has fewer.
 
 
 @pytree
-class Outcomes(Kernel):
+class OutcomeKernel(Kernel):
+    """The numbers of a kernel that lists each bundle's outcomes."""
+
     is_wide = True
 
-    weights: Float[AnyArray, "n l"]
-    good: Float[AnyArray, " l"]
-    bad: Float[AnyArray, " l"]  # Rounded apart from `good`, which may be very near 1.
-    counts: Bool[AnyArray, "n l"]  # Objects that do not count are left out.
+    weights: Float[NumpyOrJax, "agents objects"]
+    good: Float[NumpyOrJax, " objects"]  # The chance of each outcome of an object.
+    bad: Float[NumpyOrJax, " objects"]  # Rounded apart from `good`, which may be very near 1.
+    counts: Bool[NumpyOrJax, "agents objects"]  # Objects that do not count are left out.
     capacity: int = static()  # The most outcomes, for all agents together.
-    ranking: Ranking | None = None  # Only the merges take one.
+    any_of: AnyOfIndex | None = None
 
     @property
     def width(self) -> int:
         return 4 * self.capacity + self.weights.size
 
-    def by_size(self, rows: Tile) -> BySize:
-        return BySize.of(rows, self.weights, self.good, self.bad, self.counts, self.ranking)
+    def by_size(self, tile: Tile) -> BySize:
+        return BySize.of(tile, self.weights, self.good, self.bad, self.counts, self.any_of)
 
     def with_probs(self, probs: Array) -> Self:
         is_same = probs == self.good
         return dataclasses.replace(self, good=probs, bad=jnp.where(is_same, self.bad, 1 - probs))
 
-    def batch(self, rows: Tile) -> Array:
-        return self.tile(rows, jnp.ones(len(rows), bool), self.scratch(len(rows)))[0]
+    def batch(self, tile: Tile) -> Array:
+        return self.tile(tile, jnp.ones(len(tile), bool), self.scratch(len(tile)))[0]
+
+
+class _Outcomes(NamedTuple):
+    """Those of one agent after those of another."""
+
+    values: Float[Array, "outcomes lanes"]
+    chances: Float[Array, "outcomes lanes"]
+
+
+@pytree
+class Comparisons(OutcomeKernel):
+    """It does not take `any_of` groups."""
 
     def scratch(self, lanes: int) -> Scratch:
-        return (jnp.zeros((self.capacity, lanes), self.weights.dtype),) * 2
+        return _Outcomes(*[jnp.zeros((self.capacity, lanes), self.weights.dtype)] * 2)
 
-    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
-        order, n_agents = self.by_size(rows), len(self.weights)
-        is_empty, zeros = order.outcomes == 0, jnp.zeros(len(rows), self.weights.dtype)
-        is_busy = wanted & ~is_empty & (order.outcomes <= self.capacity)
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+        bundles, n_agents = self.by_size(tile), len(self.weights)
+        is_empty = bundles.outcomes == 0
+        is_busy = wanted & ~is_empty & (bundles.outcomes <= self.capacity)
 
-        def measure(turn: Array, _: None) -> tuple[Array, tuple[Array, Index]]:
-            turn, agent, sizes = order.next(turn)
-            return turn, (
-                agent,
-                fold(jnp.maximum, jnp.where(is_busy, sizes, 0), jnp.int32(2), unroll=False),
-            )
+        def measure(key: PerLane, _: None) -> tuple[PerLane, tuple[PerLane, Index]]:
+            turn, least = bundles.turn_after(key), jnp.int32(_BITS_AT_ONCE)
+            largest = fold(jnp.maximum, jnp.where(is_busy, turn.size, 0), least, unroll=False)
+            return turn.key, (turn.agent, largest)
 
-        # Every lane does the work of the largest bundles.
-        agents, sizes = lax.scan(measure, jnp.full(len(rows), -1, jnp.int32), length=n_agents)[1]
+        def list_agent(turn: Index, so_far: tuple[_Outcomes, Index]) -> tuple[_Outcomes, Index]:
+            outcomes, first = so_far
+            outcomes = _with_bundle(outcomes, first, bundles, at(agents, turn), at(sizes, turn))
+            return outcomes, first + (1 << at(sizes, turn))
+
+        agents, sizes = lax.scan(measure, bundles.before_first, length=n_agents)[1]
         fits = fold(jnp.add, 1 << sizes) <= self.capacity
-
-        def list_agent(turn: Index, state: tuple[Tables, Index]) -> tuple[Tables, Index]:
-            (values, chances), first = state
-
-            def add_object(bit: Index, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
-                weight, good, bad, following = order.read(at(agents, turn), state[1])
-
-                def grow(offset: Index, tables: Tables) -> Tables:
-                    old, new = first + offset, first + offset + (1 << bit)
-                    return put(tables[0], at(tables[0], old) + weight, new), put(
-                        tables[1], at(tables[1], old) * good, new
-                    )
-
-                def shrink(offset: Index, chances: Array) -> Array:
-                    return put(chances, at(chances, first + offset) * bad, first + offset)
-
-                values, chances = repeat(1 << bit, grow, state[0])
-                return (values, repeat(1 << bit, shrink, chances)), following
-
-            start = (
-                (put(values, zeros, first), put(chances, zeros + 1, first)),
-                order.first(at(agents, turn)),
-            )
-            return repeat(at(sizes, turn), add_object, start)[0], first + (1 << at(sizes, turn))
-
-        count = jnp.where(fits, n_agents, 0)
-        tables = repeat(count, list_agent, (scratch, jnp.int32(0)))[0]
-        values = jnp.where(fits & is_busy, _expected_minimum(count, 1 << sizes, *tables), DECLINED)
-        return jnp.where(is_empty, 0, values), tables
+        turns = jnp.where(fits, n_agents, 0)
+        outcomes, _ = repeat(turns, list_agent, (scratch, jnp.int32(0)))
+        values = _Listing(outcomes, 1 << sizes, turns).expected_minimum()
+        return jnp.where(is_empty, 0, jnp.where(fits & is_busy, values, DECLINED)), outcomes
 
 
-def _expected_minimum(n_agents: Index, counts: Array, values: Array, chances: Array) -> Array:
-    zeros, whole = jnp.zeros_like(values[0]), jnp.dtype(f"int{8 * values.dtype.itemsize}")
+def _with_bundle(
+    outcomes: _Outcomes, first: Index, bundles: BySize, agent: PerLane, size: Index
+) -> _Outcomes:
+    """With the outcomes of each lane's agent, from `first` on."""
 
-    def over_agent(agent: Index, state: tuple[Index, Array]) -> tuple[Index, Array]:
-        def over_outcome(offset: Index, sums: Array) -> Array:
-            own = state[0] + 1 + offset  # The first is 0, which adds nothing.
-            bits = lax.bitcast_convert_type(at(values, own), whole)
+    def add_object(bit: Index, so_far: tuple[_Outcomes, PerLane]) -> tuple[_Outcomes, PerLane]:
+        outcomes, item = so_far
+        entry = bundles.entry(agent, item)
+        return _doubled(outcomes, first, 1 << bit, entry), entry.following
 
-            def over_other(other: Index, state: tuple[Index, Array]) -> tuple[Index, Array]:
-                first, count = state[0], at(counts, other)
-                least = lax.bitcast_convert_type(bits + (other < agent), values.dtype)
+    zeros = jnp.zeros(len(agent), outcomes.values.dtype)
+    outcomes = _Outcomes(
+        put(outcomes.values, zeros, first), put(outcomes.chances, zeros + 1, first)
+    )
+    return repeat(size, add_object, (outcomes, bundles.first_object(agent)))[0]
 
-                def add(group: Index, above: Array) -> Array:
-                    places = [first + group * _AT_ONCE + offset for offset in range(_AT_ONCE)]
-                    terms = [jnp.where(at(values, i) >= least, at(chances, i), 0) for i in places]
-                    return above + pairwise_sum(terms)
 
-                def outlasted(term: Array) -> Array:
-                    return term * repeat(lax.div(count, jnp.int32(_AT_ONCE)), add, zeros)
+def _doubled(outcomes: _Outcomes, first: Index, count: Index, entry: Entry) -> _Outcomes:
+    """The outcomes in which the object is good follow those in which it is bad."""
 
-                return first + count, when(other != agent, outlasted, state[1])
+    def if_good(offset: Index, outcomes: _Outcomes) -> _Outcomes:
+        (values, chances), old = outcomes, first + offset
+        return _Outcomes(
+            put(values, at(values, old) + entry.weight, old + count),
+            put(chances, at(chances, old) * entry.good, old + count),
+        )
 
-            return (
-                sums
-                + repeat(n_agents, over_other, (jnp.int32(0), at(values, own) * at(chances, own)))[
-                    1
-                ]
-            )
+    def if_bad(offset: Index, chances: Array) -> Array:
+        return put(chances, at(chances, first + offset) * entry.bad, first + offset)
 
-        return state[0] + at(counts, agent), repeat(at(counts, agent) - 1, over_outcome, state[1])
+    values, chances = repeat(count, if_good, outcomes)
+    return _Outcomes(values, repeat(count, if_bad, chances))
 
-    return repeat(n_agents, over_agent, (jnp.int32(0), zeros))[1]
+
+class _Listing(NamedTuple):
+    """The outcomes of all the agents, who are numbered by their turns."""
+
+    outcomes: _Outcomes
+    counts: Integer[Array, " agents"]
+    n_agents: Index
+
+    def expected_minimum(self) -> Lanes:
+        def add_agent(agent: Index, so_far: tuple[Index, Lanes]) -> tuple[Index, Lanes]:
+            (first, sums), count = so_far, at(self.counts, agent)
+            # An agent's first outcome is 0, which adds nothing.
+            add_outcome = functools.partial(self._with_term, agent)
+            return first + count, lax.fori_loop(first + 1, first + count, add_outcome, sums)
+
+        zeros = jnp.zeros_like(self.outcomes.values[0])
+        return repeat(self.n_agents, add_agent, (jnp.int32(0), zeros))[1]
+
+    def _with_term(self, agent: Index, outcome: Index, sums: Lanes) -> Lanes:
+        """Adds the agent's outcome, times the chance that it happens and is the minimum."""
+        value = at(self.outcomes.values, outcome)
+        bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{8 * value.dtype.itemsize}"))
+
+        def compare(other: Index, so_far: tuple[Index, Lanes]) -> tuple[Index, Lanes]:
+            (first, term), count = so_far, at(self.counts, other)
+            # To have more is to have at least the next float.
+            least = lax.bitcast_convert_type(bits + (other < agent), value.dtype)
+            times_chance = functools.partial(self._times_chance_of_at_least, least, first, count)
+            return first + count, when(other != agent, times_chance, term)
+
+        start = jnp.int32(0), value * at(self.outcomes.chances, outcome)
+        return sums + repeat(self.n_agents, compare, start)[1]
+
+    def _times_chance_of_at_least(
+        self, least: Lanes, first: Index, count: Index, term: Lanes
+    ) -> Lanes:
+        values, chances = self.outcomes
+
+        def add(group: Index, chance: Lanes) -> Lanes:
+            members = [first + (group << _BITS_AT_ONCE) + i for i in range(2**_BITS_AT_ONCE)]
+            terms = [jnp.where(at(values, i) >= least, at(chances, i), 0) for i in members]
+            return chance + pairwise_sum(terms)
+
+        return term * repeat(count >> _BITS_AT_ONCE, add, jnp.zeros_like(term))

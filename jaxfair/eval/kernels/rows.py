@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Real
 
 from jaxfair.arrays import AnyArray, Index, Owners, Scalar, namespace, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scratch
-from jaxfair.eval.kernels.grouping import group_by_owner, owned
-from jaxfair.eval.kernels.lineup import Lineup, Ranking
+from jaxfair.eval.kernels.grouping import listed_bundles, owned
+from jaxfair.eval.kernels.held_groups import HeldGroups
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 from jaxfair.model.welfare import Welfare
@@ -28,7 +29,7 @@ class Rows(Kernel):
     quality: Real[AnyArray, "chunks l chunk"]
     chances: Float[AnyArray, "chunks chunk"]
     mass: Scalar
-    ranking: Ranking | None
+    any_of: AnyOfIndex | None
     welfare: Welfare = static()
 
     @classmethod
@@ -40,38 +41,40 @@ class Rows(Kernel):
         quality = xp.pad(quality, ((0, padding), (0, 0))).reshape(-1, chunk, quality.shape[1])
         chances = xp.pad(chances, (0, padding)).reshape(-1, chunk)
         numbers = problem.weights, quality.transpose(0, 2, 1), chances, chances.sum()
-        return cls(*numbers, Ranking.of(problem), problem.welfare)
+        return cls(*numbers, AnyOfIndex.of(problem.any_of, problem.weights), problem.welfare)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (2,)
 
     def utilities(self, allocation: Owners) -> Float[Array, "n chunks chunk"]:
-        lineup = Lineup.of(self.ranking, allocation, reversible=True)
-        held = owned(lineup.alone, self.weights)
+        lineup = HeldGroups.of(self.any_of, allocation, reversible=True)
+        held = owned(lineup.owners_of_singles, self.weights)
         sums = jnp.einsum("nl,clk->nck", held, self.quality, precision=lax.Precision.HIGHEST)
         return self._with_lots(lineup, lambda item: at(self.quality.swapaxes(0, 1), item), sums)
 
-    def _with_lots(self, lineup: Lineup, quality: Callable[[Index], Array], sums: Array) -> Array:
+    def _with_lots(
+        self, lineup: HeldGroups, quality: Callable[[Index], Array], sums: Array
+    ) -> Array:
         """With the best of each lot of several attempts."""
-        if not (ranking := self.ranking):
+        if not (any_of := self.any_of):
             return sums
-        owners = lineup.crowded
+        owners = lineup.owners_of_several
 
         def add(number: Index, sums: Array) -> Array:
-            item = at(ranking.members, number)
+            item = at(any_of.members, number)
             owner = at(owners, item)
 
             def attempt(member: Index, best: Array) -> Array:
                 return larger(at(self.weights, owner, member) * quality(member), best)
 
             def with_lot(sums: Array) -> Array:
-                best = lineup.along(item, attempt, jnp.zeros_like(sums[0]))
+                best = lineup.fold(item, attempt, jnp.zeros_like(sums[0]))
                 return put(sums, at(sums, owner) + jnp.where(owner < 0, 0, best), owner)
 
-            return with_lot(sums) if lineup.turns else when(owner >= 0, with_lot, sums)
+            return with_lot(sums) if lineup.walk_length else when(owner >= 0, with_lot, sums)
 
-        return repeat(len(ranking.members), add, sums)
+        return repeat(len(any_of.members), add, sums)
 
     def value(self, allocation: Owners) -> Float[Array, " 2"]:
         welfares = self.welfare.combine(self.utilities(allocation))
@@ -85,8 +88,8 @@ class Rows(Kernel):
         return jnp.zeros((n_agents + 1, n_objects + _GROUP), jnp.int32), utilities
 
     def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
-        lineup = Lineup.of(self.ranking, allocation)
-        members, sizes = group_by_owner(lineup.alone, scratch[0])
+        lineup = HeldGroups.of(self.any_of, allocation)
+        members, sizes = listed_bundles(lineup.owners_of_singles, scratch[0])
 
         def fill(chunk: Array, agent: Array, utilities: Array) -> Array:
             size = at(sizes, agent + 1)

@@ -15,7 +15,7 @@ from jaxfair.arrays import Index, Owners, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.curves import CHUNK, Curves, chunk_count, empty_curves, moved
 from jaxfair.eval.kernels.grouping import owned
-from jaxfair.eval.kernels.lineup import Lineup
+from jaxfair.eval.kernels.held_groups import HeldGroups
 from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.model.problem import Problem
@@ -66,13 +66,13 @@ class CurveSlopes(Kernel):
         def score(lane: Index, scratch: Scratch) -> tuple[Array, Scratch]:
             return self._slopes(at(rows, lane), chunk_count(at(reach, lane), CHUNK), CHUNK, scratch)
 
-        return self.each_row(score, wanted & (reach <= self.curves.most_cells), scratch)
+        return self.each_lane(score, wanted & (reach <= self.curves.most_cells), scratch)
 
     def _slopes(
         self, allocation: Owners, chunks: Index, size: int, scratch: Scratch
     ) -> tuple[Array, Scratch]:
         (curves, tape, adjoints), (n_agents, n_objects) = scratch, self.curves.steps.shape
-        zeros, lineup = jnp.zeros(size, tape.dtype), Lineup.of(self.curves.ranking, allocation)
+        zeros, lineup = jnp.zeros(size, tape.dtype), HeldGroups.of(self.curves.any_of, allocation)
 
         def numbers(item: Index) -> tuple[Index, Index, Array]:
             owner = at(allocation, item).astype(jnp.int32)
@@ -90,7 +90,7 @@ class CurveSlopes(Kernel):
 
             def update(chunk: Index, tables: tuple[Array, Array]) -> tuple[Array, Array]:
                 tape = put(tables[1], behind(tables[0], owner, chunk, 0), item, (chunk + 1) * size)
-                curve = self.curves.with_lot(
+                curve = self.curves.with_held_group(
                     lineup, item, functools.partial(behind, tape, item, chunk)
                 )
                 return put(tables[0], curve, owner, (chunk + 1) * size), tape
@@ -154,26 +154,26 @@ class CurveSlopes(Kernel):
                         return sums + ahead(adjoints, chunk, 0) * rise
 
                     alone = total(repeat(chunks, add, zeros))
-                    slope = lineup.upward(
-                        at(lineup.above, member),  # type: ignore[arg-type]
+                    slope = lineup.fold_from(
+                        at(lineup.next_better, member),  # type: ignore[arg-type]
                         lambda better, slope: slope * (1 - at(self.curves.probs, better)),
                         chance * alone if by_weight else self.curves.unit * (alone - gained),
                     )
                     return put(slopes, jnp.maximum(slope, 0), member), moved(gained, alone, chance)
 
                 def update(chunk: Index, adjoints: Array) -> Array:
-                    row = self.curves.with_lot(
+                    row = self.curves.with_held_group(
                         lineup, item, functools.partial(ahead, adjoints, chunk)
                     )
                     return put(adjoints, row, owner, chunk * size)
 
-                slopes, gained = lineup.along(item, attempt, (slopes, zeros[0]))
+                slopes, gained = lineup.fold(item, attempt, (slopes, zeros[0]))
                 # Through `gained`, so that the row is read before it is written and not copied.
                 count = jnp.where((owner >= 0) & (gained < jnp.inf), chunks, 0)
                 return repeat(count, update, adjoints), slopes
 
             adjoints = repeat(chunks, others, clear(adjoints, chunks))
-            step = backward_by_lot if self.curves.ranking else backward
+            step = backward_by_lot if self.curves.any_of else backward
             return repeat(n_objects, step, (adjoints, jnp.zeros(n_objects, zeros.dtype)))
 
         results = []

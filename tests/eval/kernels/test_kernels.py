@@ -8,15 +8,15 @@ import jaxfair as jf
 from jaxfair.eval.batches.blocks import map_blocks
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
-from jaxfair.eval.kernels.lineup import Ranking
 from jaxfair.eval.kernels.lookup import Lookup
 from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.min_curves import MinCurves
-from jaxfair.eval.kernels.outcomes import Outcomes
+from jaxfair.eval.kernels.outcomes import Comparisons
 from jaxfair.eval.kernels.rows import Rows
 from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, StateSlopes
 from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.eval.kernels.walk import Walk
+from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.grid import Grid
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Min
@@ -29,8 +29,10 @@ KERNELS = {
     "curves": lambda p: Curves.build(p, Grid(1.0, p.weights), 2048, 2048),
     "min curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 2048, 2048),
     "rows": lambda p: Rows.build(p, p.risk.all_states(2**20)),
-    "merges": lambda p: Merges(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048, Ranking.of(p)),
-    "outcomes": lambda p: Outcomes(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048),
+    "merges": lambda p: Merges(
+        p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048, AnyOfIndex.of(p.any_of, p.weights)
+    ),
+    "outcomes": lambda p: Comparisons(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048),
     "lookup": lambda p: Lookup.build(p.weights, 1.0, p.probs.astype("f4"), 7),
     "walk": lambda p: Walk(p.weights, p.probs),
 }
