@@ -1,23 +1,26 @@
-"""Checks allocations, and gives results the shape and the place of their input."""
+"""Reads and checks the allocations that a user gives, and gives results their shape and device."""
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Integer
 
-from jaxfair.arrays import Allocation, AnyArray, default_float, is_traced
+from jaxfair.arrays import Allocation, NumpyOrJax, default_float, is_traced
 from jaxfair.checks import Names, as_array, is_sequence
 from jaxfair.errors import InputError
 from jaxfair.model.lowering import lowering_of
 from jaxfair.text import quoted
 
-_FEW_ENTRIES = 64  # Python checks these sooner than NumPy starts.
+_FEW_ENTRIES = 64  # Python checks this many entries sooner than NumPy starts.
 
 
+@runtime_checkable
 class Named(Protocol):
+    """An instance or a prepared evaluator: what has names, and a lowering."""
+
     @property
     def agents(self) -> tuple[str, ...]: ...
 
@@ -26,7 +29,17 @@ class Named(Protocol):
 
 
 class Batch:
-    """Allocations as rows. Their entries are checked by `check`, block by block."""
+    """A user's allocations, with their batch axes flattened into one.
+
+    Only the shape and the dtype are checked at once. The entries are left to `check`, so that a
+    large batch is checked block by block, as it is evaluated.
+
+    Attributes:
+        instance: Whose agents and objects the allocations refer to.
+        source: The allocations as they were given.
+        shape: Their batch axes.
+        rows: The allocations, as integers of shape `(batch, places)`.
+    """
 
     def __init__(self, instance: Named, allocations: object) -> None:
         self.instance = instance
@@ -40,37 +53,43 @@ class Batch:
                 + ("copies." if places > len(instance.objects) else "objects.")
             )
         self.shape = array.shape[:-1]
-        self.rows = array.reshape(math.prod(self.shape), places)
-        if array.dtype.kind not in "iu":
-            self.rows = self._whole_numbers()
+        self.rows: Any = array.reshape(math.prod(self.shape), places)
+        if array.dtype.kind in "iu":
+            return
+        if is_traced(array) or array.dtype.kind != "f":
+            raise InputError(
+                f"The allocations hold {array.dtype} values. Give each object's agent as a "
+                "whole number, or a dictionary from agents to their objects."
+            )
+        self._check_every_entry()
+        self.rows = self.rows.astype(np.int32)
 
     def lowered(self) -> "Batch":
-        """With a column for each lot, as a `Problem` has."""
-        if (lots := lowering_of(self.instance)).moves_columns:
+        """Restates the allocations, in place, for the columns of the instance's `Problem`."""
+        if (lowering := lowering_of(self.instance)).moves_columns:
             self.check(self.rows)
-            self.rows = lots.of_objects(self.rows)
+            self.rows = lowering.of_objects(self.rows)
         return self
 
-    def check(self, rows: Int[AnyArray, "b l"]) -> None:
-        """Raises if any of these rows of the batch names no agent."""
+    def check(self, block: Integer[NumpyOrJax, "batch places"]) -> None:
+        """Raises an `InputError` if this part of the batch names an agent who does not exist."""
         n_agents = len(self.instance.agents)
-        if isinstance(rows, jax.core.Tracer) or not rows.size:
+        if isinstance(block, jax.core.Tracer) or not block.size:
             return
-        if (
-            rows.size <= _FEW_ENTRIES
-            and min(few := rows.ravel().tolist()) >= -1
-            and max(few) < n_agents
-        ):
-            return
-        # Read as unsigned, a negative entry is huge: one pass settles the usual case.
-        is_plain = isinstance(rows, np.ndarray) and rows.dtype.isnative and rows.itemsize >= 4
-        if is_plain and rows.view(f"u{rows.itemsize}").max() < n_agents:
-            return
-        if int(rows.min()) < -1 or int(rows.max()) >= n_agents:
-            self._refuse()
+        if block.size <= _FEW_ENTRIES:
+            entries = block.ravel().tolist()
+            least, most = min(entries), max(entries)
+        else:
+            # Read as unsigned, a negative entry is huge, so one pass settles the usual case.
+            can_view = isinstance(block, np.ndarray) and block.dtype.isnative and block.itemsize > 2
+            if can_view and block.view(f"u{block.itemsize}").max() < n_agents:
+                return
+            least, most = int(block.min()), int(block.max())
+        if least < -1 or most >= n_agents:
+            self._check_every_entry()
 
-    def shaped(self, values: np.ndarray) -> Array:
-        """One value per row, as a JAX array in the shape and on the device of the input."""
+    def shaped(self, values: Float[np.ndarray, " _"]) -> Array:
+        """One value for each allocation, in the batch shape and on the devices of the input."""
         values = values.astype(default_float(), copy=False).reshape(self.shape)
         if not (isinstance(self.source, jax.Array) and self.source.committed):
             return jax.device_put(values)
@@ -79,30 +98,25 @@ class Batch:
             sharding = sharding.update(spec=jax.P(*sharding.spec[: len(self.shape)]))
         return jax.device_put(values, sharding)
 
-    def _whole_numbers(self) -> AnyArray:
-        if is_traced(self.rows) or self.rows.dtype.kind != "f":
-            raise InputError(
-                f"The allocations hold {self.rows.dtype} values. Give each object's agent as a "
-                "whole number, or a dictionary from agents to their objects."
-            )
-        if not np.isin(self.rows, np.arange(-1, len(self.instance.agents))).all():
-            self._refuse()
-        return self.rows.astype(np.int32)
-
-    def _refuse(self) -> None:
-        rows, last = np.asarray(self.rows), len(self.instance.agents) - 1
-        row, item = np.argwhere(~np.isin(rows, np.arange(-1, last + 1)))[0]
-        name = self.instance.objects[lowering_of(self.instance).sources[item]]
-        place = [int(index) for index in np.unravel_index(row, self.shape)] if self.shape else ""
+    def _check_every_entry(self) -> None:
+        """The slow check, which names the first entry that is neither an agent nor -1."""
+        allocations = np.asarray(self.rows)
+        last = len(self.instance.agents) - 1
+        if (is_valid := np.isin(allocations, np.arange(-1, last + 1))).all():
+            return
+        number, place = np.argwhere(~is_valid)[0]
+        name = self.instance.objects[lowering_of(self.instance).sources[place]]
+        which = "The allocation"
+        if self.shape:
+            which = f"Allocation {[int(index) for index in np.unravel_index(number, self.shape)]}"
         raise InputError(
-            f"{f'Allocation {place}' if place else 'The allocation'} gives object "
-            f"{quoted(name)} to agent {rows[row, item]}, who does not "
-            f"exist. Use 0 to {last}, or -1 for no one."
+            f"{which} gives object {quoted(name)} to agent {allocations[number, place]}, who does "
+            f"not exist. Use 0 to {last}, or -1 for no one."
         )
 
 
 def one_allocation(instance: Named, allocation: object) -> Allocation:
-    """A checked allocation from an array or from `{agent: objects}`."""
+    """One checked allocation of the instance's places, from an array or `{agent: objects}`."""
     batch = Batch(instance, allocation)
     if batch.shape or is_traced(instance, batch.rows):
         raise InputError("Give one allocation, outside jit: an agent for each object.")
@@ -111,10 +125,12 @@ def one_allocation(instance: Named, allocation: object) -> Allocation:
 
 
 def one_lowered(instance: Named, allocation: object) -> Allocation:
+    """`one_allocation`, restated for the columns of the instance's `Problem`."""
     return lowering_of(instance).of_objects(one_allocation(instance, allocation))
 
 
-def _as_array(instance: Named, allocations: object) -> AnyArray:
+def _as_array(instance: Named, allocations: object) -> NumpyOrJax:
+    """A NumPy array, unless the allocations are traced or lie on an accelerator."""
     if isinstance(allocations, np.ndarray):
         return np.asarray(allocations)
     if isinstance(allocations, Mapping):
@@ -122,7 +138,7 @@ def _as_array(instance: Named, allocations: object) -> AnyArray:
     if isinstance(allocations, jax.Array):
         if is_traced(allocations) or next(iter(allocations.devices())).platform != "cpu":
             return allocations
-        return np.asarray(allocations)  # The same memory.
+        return np.asarray(allocations)  # This shares the memory.
     try:
         return as_array(allocations)
     except ValueError:
@@ -130,7 +146,9 @@ def _as_array(instance: Named, allocations: object) -> AnyArray:
 
 
 def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
-    agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
+    """Gives each agent the first free copy of each object in its bundle."""
+    agents = Names("agent", instance.agents)
+    objects = Names("object", instance.objects)
     places = lowering_of(instance).places
     allocation = np.full(places[-1].stop, -1)
     for name, bundle in bundles.items():
@@ -138,16 +156,16 @@ def _from_bundles(instance: Named, bundles: Mapping[Any, Any]) -> Allocation:
         if not is_sequence(bundle):
             raise InputError(f"The bundle of {quoted(name)} is {quoted(bundle)}. Give a list.")
         for item in (objects.index(entry, f"The bundle of {quoted(name)}") for entry in bundle):
-            own = allocation[places[item].start : places[item].stop]
-            if len(own) > 1 and (agent in own or own.min() >= 0):
+            owners = allocation[places[item].start : places[item].stop]  # A view, to write to.
+            if len(owners) > 1 and (agent in owners or owners.min() >= 0):
                 raise InputError(
                     f"No copy of {quoted(objects.names[item])} is left for {quoted(name)}. Give "
-                    f"it to {len(own)} agents at most, once each."
+                    f"it to {len(owners)} agents at most, once each."
                 )
-            if own.min() >= 0:
+            if owners.min() >= 0:
                 raise InputError(
                     f"Object {quoted(objects.names[item])} is given twice: to "
-                    f"{quoted(agents.names[own[0]])} and to {quoted(name)}. Give it once."
+                    f"{quoted(agents.names[owners[0]])} and to {quoted(name)}. Give it once."
                 )
-            own[own.argmin()] = agent
+            owners[owners.argmin()] = agent
     return allocation

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxfair.arrays import Allocation, Vector, is_traced
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.allocations import one_lowered
-from jaxfair.eval.float64.bundles import bundles, held, utilities
+from jaxfair.eval.float64.bundles import Holdings, held
 from jaxfair.eval.float64.distribution import (
     MOST_OUTCOMES,
     Distribution,
@@ -18,33 +18,52 @@ from jaxfair.eval.float64.distribution import (
     minimum_distribution,
     tabulate,
 )
-from jaxfair.eval.float64.shared import Mixture, mixture
+from jaxfair.eval.float64.shared import ListedStates, listed_states
 from jaxfair.eval.realised import utilities_in
-from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import as_stated, problem_of
 from jaxfair.model.problem import Problem
 
-_MOST_TABLED_OBJECTS = 20
-_PIECES_AT_ONCE = 128
+_MOST_TABLED_OBJECTS = 20  # The table of states doubles with each object.
+_PIECES_AT_ONCE = 128  # How many conditional distributions are merged in one sort.
 
 
 class Distributions(NamedTuple):
-    """Each agent's utility as received, by name, and the least utility after entitlements."""
+    """The distributions of one allocation's utilities."""
 
-    agents: dict[str, Distribution]
-    worst_off: Distribution
+    agents: dict[str, Distribution]  # By name, and as received: not divided by the entitlements.
+    worst_off: Distribution  # Of the least utility, after dividing by the entitlements.
 
 
 class StateTable(NamedTuple):
-    """One row per state. With independent objects, bit `o` of the row's number is object `o`."""
+    """All states. With independent objects, bit `o` of a state's number says if `o` is good."""
 
-    quality: Float[np.ndarray, "s l"]
-    probs: Float[np.ndarray, " s"]
-    utilities: Float[np.ndarray, "s n"] | None
+    quality: Float[np.ndarray, "states objects"]
+    probs: Float[np.ndarray, " states"]
+    utilities: Float[np.ndarray, "states agents"] | None
 
 
-def distributions(instance: Instance, allocation: Any) -> Distributions:
-    """The exact distributions of one allocation, in float64."""
+def distributions(instance: Any, allocation: Any) -> Distributions:
+    """The exact distribution of each agent's utility, and of the least of them, in float64.
+
+    Args:
+        instance: An `Instance`.
+        allocation: Each object's agent, or -1 for no one. It may also be `{agent: objects}`.
+
+    Returns:
+        `agents`, a `Distribution` for each agent's name, and `worst_off`, the `Distribution` of
+        `min_a U[a] / entitlements[a]`. The mean of that one is `ucp`.
+
+    Raises:
+        TooLargeError: If a utility has more than about four million outcomes.
+
+    >>> import jaxfair as jf
+    >>> paper = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
+    >>> agents, worst_off = jf.distributions(paper, [1, 0, 0, 1])
+    >>> agents["agent0"].values.tolist()
+    [0.0, 2.0, 4.0, 6.0]
+    >>> print(f"{worst_off.mean:.2f} {worst_off.chance_of_nothing:.2f}")
+    1.88 0.37
+    """
     try:
         parts, worst_off = outcomes(problem_of(instance), one_lowered(instance, allocation))
     except TooLargeError as error:
@@ -56,29 +75,29 @@ def distributions(instance: Instance, allocation: Any) -> Distributions:
 def outcomes(
     problem: Problem, allocation: Allocation, most: int = MOST_OUTCOMES
 ) -> tuple[list[Distribution], Distribution]:
-    """Each agent's, and the worst-off's."""
-    if rows := problem.risk.scenarios:
-        sums = utilities(problem, problem.raw_weights, allocation, rows.quality)
-        parts = [tabulate(row, rows.chances) for row in sums]
-        worst_off = tabulate((sums / problem.shares[:, None]).min(axis=0), rows.chances)
+    """`distributions` for a problem. Raises `TooLargeError` past `most` outcomes of a utility."""
+    received = Holdings(problem, allocation, problem.raw_weights)
+    if scenarios := problem.risk.scenarios:
+        utilities = received.in_states(scenarios.quality)
+        parts = [tabulate(own, scenarios.chances) for own in utilities]
+        worst_off = tabulate((utilities / problem.shares[:, None]).min(axis=0), scenarios.chances)
     else:
-        owned = bundles(problem, problem.raw_weights, allocation)
-        parts = [bundle_distribution(*bundle, most=most) for bundle in owned]
+        parts = [bundle_distribution(*bundle, most=most) for bundle in received.bundles()]
         if problem.risk.is_independent:
-            scaled = zip(parts, problem.shares, strict=True)
-            worst_off = minimum_distribution(
-                [Distribution(d.values / s, d.probs) for d, s in scaled]
-            )
+            pairs = zip(parts, problem.shares, strict=True)
+            scaled = [Distribution(part.values / share, part.probs) for part, share in pairs]
+            worst_off = minimum_distribution(scaled)
         else:
-            worst_off = _least(mixture(problem, allocation, most), most)
+            worst_off = _worst_off_over(listed_states(problem, allocation, most), most)
     return list(map(as_decimals, parts)), as_decimals(worst_off)
 
 
-def _least(states: Mixture, most: int) -> Distribution:
-    if states.private is None:
-        pieces = ((1.0, tabulate(sums.min(axis=0), chances)) for sums, chances in states.blocks)
+def _worst_off_over(states: ListedStates, most: int) -> Distribution:
+    """The distribution of the least utility, as a mixture over the listed states."""
+    if states.unlisted is None:
+        pieces = ((1.0, tabulate(each.min(axis=0), chances)) for each, chances in states.tables)
     else:
-        pieces = ((chance, minimum_distribution(parts)) for chance, parts in states.cases())
+        pieces = ((chance, minimum_distribution(parts)) for chance, parts in states.conditionals())
     least = Distribution(np.zeros(0), np.zeros(0))
     while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
         least = tabulate(
@@ -91,18 +110,39 @@ def _least(states: Mixture, most: int) -> Distribution:
 
 
 def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector, float, bool]:
-    """Each agent's chance of nothing, the chance that someone has it, and if that is sampled."""
+    """How likely a utility of 0 is.
+
+    Returns:
+        Each agent's chance, the chance that it befalls at least one agent, and whether the latter
+        was sampled. It is sampled where the agents share too many events.
+    """
     wanted = held(problem.raw_weights, allocation) > 0
     try:
         return *problem.risk.chances_that_all_fail(wanted), False
     except TooLargeError:
+        # Shared events make agents fail together, so independence gives an upper bound.
         each, at_most = problem.as_independent().risk.chances_that_all_fail(wanted)
-        drawn = problem.sampled().risk.chances_that_all_fail(wanted)[1]
-        return each, float(np.clip(drawn, each.max(), at_most)), True
+        _, sampled = problem.sampled().risk.chances_that_all_fail(wanted)
+        return each, float(np.clip(sampled, each.max(), at_most)), True
 
 
-def state_table(instance: Instance, allocation: Any = None) -> StateTable:
-    """All states or scenarios, their probabilities and, for an allocation, what each agent gets."""
+def state_table(instance: Any, allocation: Any = None) -> StateTable:
+    """Every state of the objects, or every scenario, as in the paper's Table 1.
+
+    Args:
+        instance: An `Instance` with scenarios, or with at most 20 objects.
+        allocation: If given, one allocation whose utilities to list.
+
+    Returns:
+        NumPy arrays with an entry for each state: the objects' `quality`, the state's chance in
+        `probs`, and the agents' `utilities` as received, which are None without an allocation.
+        With independent objects, object `o` is good where bit `o` of the state's number is set.
+
+    >>> import jaxfair as jf
+    >>> table = jf.state_table(jf.Instance([[10, 2], [3, 8]], [0.8, 0.5]), [0, 1])
+    >>> table.quality[1].tolist(), float(table.probs[1]), table.utilities[1].tolist()
+    ([1.0, 0.0], 0.4, [10.0, 0.0])
+    """
     if is_traced(problem := as_stated(instance)):
         raise InputError("state_table returns NumPy arrays. Call it outside jit, vmap and grad.")
     states = problem.risk.all_states(2**_MOST_TABLED_OBJECTS)
@@ -111,6 +151,6 @@ def state_table(instance: Instance, allocation: Any = None) -> StateTable:
             f"The table of states stops at {_MOST_TABLED_OBJECTS} objects, and there are "
             f"{problem.n_objects}. Use distributions for what an allocation can come to."
         )
-    if allocation is None:
-        return StateTable(*states, None)
-    return StateTable(*states, utilities_in(instance, allocation, states.quality))
+    quality, chances = map(np.asarray, states)
+    utilities = None if allocation is None else utilities_in(instance, allocation, quality)
+    return StateTable(quality, chances, utilities)

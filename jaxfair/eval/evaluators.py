@@ -1,4 +1,11 @@
-"""The exact evaluators, ex ante and ex post."""
+"""The exact evaluators: `uca` ex ante, and `ucp` and `prepare` ex post.
+
+`U[a]` is agent `a`'s utility: the sum of weight × quality over the objects that it holds, divided
+by its entitlement. `W` is the welfare function. Evaluators ignore an instance's constraints.
+
+Each evaluator checks its arguments into a `Call`, and then takes one of two paths. Under `jit`,
+`vmap` or `grad` it adds its kernels to the caller's trace. Otherwise it runs them from the host.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,7 +22,6 @@ from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import METHODS, Planner, expected_step
-from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import Lowering, lowering_of, problem_of
 from jaxfair.model.numbers import checked_probs
 from jaxfair.model.problem import Problem
@@ -23,34 +29,68 @@ from jaxfair.model.risk import Chances
 
 
 def uca(
-    instance: Instance, allocations: Any, *, welfare: Any = "min", devices: Any = None
+    instance: Any, allocations: Any, *, welfare: Any = "min", devices: Any = None
 ) -> Float[Array, "*batch"]:
-    """The ex-ante value: the welfare of the expected utilities, `min_a E[U[a]]` by default."""
+    """The ex-ante value: the welfare of the expected utilities.
+
+    It is `W(E[U[0]], ..., E[U[n-1]])`, and by default `min_a E[U[a]]`.
+
+    Args:
+        instance: An `Instance`.
+        allocations: Integers whose last axis gives each object's agent, or -1 for no one. Any
+            other axes are the batch. One allocation may also be `{agent: objects}`.
+        welfare: `"min"`, `"sum"`, `"nash"`, a `PowerMean` or an `OWA`.
+        devices: The JAX devices, or the `Cluster`, to spread the batch over.
+
+    Returns:
+        The values, as a JAX array in the shape of the batch.
+
+    >>> import jaxfair as jf
+    >>> paper = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
+    >>> print(f"{jf.uca(paper, [1, 0, 0, 1]):.2f}")
+    3.00
+    """
     call = Call.of(instance, allocations, welfare, devices)
     if call.is_traced:
-        return traced(ex_ante_values, call.batch, call.problem.without_constraints())
+        return traced(_ex_ante_values, call.batch, call.problem.without_constraints())
     return call.plainly(expected_step(call.problem))
 
 
-def ex_ante_values(problem: Problem, rows: Tile) -> Float[Array, " b"]:
-    return differentiable(expected_step(problem).build(), rows)
+def _ex_ante_values(problem: Problem, allocations: Tile) -> Float[Array, " batch"]:
+    return differentiable(expected_step(problem).build(), allocations)
 
 
 def ucp(
-    instance: Instance,
+    instance: Any,
     allocations: Any,
-    method: str = "auto",
+    method: Any = "auto",
     *,
     welfare: Any = "min",
     devices: Any = None,
 ) -> Float[Array, "*batch"]:
-    """The exact ex-post value: the expected welfare, `E[min_a U[a]]` by default.
+    """The exact ex-post value: the expected welfare once the objects have turned out.
 
-    `"auto"` picks the fastest exact kernel, and raises `TooLargeError` if none fits.
-    `"states"` goes through all `2 ** l` states.
+    It is `E[W(U[0], ..., U[n-1])]`, and by default `E[min_a U[a]]`.
 
-    >>> paper = Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
-    >>> print(f"{ucp(paper, [1, 0, 0, 1]):.2f}")
+    Args:
+        instance: An `Instance`.
+        allocations: Integers whose last axis gives each object's agent, or -1 for no one. Any
+            other axes are the batch. One allocation may also be `{agent: objects}`.
+        method: `"auto"` picks the fastest exact kernel. `"states"` sums over all the
+            `2 ** n_objects` states.
+        welfare: `"min"`, `"sum"`, `"nash"`, a `PowerMean` or an `OWA`.
+        devices: The JAX devices, or the `Cluster`, to spread the batch over.
+
+    Returns:
+        The values, as a JAX array in the shape of the batch. A traced call cannot raise, so there
+        an allocation that names an unknown agent gives NaN.
+
+    Raises:
+        TooLargeError: If no exact kernel fits. Use `ucp_bounds` or `monte_carlo` then.
+
+    >>> import jaxfair as jf
+    >>> paper = jf.Instance([[10, 2, 4, 7], [3, 8, 4, 10]], [0.8, 0.5, 0.5, 0.2])
+    >>> print(f"{jf.ucp(paper, [1, 0, 0, 1]):.2f}")
     1.88
     """
     call = Call.of(instance, allocations, welfare, devices)
@@ -61,12 +101,16 @@ def ucp(
 
 
 def plan_for_trace(problem: Problem, method: str = "auto") -> Planner:
+    """The choice of exact kernels, at the precision of the caller's trace."""
     return Planner.of(problem, method, double=default_float() == np.float64)
 
 
 @pytree
 class Evaluator:
-    """`ucp` as a pure function, and a pytree that can be an argument of `jit`. See `prepare`."""
+    """`ucp` for one instance, as a pure function. `prepare` makes one.
+
+    It is a pytree too, so it can be an argument of a jitted function.
+    """
 
     planner: Planner
     agents: tuple[str, ...] = static()
@@ -74,7 +118,21 @@ class Evaluator:
     lots: Lowering = static()
 
     def __call__(self, allocations: Any, probs: Any = None) -> Float[Array, "*batch"]:
-        """The values, under `probs` in place of the instance's own if given."""
+        """The exact ex-post values.
+
+        Args:
+            allocations: As for `ucp`.
+            probs: Each object's chance of being good, in place of the instance's own. An instance
+                with scenarios has none to replace.
+
+        Returns:
+            The values, as a JAX array in the shape of the batch.
+
+        >>> import jaxfair as jf
+        >>> evaluate = jf.prepare(jf.Instance([[10, 2], [3, 8]], [0.8, 0.5]))
+        >>> print(f"{evaluate([0, 1], probs=[1.0, 0.5]):.1f}")
+        4.0
+        """
         planner = self.planner
         if probs is not None:
             if planner.problem.risk.scenarios:
@@ -87,19 +145,26 @@ class Evaluator:
         return traced(exact_values, Batch(self, allocations).lowered(), planner)
 
 
-def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -> Evaluator:
-    """An exact evaluator whose kernels are chosen once, for use under `jit`, `vmap` and `grad`.
+def prepare(instance: Any, *, method: Any = "auto", welfare: Any = "min") -> Evaluator:
+    """An exact ex-post evaluator whose kernels are chosen once, for `jit`, `vmap` and `grad`.
 
-    >>> evaluate = prepare(Instance([[10, 2], [3, 8]], [0.8, 0.5]))
-    >>> import jax
+    Args:
+        instance: An `Instance`.
+        method: As for `ucp`.
+        welfare: As for `ucp`.
+
+    Returns:
+        A pure function `evaluate(allocations, probs=None)`, which is also a pytree.
+
+    >>> import jax, jaxfair as jf
+    >>> evaluate = jf.prepare(jf.Instance([[10, 2], [3, 8]], [0.8, 0.5]))
     >>> print(f"{jax.grad(lambda chance: evaluate([0, 1], [0.8, chance]))(0.5):.1f}")
     6.4
     """
-    problem, method = problem_of(instance, welfare), one_of("method", method, METHODS)
-    # The chances may be replaced, so the plan must not lean on any that is 0 or 1.
-    neutral = (
-        problem if problem.risk.scenarios else problem.with_probs(np.full(problem.n_objects, 0.5))
-    )
-    planner = plan_for_trace(neutral, method)
+    problem = neutral = problem_of(instance, welfare)
+    if not problem.risk.scenarios:
+        # The chances may be replaced, so the choice must not rely on any that is 0 or 1.
+        neutral = problem.with_probs(np.full(problem.n_objects, 0.5))
+    planner = plan_for_trace(neutral, one_of("method", method, METHODS))
     planner = dataclasses.replace(planner, problem=planner.problem.with_risk(problem.risk))
     return Evaluator(planner, instance.agents, instance.objects, lowering_of(instance))

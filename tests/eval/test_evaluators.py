@@ -1,3 +1,5 @@
+"""The public evaluators, called plainly, against the oracle."""
+
 import jax
 import numpy as np
 import pytest
@@ -23,12 +25,16 @@ def test_the_papers_example_and_table_1():
 
 @given(instances(3, 8, features=True))
 def test_all_match_the_oracle_and_are_ordered(instance):
-    rows = batch(instance, 20)
-    values = [jf.uca(instance, rows), jf.ucm(instance, rows, [1, 5]), jf.ucp(instance, rows)]
+    allocations = batch(instance, 20)
+    values = [
+        jf.uca(instance, allocations),
+        jf.ucm(instance, allocations, [1, 5]),
+        jf.ucp(instance, allocations),
+    ]
     expected = [
-        oracle.uca(instance, rows),
-        oracle.ucm(instance, rows, [1, 5]),
-        oracle.ucp(instance, rows),
+        oracle.uca(instance, allocations),
+        oracle.ucm(instance, allocations, [1, 5]),
+        oracle.ucp(instance, allocations),
     ]
     np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-30)
     assert (np.diff(values, axis=0) <= 2e-5 * np.asarray(values[0])).all()
@@ -37,52 +43,61 @@ def test_all_match_the_oracle_and_are_ordered(instance):
 @pytest.mark.parametrize("welfare", [*WELFARES_OF_THREE, jf.PowerMean(1e-4), jf.PowerMean(-30)])
 def test_every_welfare(welfare):
     instance = make(3, 13, entitlements=[1, 2, 3])
-    rows = batch(instance, 10)
+    allocations = batch(instance, 10)
     np.testing.assert_allclose(
-        jf.ucp(instance, rows, welfare=welfare), oracle.ucp(instance, rows, welfare), rtol=1e-5
+        jf.ucp(instance, allocations, welfare=welfare),
+        oracle.ucp(instance, allocations, welfare),
+        rtol=1e-5,
     )
     np.testing.assert_allclose(
-        jf.uca(instance, rows, welfare=welfare), oracle.uca(instance, rows, welfare), rtol=1e-5
+        jf.uca(instance, allocations, welfare=welfare),
+        oracle.uca(instance, allocations, welfare),
+        rtol=1e-5,
     )
 
 
 @pytest.mark.parametrize("real", [False, True])
 def test_a_large_uneven_batch_passes_through_several_kernels(real):
     instance = make(4, 14, real=real)
-    rows = batch(instance, 5000)
-    rows[7] = [0] * 11 + [1, 2, 3]
+    allocations = batch(instance, 5000)
+    allocations[7] = [0] * 11 + [1, 2, 3]
     picks = np.r_[:40, 4960:5000]
     np.testing.assert_allclose(
-        np.asarray(jf.ucp(instance, rows))[picks], oracle.ucp(instance, rows[picks]), rtol=1e-5
+        np.asarray(jf.ucp(instance, allocations))[picks],
+        oracle.ucp(instance, allocations[picks]),
+        rtol=1e-5,
     )
 
 
 @pytest.mark.parametrize(("n", "m", "scale"), [(4, 82, 1), (50, 1000, 0.01), (2, 200, 0.1)])
 def test_integers_and_decimals_are_exact_at_any_size(n, m, scale):
     whole = make(n, m)
-    rows = even(whole, 2)
-    expected = [scale * oracle.ucp_of_integers(whole.weights, whole.probs, row) for row in rows]
+    allocations = even(whole, 2)
+    expected = [
+        scale * oracle.ucp_of_integers(whole.weights, whole.probs, allocation)
+        for allocation in allocations
+    ]
     decimals = (whole.weights * scale).round(2)
     for weights in (decimals, decimals.astype(np.float32)):
         np.testing.assert_allclose(
-            jf.ucp(jf.Instance(weights, whole.probs), rows), expected, rtol=1e-5
+            jf.ucp(jf.Instance(weights, whole.probs), allocations), expected, rtol=1e-5
         )
     with jax.enable_x64(True):
         np.testing.assert_allclose(
-            jf.ucp(jf.Instance(decimals, whole.probs), rows), expected, rtol=1e-10
+            jf.ucp(jf.Instance(decimals, whole.probs), allocations), expected, rtol=1e-10
         )
 
 
 def test_weights_from_1_to_2000_and_awkward_entitlements():
     rng = np.random.default_rng(0)
     instance = jf.Instance(rng.choice([1, 2, 5, 1000, 2000], (3, 150)), rng.random(150))
-    row = even(instance, 1)[0]
-    assert jf.ucp(instance, row) == pytest.approx(
-        oracle.ucp_of_integers(instance.weights, instance.probs, row), rel=1e-5
+    allocation = even(instance, 1)[0]
+    assert jf.ucp(instance, allocation) == pytest.approx(
+        oracle.ucp_of_integers(instance.weights, instance.probs, allocation), rel=1e-5
     )
     shared = jf.Instance(instance.weights, instance.probs, entitlements=[1, np.pi, np.e])
-    assert jf.ucp(shared, row) == pytest.approx(
-        jf.distributions(shared, row).worst_off.mean, rel=1e-5
+    assert jf.ucp(shared, allocation) == pytest.approx(
+        jf.distributions(shared, allocation).worst_off.mean, rel=1e-5
     )
 
 
@@ -91,8 +106,10 @@ def test_weights_from_1_to_2000_and_awkward_entitlements():
 )
 def test_extreme_numbers(scale, chance):
     instance = jf.Instance(make(3, 8).weights * scale, np.full(8, chance))
-    rows = even(instance, 5)
-    np.testing.assert_allclose(jf.ucp(instance, rows), oracle.ucp(instance, rows), rtol=1e-5)
+    allocations = even(instance, 5)
+    np.testing.assert_allclose(
+        jf.ucp(instance, allocations), oracle.ucp(instance, allocations), rtol=1e-5
+    )
 
 
 def test_the_grid_is_the_coarsest_and_never_an_approximation():
@@ -104,42 +121,50 @@ def test_the_grid_is_the_coarsest_and_never_an_approximation():
 @pytest.mark.parametrize("shape", [(), (0,), (2, 3), (1, 0, 2)])
 @pytest.mark.slow
 def test_any_batch_shape(shape):
-    rows = np.broadcast_to([1, 0, 0, 1], (*shape, 4))
+    allocations = np.broadcast_to([1, 0, 0, 1], (*shape, 4))
     results = [
-        jf.uca(PAPER, rows),
-        jf.ucp(PAPER, rows),
-        jf.ucm(PAPER, rows, size=2),
-        jf.prepare(PAPER)(rows),
+        jf.uca(PAPER, allocations),
+        jf.ucp(PAPER, allocations),
+        jf.ucm(PAPER, allocations, size=2),
+        jf.prepare(PAPER)(allocations),
     ]
-    results += [*jf.monte_carlo(PAPER, rows, key=0), *jf.ucp_bounds(PAPER, rows)]
+    results += [*jf.monte_carlo(PAPER, allocations, key=0), *jf.ucp_bounds(PAPER, allocations)]
     assert [np.shape(result) for result in results] == [shape] * 8
 
 
 @pytest.mark.parametrize("bad", [2, -2, 256, 2**32, 0.5])
 def test_an_unknown_agent_is_named(bad):
-    rows = np.zeros((3000, 4), type(bad))
-    rows[2999, 3] = bad
+    allocations = np.zeros((3000, 4), type(bad))
+    allocations[2999, 3] = bad
     for evaluate in (jf.uca, jf.ucp, jf.ucp_bounds):
         with pytest.raises(ValueError, match=rf"\[2999\] gives object 'object3' to agent {bad}"):
-            evaluate(PAPER, rows)
+            evaluate(PAPER, allocations)
 
 
 def test_the_mixed_set_follows_its_rule():
-    row = [1, 0, 0, 1]
-    assert jf.ucm(PAPER, row, size=1, rule="probable") == pytest.approx(oracle.ucm(PAPER, row, [0]))
-    assert jf.ucm(PAPER, row, size=1, rule="variance") == pytest.approx(oracle.ucm(PAPER, row, [3]))
-    assert jf.ucm(PAPER, row, []) == pytest.approx(3)
-    assert jf.ucm(PAPER, row, PAPER.objects) == pytest.approx(1.88)
+    allocation = [1, 0, 0, 1]
+    assert jf.ucm(PAPER, allocation, size=1, rule="probable") == pytest.approx(
+        oracle.ucm(PAPER, allocation, [0])
+    )
+    assert jf.ucm(PAPER, allocation, size=1, rule="variance") == pytest.approx(
+        oracle.ucm(PAPER, allocation, [3])
+    )
+    assert jf.ucm(PAPER, allocation, []) == pytest.approx(3)
+    assert jf.ucm(PAPER, allocation, PAPER.objects) == pytest.approx(1.88)
     large = make(4, 40)
-    rows = even(large, 3)
-    np.testing.assert_allclose(jf.ucm(large, rows, size=40), jf.ucp(large, rows), rtol=1e-5)
+    allocations = even(large, 3)
+    np.testing.assert_allclose(
+        jf.ucm(large, allocations, size=40), jf.ucp(large, allocations), rtol=1e-5
+    )
 
 
 def test_a_huge_bundle_off_any_grid_falls_back_on_the_states():
-    whole, row = make(2, 26), np.array([0] * 25 + [1])
+    whole, allocation = make(2, 26), np.array([0] * 25 + [1])
     nudged = whole.weights * (1 + 1e-9 * np.random.default_rng(0).random((2, 26)))
-    value = jf.ucp(jf.Instance(nudged, whole.probs), row, welfare=jf.OWA([1, 1e-12]))
-    assert value == pytest.approx(oracle.ucp_of_integers(whole.weights, whole.probs, row), rel=1e-5)
+    value = jf.ucp(jf.Instance(nudged, whole.probs), allocation, welfare=jf.OWA([1, 1e-12]))
+    assert value == pytest.approx(
+        oracle.ucp_of_integers(whole.weights, whole.probs, allocation), rel=1e-5
+    )
 
 
 def test_refusals_name_the_way_out():
@@ -159,10 +184,13 @@ def test_the_cache_is_bounded(monkeypatch):
 
 def test_monte_carlo_shares_draws_and_covers_the_truth():
     instance = make(3, 8)
-    row = even(instance, 1)[0]
-    truth = oracle.ucp(instance, row)
+    allocation = even(instance, 1)[0]
+    truth = oracle.ucp(instance, allocation)
     estimates = np.array(
-        [jf.monte_carlo(instance, [row, row], key=key, samples=700) for key in range(600)]
+        [
+            jf.monte_carlo(instance, [allocation, allocation], key=key, samples=700)
+            for key in range(600)
+        ]
     )
     assert (estimates[:, 0, 0] == estimates[:, 0, 1]).all()
     assert np.mean(abs(estimates[:, 0, 0] - truth) <= 1.96 * estimates[:, 1, 0]) == pytest.approx(
@@ -176,8 +204,10 @@ def test_a_large_table_of_scenarios_is_narrowed_only_without_loss(corner):
     weights, quality = rng.random((3, 50)) * 1000, 1.0 * (rng.random((3000, 50)) < 0.5)
     quality[:, -1] *= corner
     instance = jf.Instance.from_scenarios(weights, quality)
-    rows = batch(instance, 200, lowest=0)
-    np.testing.assert_allclose(jf.ucp(instance, rows), oracle.ucp(instance, rows), rtol=1e-5)
+    allocations = batch(instance, 200, lowest=0)
+    np.testing.assert_allclose(
+        jf.ucp(instance, allocations), oracle.ucp(instance, allocations), rtol=1e-5
+    )
 
 
 def test_monte_carlo_over_several_slabs_of_scenarios():
@@ -191,10 +221,10 @@ def test_monte_carlo_over_several_slabs_of_scenarios():
     ("q", "limit"), [(1e-50, "nash"), (-1e-300, "nash"), (-1e50, "min"), (1e50, jf.OWA([0, 0, 1]))]
 )
 def test_extreme_exponents_are_their_limits(q, limit):
-    rows = batch(instance := make(3, 8), 9)
+    allocations = batch(instance := make(3, 8), 9)
     np.testing.assert_allclose(
-        jf.ucp(instance, rows, welfare=jf.PowerMean(q)),
-        oracle.ucp(instance, rows, limit),
+        jf.ucp(instance, allocations, welfare=jf.PowerMean(q)),
+        oracle.ucp(instance, allocations, limit),
         rtol=1e-5,
     )
 
@@ -202,6 +232,10 @@ def test_extreme_exponents_are_their_limits(q, limit):
 @pytest.mark.parametrize("real", [False, True])
 def test_one_allocation_at_a_time(real):
     instance = make(3, 16, real=real)
-    for row in (*batch(instance, 3), np.r_[1, 2, [0] * 14]):
-        assert jf.ucp(instance, row) == pytest.approx(oracle.ucp(instance, row), rel=1e-5)
-        assert jf.uca(instance, row) == pytest.approx(oracle.uca(instance, row), rel=1e-5)
+    for allocation in (*batch(instance, 3), np.r_[1, 2, [0] * 14]):
+        assert jf.ucp(instance, allocation) == pytest.approx(
+            oracle.ucp(instance, allocation), rel=1e-5
+        )
+        assert jf.uca(instance, allocation) == pytest.approx(
+            oracle.uca(instance, allocation), rel=1e-5
+        )

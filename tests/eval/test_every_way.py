@@ -14,10 +14,13 @@ SAMPLES = 4000
 EVALUATORS = {
     "uca": (jf.uca, oracle.uca),
     "ucp": (jf.ucp, oracle.ucp),
-    "prepare": (lambda i, rows, welfare: jf.prepare(i, welfare=welfare)(rows), oracle.ucp),
+    "prepare": (
+        lambda i, allocations, welfare: jf.prepare(i, welfare=welfare)(allocations),
+        oracle.ucp,
+    ),
     "ucm": (
-        lambda i, rows, welfare: jf.ucm(i, rows, [0, 3], welfare=welfare),
-        lambda i, rows, welfare: oracle.ucm(i, rows, [0, 3], welfare),
+        lambda i, allocations, welfare: jf.ucm(i, allocations, [0, 3], welfare=welfare),
+        lambda i, allocations, welfare: oracle.ucm(i, allocations, [0, 3], welfare),
     ),
     "monte_carlo": (lambda *a, **k: jf.monte_carlo(*a, key=0, samples=SAMPLES, **k), oracle.ucp),
     "ucp_bounds": (jf.ucp_bounds, oracle.ucp),
@@ -77,21 +80,21 @@ def test_against_the_oracle(name, welfare, dtype, transform, risk):
     weights = jnp.asarray(rng.integers(0, 2 if dtype == "bool" else 250, (3, 6)), dtype)
     quality = jnp.asarray(rng.random((7, 6)) < 0.7, dtype)
     luck = quality if risk == "scenarios" else jnp.asarray(rng.integers(2, 9, 6) / 8)
-    rows = jnp.asarray([rng.permutation([0, 0, 1, 1, 2, 2]) for _ in range(4)], "uint8")
+    allocations = jnp.asarray([rng.permutation([0, 0, 1, 1, 2, 2]) for _ in range(4)], "uint8")
     build = jf.Instance.from_scenarios if risk == "scenarios" else jf.Instance
 
     def run(numbers):
         return evaluate(build(*numbers[:2], entitlements=numbers[2]), numbers[3], welfare=welfare)
 
-    numbers = weights, luck, jnp.asarray([1, 2, 1], "uint8"), rows
+    numbers = weights, luck, jnp.asarray([1, 2, 1], "uint8"), allocations
     with jax.numpy_rank_promotion("raise"):
         found = transform(run, numbers)
     exact = build(np.float64(weights), np.float64(luck), entitlements=[1, 2, 1])
-    expected = truth(exact, rows, welfare)
+    expected = truth(exact, allocations, welfare)
     if name == "monte_carlo":
         assert (abs(found.mean - expected) <= 5 * found.stderr + 1e-5 * expected).all()
         np.testing.assert_allclose(
-            found, evaluate(exact, rows, welfare=welfare), rtol=1e-3, atol=1e-5
+            found, evaluate(exact, allocations, welfare=welfare), rtol=1e-3, atol=1e-5
         )
     elif name in ("ucp_bounds", "cells"):
         assert (found.lower <= expected * (1 + 1e-7)).all()

@@ -1,4 +1,7 @@
-"""The best value of one allocation that can be had quickly: exact, a bracket, or sampled."""
+"""The best value of one allocation that can be had quickly: exact, else a bracket, else sampled.
+
+Searches and reports value their allocations here, so nothing is ever refused.
+"""
 
 import contextlib
 
@@ -6,64 +9,69 @@ import numpy as np
 
 from jaxfair.arrays import Allocation
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.float64.bundles import bundle_sizes, totals, utilities
+from jaxfair.eval.float64.bracketing import grid_brackets, is_narrow, relative_bracket
+from jaxfair.eval.float64.bundles import Holdings, bundle_sizes
 from jaxfair.eval.float64.distribution import LARGE_BUNDLE
-from jaxfair.eval.float64.exact import (
-    Value,
-    exact_value,
-    power_of_two_below,
-    relative_bracket,
-    rounded_problem,
-    rounding_error,
-    utility_cap,
-)
+from jaxfair.eval.float64.exact import Value, exact_value
+from jaxfair.eval.float64.rounding import rounding_error
 from jaxfair.model.problem import Problem
 
+Z_95 = 1.96  # A 95% interval reaches this many standard errors to each side of the mean.
+# The "rule of three": what none of n draws showed has a chance under 3 / n, with 95% confidence.
 UNSEEN_DRAWS = 3.0
-"""With 95% confidence, what no draw showed is no likelier than this many of them."""
 
-_SAMPLED_ENTRIES = 10_000_000
+_OUTCOMES = 2**21  # The default effort, which takes a few tenths of a second.
+_SAMPLED_ENTRIES = 10_000_000  # Draws × objects in a sample, at the default effort.
+_LEAST_OUTCOMES = 2**14  # However low the effort, a bundle may have this many outcomes,
+_LEAST_CELLS = 2**11  # a grid has this many cells,
+_LEAST_DRAWS = 500  # and a sample has this many draws.
+_WIDEST_ON_A_GRID = 0.1  # A bracket that is wider is tried again with significant bits,
+_WIDTH_BY_BITS = 0.03  # for this width.
 
 
-def appraise(problem: Problem, allocation: Allocation, outcomes: int = 2**21) -> Value:
-    """As well as a few tenths of a second allow. `outcomes` is for all agents together."""
-    most = max(2**14, outcomes // problem.n_agents)
+def appraise(problem: Problem, allocation: Allocation, outcomes: int = _OUTCOMES) -> Value:
+    """The ex-post value, as well as an effort of `outcomes` for all the agents together allows."""
+    most = max(_LEAST_OUTCOMES, outcomes // problem.n_agents)
     with contextlib.suppress(TooLargeError):
         return Value(value := exact_value(problem, allocation, most), value)
     if problem.has_curves:
         with contextlib.suppress(TooLargeError):
-            return _bracket(problem, allocation, outcomes, most)
+            return _bracketed(problem, allocation, outcomes, most)
     return _sampled(problem, allocation, outcomes)
 
 
-def _bracket(problem: Problem, allocation: Allocation, outcomes: int, most: int) -> Value:
-    reach = min(utility_cap(problem, allocation), totals(problem.weights, allocation).max())
-    cells = min(most // 4, max(2**11, 32 * outcomes // problem.n_objects))
-    largest = bundle_sizes(allocation, problem.n_agents).max()
-    cells = max(cells, 32 * largest * (largest > LARGE_BUNDLE))  # These go by FFT.
-    step = 2 * power_of_two_below(reach / cells)
-    lower, upper = (
-        exact_value(rounded_problem(problem, step, rounding), allocation)
-        for rounding in (np.floor, np.ceil)
-    )
-    if upper > 1.1 * lower:  # A few weights dwarf those that count.
+def _bracketed(problem: Problem, allocation: Allocation, outcomes: int, most: int) -> Value:
+    """A bracket from the one finest grid that the effort allows."""
+    # Each column passes over the cells once, and a cell costs about 1/32 of an outcome.
+    cells = min(most // 4, max(_LEAST_CELLS, 32 * outcomes // problem.n_objects))
+    if (largest := bundle_sizes(allocation, problem.n_agents).max()) > LARGE_BUNDLE:
+        cells = max(cells, 32 * largest)  # The FFT can afford 32 cells for each column.
+    ceilings = Holdings(problem, allocation).ceilings()
+    reach = ceilings.min() if problem.welfare.poorest_only else ceilings.max()
+    step = 2 * reach / cells  # Doubled, because it is rounded down to a power of 2.
+    ends = grid_brackets(problem, allocation[None], step, _WIDEST_ON_A_GRID, grids=1)[0]
+    if not is_narrow(ends, _WIDEST_ON_A_GRID):  # A few weights dwarf those that count.
         with contextlib.suppress(TooLargeError):
-            lower, upper = relative_bracket(problem, allocation, 0.03, most)[:2]
+            ends = relative_bracket(problem, allocation, _WIDTH_BY_BITS, most)
+    lower, upper = ends.tolist()
     error = rounding_error(problem)
     return Value(lower * (1 - error), upper * (1 + error), "bracket")
 
 
 def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
-    count = max(500, _SAMPLED_ENTRIES * outcomes // 2**21 // problem.n_objects)
-    rng, welfare = np.random.default_rng(0), problem.welfare
+    """A 95% interval from random states, which are the same for every allocation."""
+    count = max(_LEAST_DRAWS, _SAMPLED_ENTRIES * outcomes // _OUTCOMES // problem.n_objects)
+    rng = np.random.default_rng(0)
     if problem.risk.is_independent:
-        good = rng.random((count, problem.n_objects), np.float32) < problem.probs
+        quality = rng.random((count, problem.n_objects), np.float32) < problem.probs
     else:
-        good = problem.risk.sample(rng, count).quality
-    welfares = welfare.combine(utilities(problem, problem.weights, allocation, good))
-    mean, margin = float(welfares.mean()), 1.96 * float(welfares.std(ddof=1)) / count**0.5
-    # The spread says nothing of outcomes too rare to have been drawn.
-    best = float(welfare.combine(totals(problem.weights, allocation)))
+        quality = problem.risk.sample(rng, count).quality
+    holdings = Holdings(problem, allocation)
+    welfares = problem.welfare.combine(holdings.in_states(quality))
+    mean = float(welfares.mean())
+    margin = Z_95 * float(welfares.std(ddof=1)) / count**0.5
+    # The spread says nothing of states too rare to be drawn, whose welfare may be 0 or the best.
+    best = float(problem.welfare.combine(holdings.ceilings()))
     above, below = (max(margin, room * UNSEEN_DRAWS / count) for room in (best - mean, mean))
-    ceiling = max(mean, float(welfare.ceiling(totals(problem.expected, allocation))))
+    ceiling = max(mean, float(problem.welfare.ceiling(holdings.ceilings(problem.probs))))
     return Value(max(mean - below, 0.0), min(mean + above, ceiling), "sampled", mean)

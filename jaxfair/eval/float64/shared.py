@@ -1,90 +1,116 @@
-"""Agents who hold copies of one object depend on each other, so this goes through its states."""
+"""Agents who hold copies of one object, and so depend on each other.
+
+Given the state of the events that several held columns share, the agents are independent again.
+So a value or a distribution is an average over those states, by the law of total probability.
+Where it is cheaper, the states of all held events are listed instead, and nothing stays random.
+"""
 
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxfair.arrays import Allocation, Matrix, Vector
+from jaxfair.arrays import Allocation
 from jaxfair.errors import TooLargeError
-from jaxfair.eval.float64.bundles import bundles, utilities
+from jaxfair.eval.float64.bundles import Holdings
 from jaxfair.eval.float64.distribution import Distribution, bundle_distribution
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import bit_table, state_chances
 
-Block = tuple[Matrix, Vector]  # The agents' utilities in some states, and those states' chances.
-_BLOCK = 2**12
-_STATES_PER_OUTCOME = 128  # So many cost about as much as one outcome of a bundle.
-_STATES_PER_CURVE = 2**15  # Or as the curve of one agent.
-_MOST_IN_A_GROUP = 14
+_BLOCK = 2**12  # The least number of states that are handled at once, if there are that many.
+_STATES_PER_OUTCOME = 128  # This many listed states cost as much as one outcome of a bundle.
+_STATES_PER_CURVE = 2**15  # And this many as much as the agents' distributions in one state.
+_MOST_IN_A_GROUP = 14  # The most events of one `any_of` group whose states are listed.
 
 
-class Mixture(NamedTuple):
-    """States, and what the agents get independently on top of each. That may be nothing."""
+class UtilityTable(NamedTuple):
+    """The agents' utilities in some states, and the chances of those states."""
 
-    blocks: Iterator[Block]
-    private: list[Distribution] | None
-
-    def cases(self) -> Iterator[tuple[float, list[Distribution]]]:
-        for sums, chances in self.blocks:
-            for offsets, chance in zip(sums.T, chances, strict=True):
-                pairs = zip(self.private or (), offsets, strict=True)
-                yield (
-                    chance,
-                    [Distribution(own.values + offset, own.probs) for own, offset in pairs],
-                )
+    utilities: Float[np.ndarray, "agents states"]
+    chances: Float[np.ndarray, " states"]
 
 
-def mixture(problem: Problem, allocation: Allocation, most: int) -> Mixture:
-    """Raises `TooLargeError` if that would cost more than bundles of `most` outcomes."""
-    fates, weights = problem.risk.events, problem.weights
-    groups = problem.any_of.labels if problem.any_of else fates
-    groups = np.where(fates < 0, np.arange(len(fates)), groups[fates])
-    is_held = (allocation >= 0) & (weights[allocation, np.arange(len(fates))] > 0)
-    holders = np.bincount(fates[is_held] + 1, minlength=len(fates) + 1)[fates + 1]
-    is_shared = is_held & np.isin(groups, groups[is_held & (fates >= 0) & (holders > 1)])
-    is_random = (fates >= 0) & (problem.probs[fates] % 1 > 0)
-    all_states, shared_states = (
-        2.0 ** min(100, len(np.unique(fates[mask & is_random]))) for mask in (is_held, is_shared)
+class ListedStates(NamedTuple):
+    """The agents' utilities as a part that the state fixes, plus a part that is independent."""
+
+    tables: Iterator[UtilityTable]  # Together they hold each state once. They can be read once.
+    unlisted: list[Distribution] | None  # Each agent's independent part, if there is one.
+
+    def conditionals(self) -> Iterator[tuple[float, list[Distribution]]]:
+        """Each state's chance, and the agents' independent utilities given that state."""
+        for utilities, chances in self.tables:
+            for fixed, chance in zip(utilities.T, chances, strict=True):
+                pairs = zip(self.unlisted or (), fixed, strict=True)
+                yield chance, [Distribution(own.values + shift, own.probs) for own, shift in pairs]
+
+
+def listed_states(problem: Problem, allocation: Allocation, most: int) -> ListedStates:
+    """Conditions on the shared events, or on all held events, whichever costs less.
+
+    Raises `TooLargeError` if both cost more than bundles of `most` outcomes.
+    """
+    events = problem.risk.events
+    has_event = events >= 0
+    is_random = has_event & (problem.probs[events] % 1 > 0)
+    is_held = (allocation >= 0) & (Holdings(problem, allocation).own > 0)
+    holders = np.bincount(events[is_held] + 1, minlength=len(events) + 1)[events + 1]
+    # Columns with one label are listed together: the copies of an object or of an any_of group.
+    labels = problem.any_of.labels if problem.any_of else events
+    labels = np.where(has_event, labels[events], np.arange(len(events)))
+    is_shared = is_held & np.isin(labels, labels[is_held & has_event & (holders > 1)])
+
+    held_states, shared_states = (
+        2.0 ** min(100, len(np.unique(events[mask & is_random]))) for mask in (is_held, is_shared)
     )
-    if min(all_states, _STATES_PER_CURVE * shared_states) > _STATES_PER_OUTCOME * most:
+    if min(held_states, _STATES_PER_CURVE * shared_states) > _STATES_PER_OUTCOME * most:
         raise TooLargeError("Agents who share copies depend on each other in too many states.")
-    is_listed = is_held if all_states <= _STATES_PER_CURVE * shared_states else is_shared
-    tables = [
-        _table(problem, np.where(is_listed & (groups == group), allocation, -1), is_random)
-        for group in np.unique(groups[is_listed])
+    lists_all = held_states <= _STATES_PER_CURVE * shared_states
+    is_listed = is_held if lists_all else is_shared
+    factors = [
+        _table(problem, np.where(is_listed & (labels == label), allocation, -1), is_random)
+        for label in np.unique(labels[is_listed])
     ]
-    rest = bundles(problem, weights, np.where(is_held & ~is_listed, allocation, -1))
-    private = None if is_listed is is_held else [bundle_distribution(*b, most=most) for b in rest]
-    return Mixture(_blocks(tables, problem.n_agents), private)
+    tables = _combinations(factors, problem.n_agents)
+    if lists_all:
+        return ListedStates(tables, None)
+    rest = Holdings(problem, np.where(is_held & ~is_listed, allocation, -1)).bundles()
+    return ListedStates(tables, [bundle_distribution(*bundle, most=most) for bundle in rest])
 
 
-def _table(problem: Problem, allocation: Allocation, is_random: np.ndarray) -> Block:
-    """For the copies of one object, or for one group of attempts."""
-    fates, columns = problem.risk.events, np.flatnonzero(allocation >= 0)
-    random = np.unique(fates[columns[is_random[columns]]])
-    if len(random) > _MOST_IN_A_GROUP:
+def _table(
+    problem: Problem, allocation: Allocation, is_random: Bool[np.ndarray, " objects"]
+) -> UtilityTable:
+    """The utilities from the few columns that `allocation` gives out, in each of their states."""
+    random = np.flatnonzero(is_random & (allocation >= 0))
+    events, event_of = np.unique(problem.risk.events[random], return_inverse=True)
+    if len(events) > _MOST_IN_A_GROUP:
         raise TooLargeError("Agents who share copies have too many attempts at one target.")
-    quality = np.zeros((2 ** len(random), len(fates)), np.float32)
-    for column in columns:
-        fate = column if fates[column] < 0 else fates[column]
-        bits = bit_table(problem.probs[random])[random == fate]
-        quality[:, column] = bits[0] if len(bits) else problem.probs[fate]
-    sums = utilities(problem, problem.weights, allocation, quality)
-    return sums, state_chances(problem.probs[random])
+    quality = np.tile(problem.probs.astype(np.float32), (2 ** len(events), 1))
+    quality[:, random] = bit_table(problem.probs[events])[event_of].T
+    utilities = Holdings(problem, allocation).in_states(quality)
+    return UtilityTable(utilities, state_chances(problem.probs[events]))
 
 
-def _blocks(tables: list[Block], n_agents: int) -> Iterator[Block]:
-    """Every combination of the tables' states: those of the first few, for each of the rest."""
-    halves = [(np.zeros((n_agents, 1)), np.ones(1))] * 2
-    size = max(_BLOCK, math.isqrt(math.prod(len(chances) for _, chances in tables)))
-    for sums, chances in tables:
-        half = int(len(halves[0][1]) >= size)
-        halves[half] = (
-            (halves[half][0][:, None] + sums[:, :, None]).reshape(n_agents, -1),
-            np.outer(chances, halves[half][1]).ravel(),
-        )
-    (low, low_chances), (high, high_chances) = halves
-    for offsets, chance in zip(high.T, high_chances, strict=True):
-        yield low + offsets[:, None], chance * low_chances
+def _combinations(factors: list[UtilityTable], n_agents: int) -> Iterator[UtilityTable]:
+    """Every combination of the states of independent tables, whose utilities add up.
+
+    The first few tables are combined into an inner one, and the others into an outer one. Each
+    outer state then shifts the inner table, so memory grows with the square root of the states.
+    """
+    inner = outer = UtilityTable(np.zeros((n_agents, 1)), np.ones(1))
+    size = max(_BLOCK, math.isqrt(math.prod(len(factor.chances) for factor in factors)))
+    for factor in factors:
+        if len(inner.chances) < size:
+            inner = _product(inner, factor)
+        else:
+            outer = _product(outer, factor)
+    for shift, chance in zip(outer.utilities.T, outer.chances, strict=True):
+        yield UtilityTable(inner.utilities + shift[:, None], chance * inner.chances)
+
+
+def _product(first: UtilityTable, second: UtilityTable) -> UtilityTable:
+    sums = first.utilities[:, None] + second.utilities[:, :, None]
+    chances = np.outer(second.chances, first.chances)
+    return UtilityTable(sums.reshape(len(sums), -1), chances.ravel())
