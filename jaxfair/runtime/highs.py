@@ -1,7 +1,8 @@
-"""Runs HiGHS in silence, and so that it can always be stopped.
+"""Runs the HiGHS solver in silence, and so that it can always be stopped.
 
-A large integer program can go seconds without asking whether to stop, so it gets a child process.
-This file is also that process's script, and so imports nothing of ours.
+A large integer program can go seconds without asking whether to stop. So it runs in a child
+process, which reports each result as it finds it and is killed when the time is up. This file is
+also that process's script. It imports nothing of ours, so that the child starts quickly.
 """
 
 import contextlib
@@ -18,133 +19,151 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_ENTRIES_AT_HOME = 1500
-_POLL_SECONDS = 0.02
+_MOST_ENTRIES_IN_PROCESS = 1500  # An integer program with more in its matrix gets a child.
+# The child's own time limit leaves it room to start, and to report its bound before it is killed.
+_CHILD_SHARE = 0.97
+_CHILD_START_SECONDS = 0.3
+_POLL_SECONDS = 0.02  # How often the parent looks at the clock.
+_ORPHAN_POLL_SECONDS = 0.2  # How often the child looks whether its parent is still there.
+# Tighter than HiGHS's defaults, since its bound has to settle a relative gap of 1e-6.
+_DEFAULTS = {"output_flag": False, "mip_rel_gap": 1e-8, "mip_feasibility_tolerance": 1e-8}
 
 
 class Program(NamedTuple):
     """Maximise `gains @ x` over `x >= 0` with `matrix @ x <= limits`."""
 
     gains: np.ndarray
-    matrix: Any  # Sparse, by columns.
+    matrix: Any  # A sparse array in CSC form.
     limits: np.ndarray
     n_choices: int  # The first so many entries of `x` are 0 or 1.
 
 
-class Result(NamedTuple):
-    values: np.ndarray | None = None  # The best `x` found.
-    bound: float = math.inf  # As the solver claims it.
+class HighsResult(NamedTuple):
+    """What the solver has found. By default, nothing."""
+
+    values: np.ndarray | None = None  # The best `x`.
+    bound: float = math.inf  # On the optimum, as the solver claims it.
     duals: np.ndarray | None = None  # Of a linear program that was solved.
 
 
-def run_highs(program: Program, seconds_left: Callable[[], float], **options: Any) -> Result:
-    """Whatever is known when `seconds_left` reaches 0, or when the solver ends or fails.
+def run_highs(program: Program, seconds_left: Callable[[], float], **options: Any) -> HighsResult:
+    """Whatever is known when the solver ends or fails, or when `seconds_left` reaches 0.
 
-    `options` are HiGHS's own, and `most_checks`: a repeatable limit on how often it may ask.
+    Args:
+        options: HiGHS's own, and `most_checks`. That limits how often the solver may ask whether
+            to stop, which bounds its work without a clock.
     """
     if seconds_left() == 0:
-        return Result()
+        return HighsResult()
     matrix = program.matrix
+    # As plain arrays, so that a child need not import SciPy.
     arrays = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-    model = tuple(program._replace(matrix=arrays))
-    if program.n_choices and matrix.nnz > _MOST_ENTRIES_AT_HOME:
-        limit = max(0.01, 0.97 * seconds_left() - 0.3)  # Time to start, and to hand in.
-        return _in_a_child(model, {"time_limit": limit} | options, seconds_left)
-    results = [Result()]
-    _run(model, options, lambda: seconds_left() == 0, lambda *found: results.append(Result(*found)))
+    program = program._replace(matrix=arrays)
+    results = [HighsResult()]
+    if program.n_choices and matrix.nnz > _MOST_ENTRIES_IN_PROCESS:
+        limit = max(0.01, _CHILD_SHARE * seconds_left() - _CHILD_START_SECONDS)
+        _solve_in_child(program, {"time_limit": limit} | options, seconds_left, results.append)
+    else:
+        _solve(program, options, seconds_left, results.append)
     return results[-1]
 
 
-def _in_a_child(model: tuple, options: dict[str, Any], seconds_left: Callable[[], float]) -> Result:
-    results, command = [Result()], [sys.executable, "-P", __file__]
-    pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+def _solve_in_child(
+    program: Program,
+    options: dict[str, Any],
+    seconds_left: Callable[[], float],
+    report: Callable[[HighsResult], None],
+) -> None:
+    """`_solve` in a child. Only plain tuples cross, since the child knows no class of ours."""
 
-    def talk(child: subprocess.Popen[bytes]) -> None:
+    def talk(child: subprocess.Popen) -> None:
         assert child.stdin and isinstance(child.stdout, io.BufferedReader)
         with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-            pickle.dump((model, options), child.stdin)
+            pickle.dump((tuple(program), options), child.stdin)
             child.stdin.flush()
             while True:
-                results.append(Result(*pickle.load(child.stdout)))
+                report(HighsResult(*pickle.load(child.stdout)))
 
-    # In a session of its own, since Ctrl-C is for this process.
     with (
         contextlib.suppress(OSError),
         subprocess.Popen(
-            command, stderr=subprocess.DEVNULL, start_new_session=True, **pipes
+            [sys.executable, "-P", __file__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for this process.
         ) as child,
     ):
-        (listener := threading.Thread(target=talk, args=(child,), name="jaxfair-highs")).start()
+        listener = threading.Thread(target=talk, args=(child,), name="jaxfair-highs")
+        listener.start()
         try:
             while listener.is_alive() and seconds_left() > 0:
                 listener.join(_POLL_SECONDS)
         finally:
             child.kill()
             listener.join()
-    return results[-1]
 
 
-def _run(
-    model: tuple,
+def _solve(
+    program: Program,
     options: dict[str, Any],
-    must_stop: Callable[[], bool],
-    report: Callable[..., None],
+    seconds_left: Callable[[], float],
+    report: Callable[[HighsResult], None],
 ) -> None:
+    """Reports each better `x` of an integer program, and then the final result if there is one."""
     import highspy
 
-    (gains, (starts, indices, entries), limits, n_choices), highs = model, highspy.Highs()
-    settings = {
-        "output_flag": False,
-        "mip_rel_gap": 1e-8,
-        "mip_feasibility_tolerance": 1e-8,
-    } | options
+    highs, settings = highspy.Highs(), _DEFAULTS | options
     checks_left = settings.pop("most_checks", math.inf)
     for name, value in settings.items():
         highs.setOptionValue(name, value)
+    gains, (starts, indices, entries), limits, n_choices = program
     is_choice = (np.arange(len(gains)) < n_choices).astype(np.int32)
     highs.passModel(
         *(len(gains), len(limits), len(entries), 1, -1, 0.0),  # By columns; maximise; no offset.
-        *(gains, np.zeros(len(gains)), np.where(is_choice, 1, np.inf)),
+        *(gains, np.zeros(len(gains)), np.where(is_choice, 1, np.inf)),  # The range of `x`.
         *(np.full(len(limits), -np.inf), limits, starts, indices, entries, is_choice),
     )
 
     def check(event: Any) -> None:
         nonlocal checks_left
         checks_left -= 1
-        event.interrupt(checks_left < 0 or must_stop())
+        event.interrupt(checks_left < 0 or seconds_left() == 0)
 
-    def improved(event: Any) -> None:
-        report(np.array(event.data_out.mip_solution))
+    def on_improvement(event: Any) -> None:
+        report(HighsResult(np.array(event.data_out.mip_solution)))
 
     (highs.cbMipInterrupt if n_choices else highs.cbSimplexInterrupt).subscribe(check)
-    highs.cbMipImprovingSolution.subscribe(improved)
+    highs.cbMipImprovingSolution.subscribe(on_improvement)
     if highs.run() == highspy.HighsStatus.kError:
         return
     solution, info = highs.getSolution(), highs.getInfo()
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
     values = np.array(solution.col_value) if is_feasible else None
     if n_choices:
-        report(values, info.mip_dual_bound if is_feasible else math.inf)
+        report(HighsResult(values, info.mip_dual_bound if is_feasible else math.inf))
     elif highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-        report(values, info.objective_function_value, np.array(solution.row_dual))
+        report(HighsResult(values, info.objective_function_value, np.array(solution.row_dual)))
 
 
 def _serve() -> None:
-    replies, parent = os.fdopen(os.dup(1), "wb"), os.getppid()
+    """The child: reads one program, and writes results until it ends or its parent does."""
+    parent = os.getppid()
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever the solver prints stays out of the replies.
 
-    def report(*found: object) -> None:
-        pickle.dump(found, replies)
+    def report(result: HighsResult) -> None:
+        pickle.dump(tuple(result), replies)
         replies.flush()
 
     def end_with_parent() -> None:
         while os.getppid() == parent:
-            time.sleep(0.2)
+            time.sleep(_ORPHAN_POLL_SECONDS)
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    model, options = pickle.load(sys.stdin.buffer)
-    _run(model, options, lambda: False, report)
+    fields, options = pickle.load(sys.stdin.buffer)
+    _solve(Program(*fields), options, lambda: math.inf, report)
     os._exit(0)
 
 

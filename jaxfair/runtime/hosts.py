@@ -1,4 +1,8 @@
-"""Several processes that exchange results through `jax.distributed`."""
+"""Lets several processes, on one host or many, share a batch or a search.
+
+All make the same calls in the same order, and the one way in which they talk is an all-gather:
+`Peers.exchange`. It goes through `jax.distributed`, in a child process that `relay` describes.
+"""
 
 import atexit
 import contextlib
@@ -15,19 +19,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxfair.arrays import AnyArray
 from jaxfair.checks import whole_number
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.runtime.relay import SHUTDOWN_SECONDS, receive, send
 from jaxfair.text import quoted
 
 Message = dict[str, Any]  # Arrays and numbers only: nothing received is unpickled.
+_NUMBERS_AT_ONCE = 2**20  # Are converted for a digest, so that a large batch is not copied whole.
 
 
 class Peers:
-    """The connection to the other processes."""
+    """The connection to the other processes. The arguments are those of `Cluster`, unchecked."""
 
-    def __init__(self, coordinator: str, processes: int, process_id: int, timeout: int) -> None:
+    def __init__(self, coordinator: Any, processes: Any, process_id: Any, timeout: Any) -> None:
         self._processes = whole_number("processes", processes)
         self.process_id = whole_number("process_id", process_id, 0, processes - 1)
         host, _, port = str(coordinator).rpartition(":")
@@ -52,6 +56,7 @@ class Peers:
         logging.getLogger("jaxfair").info(f"All {processes} processes have joined.")
 
     def close(self) -> None:
+        """Asks the relay to leave the group, and ends it if it does not."""
         atexit.unregister(self.close)
         assert self._relay.stdin and self._relay.stdout
         with contextlib.suppress(OSError, ValueError, subprocess.TimeoutExpired):
@@ -64,7 +69,7 @@ class Peers:
                 pipe.close()
 
     def exchange(self, message: Message) -> list[Message]:
-        """Every process's message, in the order of their ids."""
+        """Sends a message, and returns every process's in the order of their ids."""
         assert self._relay.stdin and self._relay.stdout
         packed = io.BytesIO()
         np.savez(packed, **message)
@@ -86,12 +91,15 @@ class Peers:
         if len({str(m["digest"]) for m in self.exchange({"digest": digest.hexdigest()})}) > 1:
             raise InputError("The processes were given different input. Give each the same.")
 
-    def share_rows(self, score: Callable[[AnyArray], np.ndarray], rows: AnyArray) -> np.ndarray:
-        """`score` on this process's slice of the rows, joined with the others' slices."""
-        ends = np.linspace(0, len(rows), self._processes + 1).astype(int)
+    def share_batch(self, score: Callable[[Any], np.ndarray], batch: Any) -> np.ndarray:
+        """Scores this process's slice of the batch, and returns the scores of all the slices.
+
+        An `InputError` from any slice is raised in every process.
+        """
+        ends = np.linspace(0, len(batch), self._processes + 1).astype(int)
         message: Message
         try:
-            message = {"values": score(rows[ends[self.process_id] : ends[self.process_id + 1]])}
+            message = {"values": score(batch[ends[self.process_id] : ends[self.process_id + 1]])}
         except InputError as error:
             message = {"error": str(error)}
         replies = self.exchange(message)
@@ -99,6 +107,8 @@ class Peers:
             if "error" in reply:
                 raise InputError(str(reply["error"]))
         return np.concatenate([reply["values"] for reply in replies])
+
+    share_rows = share_batch  # For eval/arguments.py.
 
 
 def _contents(item: Any) -> Iterator[bytes]:
@@ -115,20 +125,44 @@ def _contents(item: Any) -> Iterator[bytes]:
     else:
         array = np.asarray(float(item) if isinstance(item, numbers.Real) else item)
         yield f"numbers {array.shape}:".encode()
-        for part in np.array_split(array.ravel(), array.size // 2**20 + 1):
-            yield (part.astype(np.float64) + 0.0).tobytes()
+        for part in np.array_split(array.ravel(), array.size // _NUMBERS_AT_ONCE + 1):
+            yield (part.astype(np.float64) + 0.0).tobytes()  # Adding 0 turns -0 into 0.
 
 
 class Cluster:
-    """This process's membership of a group. Pass it as `devices=` in every process.
+    """This process's membership of a group of processes. Pass it as `devices=` in every one.
 
-    Process 0 listens at `coordinator`, which is `"host:port"`, without any authentication.
     The constructor returns once all have joined. All must then make the same calls in the same
-    order, and all get the whole result.
+    order, and all get the whole result. A batch is divided among them. A search runs in each with
+    its own seed, and they swap their best allocations.
+
+    Args:
+        coordinator: `"host:port"`, where process 0 listens. There is no authentication, so use a
+            network that you trust.
+        processes: how many processes there are.
+        process_id: this process's number, from 0 up. Each has a different one.
+        timeout: how many seconds to wait for all to join.
+
+    Raises:
+        HostLostError: if they do not meet in time. A later call raises it if one of them dies.
+
+    Example:
+        Joining opens a port and waits for the others, so this only defines what each would run.
+
+        >>> import jaxfair as jf
+        >>> def solve_together(instance, process_id):
+        ...     with jf.Cluster("node0:7000", processes=2, process_id=process_id) as cluster:
+        ...         return jf.solve(instance, devices=cluster)
+
+        The arguments are checked before anything is opened:
+
+        >>> jf.Cluster("node0", processes=2, process_id=0)
+        Traceback (most recent call last):
+        jaxfair.errors.InputError: The coordinator is 'node0'. Give it as host:port.
     """
 
     def __init__(
-        self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
+        self, coordinator: Any, processes: Any, process_id: Any, *, timeout: Any = 120
     ) -> None:
         self.peers = Peers(coordinator, processes, process_id, timeout)
 

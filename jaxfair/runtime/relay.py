@@ -3,6 +3,9 @@
 JAX aborts a process whose peer dies, with no exception to catch. Here that ends only the relay,
 and its parent still has its results. Messages go through the coordinator's key-value store, so
 that no port is opened but the coordinator's.
+
+The parent writes one message to the relay's input, and reads every process's message from its
+output. An empty message means that it is leaving.
 """
 
 import itertools
@@ -12,25 +15,29 @@ import sys
 import threading
 from typing import IO
 
-HEARTBEAT_SECONDS = 10
-SHUTDOWN_SECONDS = 5
+_HEARTBEAT_SECONDS = 10  # A process that is silent for so long counts as dead.
+SHUTDOWN_SECONDS = 5  # How long a process that leaves waits for the others to leave too.
+_HEADER_BYTES = 8  # A message on a pipe starts with its length.
 _WAIT_MILLISECONDS = 7 * 24 * 3600 * 1000  # A slow peer is awaited; heartbeats find a dead one.
 
 
 def send(pipe: IO[bytes], payload: bytes) -> None:
-    pipe.write(len(payload).to_bytes(8) + payload)
+    """Writes one message."""
+    pipe.write(len(payload).to_bytes(_HEADER_BYTES) + payload)
     pipe.flush()
 
 
 def receive(pipe: IO[bytes]) -> bytes:
-    header = pipe.read(8)
+    """Reads one message, or raises `EOFError` if the other end has gone."""
+    header = pipe.read(_HEADER_BYTES)
     payload = pipe.read(size := int.from_bytes(header))
-    if len(header) < 8 or len(payload) < size:
+    if len(header) < _HEADER_BYTES or len(payload) < size:
         raise EOFError
     return payload
 
 
 def _forward_input(inbox: "queue.Queue[bytes]") -> None:
+    """Reads in a thread of its own, so that the relay ends with its parent even while it waits."""
     try:
         while True:
             inbox.put(receive(sys.stdin.buffer))
@@ -39,6 +46,7 @@ def _forward_input(inbox: "queue.Queue[bytes]") -> None:
 
 
 def _serve(coordinator: str, processes: int, process_id: int, timeout: int) -> None:
+    """Joins the group, and then does one all-gather for each message from the parent."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints stays out of the replies.
     inbox: queue.Queue[bytes] = queue.Queue()
@@ -57,7 +65,7 @@ def _serve(coordinator: str, processes: int, process_id: int, timeout: int) -> N
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator,
         initialization_timeout=timeout,
-        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         shutdown_timeout_seconds=SHUTDOWN_SECONDS,
     )
     store = global_state.client
