@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import UInt32
 
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.eval.float64.appraisal import appraise
@@ -19,18 +20,23 @@ from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import Placement
 
-Steps = Generator[None, None, None]
-Work = Generator[float, None, None]  # Yields an estimate of the seconds that each piece took.
+Steps = Generator[None, None, None]  # A search. It can be stopped at any yield.
+# A search in pieces of any length. It yields an estimate of the seconds that each piece took.
+Work = Generator[float, None, None]
 
-STEP_SECONDS = 0.1
-OPTIMALITY_GAP = 1e-6
-TIE = 1e-9
-"""Proofs pass over allocations that are better by less than this, and their bounds allow for it."""
+STEP_SECONDS = 0.1  # The length that a step aims at, and what one counts for under `max_steps`.
+# The cores that schedules count on. It is fixed, so that results do not depend on the machine.
+CORES = 2
+OPTIMALITY_GAP = 1e-6  # An allocation is called optimal if the bound is this close, relatively.
+# Proofs pass over allocations that are better by less than this share, and so over ties. Their
+# bounds allow for it twice: the second time covers float64's rounding.
+PROOF_TOLERANCE = 1e-9
+_OFFER_OUTCOMES = 2**19  # The outcomes that valuing an offer may list before it rounds or samples.
 
 
 @contextlib.contextmanager
 def dispensable() -> Iterator[None]:
-    """Around a bound or a start, whose lack of memory must not cost the best allocation so far."""
+    """Turns a lack of memory into a warning, so that it cannot cost the best allocation so far."""
     try:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -49,15 +55,19 @@ class Progress(NamedTuple):
 
 
 class Budget:
-    """The clock, a number of steps, or both. With steps, they alone shape the schedule."""
+    """How long a search may run: so many seconds, so many steps, or whichever ends first.
 
-    def __init__(self, seconds: float | None, steps: int | None) -> None:
+    If `steps` is given, schedules follow the steps alone, so that a seed fixes the result. The
+    clock can then only cut the search short.
+    """
+
+    def __init__(self, seconds: float | int | None, steps: int | None) -> None:
         self.began = time.perf_counter()
         self.seconds = math.inf if seconds is None else seconds
         self.steps = steps
-        self.taken = 0
-        self.cancelled = False
-        self.interrupted = False
+        self.taken = 0  # Steps.
+        self.cancelled = False  # By the loop, which has its answer.
+        self.interrupted = False  # By Ctrl-C.
 
     @property
     def elapsed(self) -> float:
@@ -70,6 +80,11 @@ class Budget:
     @property
     def seconds_left(self) -> float:
         return 0.0 if self.is_stopped else max(0.0, self.seconds - self.elapsed)
+
+    @property
+    def available_seconds(self) -> float:
+        """What a schedule can count on: the worth of all the steps, or else the time left."""
+        return float(self.steps * STEP_SECONDS if self.steps else max(self.seconds_left, 1e-3))
 
     @property
     def fraction(self) -> float:
@@ -89,7 +104,11 @@ class Budget:
         return lambda: 1.0 if self.spent else min(1.0, (self.fraction - start) / length)
 
     def allowance(self, share: float, least: float = 0.0) -> Callable[[], float]:
-        """The seconds left for side work that is no step. Under `steps` only a stop ends it."""
+        """A countdown in seconds, for work that is not made of steps, such as a linear program.
+
+        It starts from this share of the time left, or from `least` if that is more. Under `steps`
+        the share does not apply, because the result must not depend on the clock.
+        """
         if self.steps is not None:
             return lambda: 0.0 if self.is_stopped else max(self.seconds_left, least)
         end = self.elapsed + max(share * self.seconds_left, least)
@@ -98,25 +117,29 @@ class Budget:
 
 @dataclasses.dataclass
 class Context:
+    """The state of one call of `solve`. Any thread may call `offer` and `tighten`."""
+
     problem: Problem
     where: Placement
     rng: np.random.Generator
     budget: Budget
-    memory_limit: float
-    gap: float = 0.0  # The search ends once the bound is this close.
-    allocation: Allocation = dataclasses.field(init=False)
+    memory_limit: float | int  # Bytes, for the tables of a proof.
+    gap: float = 0.0  # The search ends once the bound is this close, relatively.
+    allocation: Allocation = dataclasses.field(init=False)  # The best so far, once one is offered.
     value: Value = Value(-1.0, -1.0)  # noqa: RUF009
     bound: float = math.inf
-    prices: Vector | None = None  # Of the agents' utilities, once the linear bound is known.
-    elsewhere: Allocation | None = None  # The best heard of from another process.
+    # The multipliers of the agents' utilities in the linear bound, once that is known. The largest
+    # is 1, and belongs to the agent who is hardest to serve.
+    prices: Vector | None = None
+    elsewhere: Allocation | None = None  # The best allocation heard of from another process.
     trace: list[Progress] = dataclasses.field(default_factory=list)
     bound_trace: list[Progress] = dataclasses.field(default_factory=list)
     stats: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    helpers: list[threading.Thread] = dataclasses.field(default_factory=list)
-    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    background: list[threading.Thread] = dataclasses.field(default_factory=list)
+    lock: contextlib.AbstractContextManager = dataclasses.field(default_factory=threading.Lock)
 
     def offer(self, allocation: Allocation) -> Value:
-        """Values an allocation outside XLA, and keeps it if it is the best so far."""
+        """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""
         allocation = np.array(allocation, dtype=int)
         if constraints := self.problem.constraints:  # What an agent may not hold has no weight.
             allocation[~constraints.rows.permitted[allocation, np.arange(len(allocation))]] = -1
@@ -124,7 +147,7 @@ class Context:
             return self.value
         for breach in constraints.rows.breaches(allocation) if constraints else ():
             raise RuntimeError(f"A search broke a constraint, which is a bug: {breach}")
-        value = appraise(self.problem, allocation, outcomes=2**19)
+        value = appraise(self.problem, allocation, outcomes=_OFFER_OUTCOMES)
         with self.lock:
             if value.middle > self.value.middle:
                 self.allocation, self.value = allocation, value
@@ -133,31 +156,39 @@ class Context:
         return value
 
     def tighten(self, bound: float) -> None:
+        """Keeps an upper bound on the optimum if it is the least. It is taken on trust."""
         with self.lock:
             if bound < self.bound:
                 self.bound = float(bound)
                 self.bound_trace.append(Progress(self.budget.elapsed, self.bound))
 
     @property
+    def value_to_beat(self) -> float:
+        """A proof may cut whatever cannot be worth more than this."""
+        return self.value.lower * (1 + PROOF_TOLERANCE)
+
+    @property
     def proven(self) -> bool:
+        """Whether the best allocation is optimal."""
         return self._is_within(OPTIMALITY_GAP)
 
     @property
     def is_settled(self) -> bool:
+        """Whether the best allocation is as close to optimal as was asked for."""
         return self._is_within(max(self.gap, OPTIMALITY_GAP))
 
     def _is_within(self, gap: float) -> bool:
         return bool(self.value.kind != "sampled" and self.bound <= self.value.lower * (1 + gap))
 
-    def beside(self, task: Callable[[], None]) -> threading.Thread:
-        """Starts work that ends with the budget. The search goes on without it if memory fails."""
-        helper = threading.Thread(target=dispensable()(task), name="jaxfair-helper")
-        self.helpers.append(helper)
-        helper.start()
-        return helper
+    def run_in_background(self, task: Callable[[], None]) -> threading.Thread:
+        """Starts a `dispensable` task in a thread. The task must end when the budget does."""
+        thread = threading.Thread(target=dispensable()(task), name="jaxfair-helper")
+        self.background.append(thread)
+        thread.start()
+        return thread
 
     def in_steps(self, work: Work) -> Steps:
-        """Groups small pieces of work into steps, by their estimates and so reproducibly."""
+        """Groups pieces of work into steps. It goes by their estimates, and so is repeatable."""
         seconds = 0.0
         for piece in work:
             seconds += piece
@@ -165,6 +196,6 @@ class Context:
                 seconds = 0.0
                 yield
 
-    def seeds(self, count: int) -> np.ndarray:
+    def seeds(self, count: int) -> UInt32[np.ndarray, "lanes 2"]:
         """Fresh key data for each of `count` lanes."""
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)

@@ -1,38 +1,53 @@
-"""How far up the survival curves of a good allocation matter."""
+"""Estimates the highest utility that matters, which is where a grid of utilities can end.
+
+It is only a guide. A search that ends its grid too early is steered less well, and a bound has to
+cover the tail in any case.
+"""
 
 import numpy as np
 from scipy import special
 
+from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.bundles import bundles, means_and_spreads, totals
 from jaxfair.eval.float64.distribution import bundle_distribution, minimum_distribution
 from jaxfair.eval.float64.exact import power_of_two_below
+from jaxfair.model.problem import Problem
 from jaxfair.search.context import Context
 
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # The chance that the least utility passes the horizon, given that it passes 0.
+_HEADROOM = 1.25  # The factor that leaves room for allocations better than the best so far.
+_DEVIATIONS = 4  # How far above its mean a utility matters, if the welfare counts every agent's.
+_CELLS = 128  # The least that the poorest agent's total weight is divided into.
+_MOST_OBJECTS = 400  # With more, bundles are near enough to normal.
+# For normal utilities: the factor that leaves room, and the deviations added for unequal agents.
+_NORMAL_HEADROOM = 1.1
+_NORMAL_SLACK = 0.5
 
 
 def horizon(context: Context) -> float:
     """A utility that the welfare of the best allocation, or of a better one, rarely looks past."""
-    problem, allocation = context.problem, context.allocation
-    weights = problem.weights
-    top = weights.max() or 1.0
+    problem, allocation, weights = context.problem, context.allocation, context.problem.weights
+    fallback = float(weights.max()) or 1.0
     means, spreads = means_and_spreads(problem, allocation)
     sums = totals(weights, allocation)
     if not problem.welfare.poorest_only:
-        highest = np.minimum(means + 4 * spreads + weights.max(axis=1), sums).max()
-        return float(1.25 * highest) or top
+        highest = np.minimum(means + _DEVIATIONS * spreads + weights.max(axis=1), sums).max()
+        return float(_HEADROOM * highest) or fallback
+    equal_share = float(weights.max(axis=0).sum() / len(weights))
     if not sums.all():
-        return float(weights.max(axis=0).sum() / len(weights)) or top
-    step = power_of_two_below(sums.min() / 128)
-    rounded = bundles(problem, np.ceil(weights / step) * step, allocation)
-    if problem.n_objects <= 400:
-        worst = minimum_distribution(
-            [bundle_distribution(*part, cap=sums.min()) for part in rounded]
-        )
-        tail = worst.survival(worst.values) <= _NEGLIGIBLE * worst.survival(0.0)
-        reach = 1.25 * worst.values[tail.argmax()]
-    else:  # Large bundles are near enough to normal.
-        deviations = max(0.0, -special.ndtri(_NEGLIGIBLE ** (1 / len(weights))))
-        reach = 1.1 * (np.median(means) + (deviations + 0.5) * np.median(spreads))
-    most = min(weights.sum(axis=1).min(), weights.max(axis=0).sum() / len(weights))
-    return float(min(max(reach, step), most))
+        return equal_share or fallback
+    unit = power_of_two_below(sums.min() / _CELLS)
+    if problem.n_objects <= _MOST_OBJECTS:
+        reach = _HEADROOM * _tail_of_minimum(problem, allocation, unit, sums.min())
+    else:
+        deviations = max(0.0, -special.ndtri(_NEGLIGIBLE ** (1 / len(weights)))) + _NORMAL_SLACK
+        reach = _NORMAL_HEADROOM * (np.median(means) + deviations * np.median(spreads))
+    return float(min(max(reach, unit), weights.sum(axis=1).min(), equal_share))
+
+
+def _tail_of_minimum(problem: Problem, allocation: Allocation, unit: float, cap: float) -> float:
+    """Where the least utility becomes negligible, with weights rounded up to the unit."""
+    rounded = bundles(problem, np.ceil(problem.weights / unit) * unit, allocation)
+    least = minimum_distribution([bundle_distribution(*bundle, cap=cap) for bundle in rounded])
+    is_negligible = least.survival(least.values) <= _NEGLIGIBLE * least.survival(0.0)
+    return float(least.values[is_negligible.argmax()])

@@ -1,4 +1,4 @@
-"""The one loop that owns stopping, progress and Ctrl-C.
+"""The one loop that drives a search, and owns stopping, progress and Ctrl-C.
 
 The search runs in a second thread, because neither compiling nor a kernel can be interrupted.
 The caller's thread watches the clock, and can always answer with the best allocation so far.
@@ -8,7 +8,7 @@ import contextlib
 import inspect
 import signal
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -17,21 +17,24 @@ from jaxfair.runtime.hosts import Peers
 from jaxfair.search.context import Budget, Context, Steps, dispensable
 
 ProgressCallback = Callable[..., None]
-THREAD_NAME = "jaxfair-search"
-_POLL_SECONDS = 0.1
+_THREAD_NAME = "jaxfair-search"  # The command line looks for it, to exit without waiting for XLA.
+_POLL_SECONDS = 0.1  # Between two reports of progress, and two exchanges with other processes.
 _GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
 
 
 @contextlib.contextmanager
 def catching_ctrl_c(budget: Budget) -> Iterator[None]:
-    """The first Ctrl-C only spends the budget, wherever it strikes. A second raises as usual."""
+    """Makes the first Ctrl-C only end the budget, wherever it strikes. A second raises as usual.
+
+    It does nothing outside the main thread, or if the program has a handler of its own.
+    """
 
     def on_signal(*_: object) -> None:
         budget.interrupted = True
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    is_ours = threading.current_thread() is threading.main_thread()
-    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     signal.signal(signal.SIGINT, on_signal)
@@ -41,68 +44,86 @@ def catching_ctrl_c(budget: Budget) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+class _SearchThread(threading.Thread):
+    """Takes steps until they end, the budget is spent or the context is settled."""
+
+    def __init__(self, context: Context, steps: Steps) -> None:
+        super().__init__(name=_THREAD_NAME)
+        self._search_context = context
+        self._steps = steps
+        self.finished = threading.Event()
+        self.failure: BaseException | None = None
+
+    def run(self) -> None:
+        context = self._search_context
+        try:
+            with (
+                jax.enable_x64(False),  # The user's setting must not change the result of a seed.
+                jax.default_device(context.where.devices[0]),
+                contextlib.closing(self._steps),
+                dispensable(),
+            ):
+                for _ in self._steps:
+                    context.budget.taken += 1
+                    if context.budget.spent or context.is_settled:
+                        break
+        except BaseException as error:
+            self.failure = error
+        finally:
+            self.finished.set()
+
+
 def run(
     context: Context, steps: Steps, progress: ProgressCallback | None, peers: Peers | None
 ) -> None:
-    """Takes steps until the search ends or the budget is spent."""
-    budget, finished, failures = context.budget, threading.Event(), []
+    """Runs a search until it ends or must stop, and raises whatever it raised.
 
-    def work() -> None:
-        try:
-            # The user's x64 setting must not change the result of a seed.
-            with (
-                jax.enable_x64(False),
-                jax.default_device(context.where.devices[0]),
-                contextlib.closing(steps),
-                dispensable(),
-            ):
-                for _ in steps:
-                    budget.taken += 1
-                    if budget.spent or context.is_settled:
-                        break
-        except BaseException as error:
-            failures.append(error)
-        finally:
-            finished.set()
-
-    stopping, wants_bound = False, "upper_bound" in _parameters(progress)
-    threading.Thread(target=work, name=THREAD_NAME).start()
+    Args:
+        progress: the callback of `solve`.
+        peers: other processes that run the same search. All of them then stop together.
+    """
+    budget, search = context.budget, _SearchThread(context, steps)
+    wants_bound = progress is not None and _has_parameter(progress, "upper_bound")
+    search.start()
     try:
+        stopping = False
         while not stopping:
             try:
-                done = finished.wait(min(_POLL_SECONDS, budget.seconds_left))
+                done = search.finished.wait(min(_POLL_SECONDS, budget.seconds_left))
                 if progress:
                     extra = {"upper_bound": context.bound} if wants_bound else {}
                     progress(budget.fraction, context.value.point, **extra)
             except KeyboardInterrupt:  # From a handler or a callback of the user's.
                 done = budget.interrupted = True
-            urgent = budget.seconds_left == 0 or bool(failures)
-            stopping = (
-                _consult(peers, context, done, urgent)
-                if peers
-                else done or urgent or context.is_settled
-            )
+            urgent = budget.seconds_left == 0 or search.failure is not None
+            if peers:
+                stopping = _consult(peers, context, done, urgent)
+            else:
+                stopping = done or urgent or context.is_settled
     finally:
         budget.cancelled = True
-    finished.wait(_GRACE_SECONDS)
-    for helper in context.helpers:
-        helper.join(_GRACE_SECONDS)
-    if failures:
-        raise failures[0]
+    search.finished.wait(_GRACE_SECONDS)
+    for thread in context.background:
+        thread.join(_GRACE_SECONDS)
+    if search.failure is not None:
+        raise search.failure
 
 
-def _parameters(function: ProgressCallback | None) -> Collection[str]:
+def _has_parameter(function: ProgressCallback, name: str) -> bool:
     try:
-        return inspect.signature(function).parameters if function else ()
-    except ValueError:  # A built-in function has none to show.
-        return ()
+        return name in inspect.signature(function).parameters
+    except ValueError:  # A built-in function may have no signature to show.
+        return False
 
 
 def _consult(peers: Peers, context: Context, done: bool, urgent: bool) -> bool:
-    """Swaps best allocations with the other processes. All get the same answer: stop or not."""
+    """Swaps best allocations with the other processes, and tells all alike whether to stop.
+
+    They stop when all are `done`, or when one has a proof or an `urgent` reason.
+    """
     urgent = urgent or (done and context.is_settled)
-    state = {"done": done, "urgent": urgent, "value": context.value.middle}
-    replies = peers.exchange(state | {"allocation": context.allocation})
+    status = {"done": done, "urgent": urgent, "value": context.value.middle}
+    replies = peers.exchange(status | {"allocation": context.allocation})
     leader = max(replies, key=lambda reply: reply["value"])
     if leader["value"] > context.value.middle:
         # Under `max_steps` a search must not see news whose timing varies.
@@ -114,13 +135,10 @@ def _consult(peers: Peers, context: Context, done: bool, urgent: bool) -> bool:
 
 def merge(peers: Peers, context: Context) -> None:
     """Leaves every process with the same allocation and bound."""
-    with context.lock:
-        mine = {
-            "value": context.value.middle,
-            "allocation": context.allocation,
-            "bound": context.bound,
-        }
-    replies = peers.exchange(mine)
+    with context.lock:  # A step may still be under way.
+        best = {"value": context.value.middle, "allocation": context.allocation}
+        bound = context.bound
+    replies = peers.exchange(best | {"bound": bound})
     leader = np.array(max(replies, key=lambda reply: reply["value"])["allocation"])
     context.value, context.allocation = context.offer(leader), leader
     context.tighten(min(float(reply["bound"]) for reply in replies))

@@ -1,12 +1,13 @@
-"""Branch and bound over single objects: the paper's, and our own for any instance.
+"""Depth-first branch and bound over single objects: the paper's, and one for any problem.
 
-Leaves are evaluated in batches. When one improves on the best, the walk is replayed up to that
-leaf, so that the counts are those of evaluating one leaf at a time.
+The `tree` kernel walks and cuts, and the host values its leaves in batches. When a leaf improves on
+the best, the walk is replayed up to that leaf and goes on from there with the higher floor. So the
+counts of nodes and leaves are those of a search that values one leaf at a time.
 """
 
+import functools
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,18 +20,37 @@ from jaxfair.eval.mixed import mixed_set, mixed_values
 from jaxfair.eval.planner import MOST_STATE_OBJECTS, Step, states_step
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
-from jaxfair.search.context import TIE, Context, Work
+from jaxfair.search.context import PROOF_TOLERANCE, Context, Work
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
-from jaxfair.search.exact.tree import MOST_LEAVES, Tree, advance, root
+from jaxfair.search.exact.tree import MOST_LEAVES, Cursor, Tree, Walked, WalkRequest, advance, root
 from jaxfair.search.settings import BranchAndBound
 
 Score = Callable[[Allocations], Vector]
-_NODES_PER_STEP = 2**19
-_NANOSECONDS_PER_STEP = 1e8
+
+# The size of one piece of work.
+_MOST_NODES = 2**19  # On a problem with up to `_FEW_WEIGHTS`. A larger one gets fewer,
+_LEAST_NODES = 64  # down to this many.
+_FEW_WEIGHTS = 64
+_MOST_NANOSECONDS = 1e8  # For valuing its leaves.
+# Leaves after an improvement are valued in vain. So batches start this small and double, and
+# shrink by a factor at each improvement.
+_LEAST_LEAVES = 16
+_SHRINKING = 8
+
+# Estimates of the time.
+_CALL_SECONDS = 3e-4
+_NODE_NANOSECONDS = 100
+_STATE_NANOSECONDS = 3.0  # In the paper's Algorithm 1.
+_NUMPY_NANOSECONDS = 1e7  # For a leaf that no kernel fits.
+
+
+def leaf_scorer(problem: Problem) -> Scorer:
+    """Values the leaves of a proof: exactly, in float64, on the CPU."""
+    return Scorer(problem, one_cpu(), double=True, tables=False)
 
 
 def refuse_unless_classic(problem: Problem) -> None:
-    """The paper's algorithm is for the paper's model."""
+    """Raises unless the problem is of the paper's model, and small enough to list its states."""
     features = {
         "a welfare other than 'min'": not problem.welfare.poorest_only,
         "scenarios": problem.risk.scenarios is not None,
@@ -47,94 +67,98 @@ def refuse_unless_classic(problem: Problem) -> None:
 
 
 def classic(context: Context, settings: BranchAndBound) -> Work:
-    problem, level = context.problem, "abcd".index(settings.configuration)
+    """The paper's search. It starts from a best value of 0, as the paper's counts do."""
+    problem, configuration = context.problem, settings.configuration
     scorer = Scorer(problem, one_cpu(), double=True)
-    step = states_step(problem)
-    if level >= 2:
-        step = Step(
-            "walk", 3.0 * 2**problem.n_objects, lambda: Walk(problem.weights, problem.probs)
-        )
+    kernel = states_step(problem)
+    if configuration in "cd":
+        nanoseconds = _STATE_NANOSECONDS * 2**problem.n_objects
+        kernel = Step("walk", nanoseconds, lambda: Walk(problem.weights, problem.probs))
     random = mixed_set(problem, settings.mixed_size, settings.mixed_rule)
-    ceiling = (lambda rows: mixed_values(scorer, rows, random)) if level == 3 else None
+    ceiling = (lambda batch: mixed_values(scorer, batch, random)) if configuration == "d" else None
     order = np.arange(problem.n_objects, dtype=np.int32)
-    tree = Tree(
-        gains=problem.expected.T,
-        order=order,
-        ranks=order,
-        rules=None,
-        prices=None,
-        twin_agents=None,
-        twin_objects=None,
-        dynamic=level >= 1,
-        poorest_first=level >= 1,
-        welfare=context.problem.welfare,
-    )
-    yield from _search(
-        context, tree, lambda rows: scorer.run(step, rows), ceiling, step.nanoseconds, 0.0
-    )
+    is_guided = configuration != "a"
+    tree = Tree(problem.expected.T, order, order, problem.welfare, is_guided, dynamic=is_guided)
+    exact = functools.partial(scorer.run, kernel)
+    yield from _search(context, tree, 0.0, exact, float(kernel.nanoseconds), ceiling)
 
 
 def by_objects(context: Context) -> Work:
-    """For any welfare, constraints and scenarios, in next to no memory."""
-    problem, welfare = context.problem, context.problem.welfare
-    scorer = Scorer(problem, one_cpu(), double=True, tables=False)
+    """A proof for any welfare, constraints and risk, in next to no memory."""
+    problem, matrix = context.problem, context.problem.constraint_matrix
     agents, objects = twin_agents(problem), twin_objects(problem)
-    # Only twins that are neighbours in the instance's own order can be used here.
-    follows = np.zeros(problem.n_agents, bool)
-    follows[agents.order] = agents.same_as_before & (np.diff(agents.order, prepend=-2) == 1)
-    prices = np.ones(problem.n_agents) if context.prices is None else context.prices
+    # The tree keeps the agents' own order, so it can use only the twins that are neighbours there.
+    follows_twin = np.zeros(problem.n_agents, bool)
+    follows_twin[agents.order] = agents.same_as_before & (np.diff(agents.order, prepend=-2) == 1)
+    multipliers = np.ones(problem.n_agents) if context.prices is None else context.prices
     tree = Tree(
         gains=problem.expected.T,
         order=objects.order.astype(np.int32),
-        ranks=np.argsort(objects.order).astype(np.int32),
-        rules=problem.constraint_matrix and problem.constraint_matrix.for_kernels(narrow=False),
-        prices=prices / welfare.least_cost(prices),
-        twin_agents=follows,
-        twin_objects=objects.same_as_before,
-        dynamic=False,
+        depths=np.argsort(objects.order).astype(np.int32),
+        welfare=problem.welfare,
         poorest_first=True,
-        welfare=welfare,
+        constraints=matrix and matrix.for_kernels(narrow=False),
+        multipliers=multipliers / problem.welfare.least_cost(multipliers),
+        twin_agents=follows_twin,
+        twin_objects=objects.same_as_before,
     )
-    cost = min((step.nanoseconds for step in scorer.steps(0)), default=1e7)
-    yield from _search(context, tree, scorer.exact, None, cost, context.value.lower)
+    scorer = leaf_scorer(problem)
+    nanoseconds = min((step.nanoseconds for step in scorer.steps(0)), default=_NUMPY_NANOSECONDS)
+    yield from _search(context, tree, context.value.lower, scorer.exact, float(nanoseconds))
 
 
 def _search(
     context: Context,
     tree: Tree,
-    exact: Score,
-    ceiling: Score | None,
-    nanoseconds: float,
     best: float,
+    exact: Score,
+    leaf_nanoseconds: float,
+    ceiling: Score | None = None,
 ) -> Work:
-    where, stats = one_cpu(), context.stats
-    cursor, quota = root(tree), 16
-    most = int(np.clip(_NANOSECONDS_PER_STEP / nanoseconds, 1, MOST_LEAVES))
-    most_nodes = np.int32(max(64, 64 * _NODES_PER_STEP // max(64, tree.gains.size)))
+    """Offers ever better leaves, and tightens the bound once the tree is exhausted.
+
+    Args:
+        best: a value that the context has already reached, or less.
+        exact: values leaves, in about `leaf_nanoseconds` each.
+        ceiling: a cheap bound on each leaf's value, to spare most of them `exact`.
+    """
+    cursor, quota = root(tree), _LEAST_LEAVES
+    most_leaves = int(np.clip(_MOST_NANOSECONDS / leaf_nanoseconds, 1, MOST_LEAVES))
+    most_nodes = max(_LEAST_NODES, _MOST_NODES * _FEW_WEIGHTS // max(_FEW_WEIGHTS, tree.gains.size))
     with jax.enable_x64(True):
-        tree = where.replicate(tree)
-
-    def walk(quota: int) -> Any:
-        with jax.enable_x64(True):
-            request = cursor, np.float64(best * (1 + TIE)), np.int32(quota), most_nodes
-            return jax.device_get(where.program(advance)(tree, request))
-
+        tree = one_cpu().replicate(tree)
     while cursor.depth >= 0:
         began = time.perf_counter()
-        after, leaves, count, nodes = walk(min(quota, most))
-        leaves, floor = leaves[:count], best * (1 + TIE)
-        needed = np.flatnonzero(ceiling(leaves) > floor) if ceiling else np.arange(count)
-        evaluating = time.perf_counter()
-        values = exact(leaves[needed])
-        seconds = time.perf_counter() - evaluating
+        floor = best * (1 + PROOF_TOLERANCE)
+        walked = _walk(tree, cursor, floor, min(quota, most_leaves), most_nodes)
+        leaves = np.asarray(walked.leaves[: walked.n_leaves])
+        valued = np.flatnonzero(ceiling(leaves) > floor) if ceiling else np.arange(len(leaves))
+        valuing = time.perf_counter()
+        values = exact(leaves[valued])
+        exact_seconds = time.perf_counter() - valuing
         if len(better := np.flatnonzero(values > floor)):
-            needed = needed[: better[0] + 1]
-            after, _, count, nodes = walk(needed[-1] + 1)
-            best, quota = max(values[better[0]], 0.0), max(16, quota // 8)
-            context.offer(leaves[needed[-1]])
-        cursor, quota = after, min(2 * quota, MOST_LEAVES)
-        stats.update(nodes=int(nodes), leaves=int(count), exact_evaluations=len(needed))
-        stats.update(exact_seconds=seconds, search_seconds=time.perf_counter() - began)  # type: ignore[call-overload]
+            valued = valued[: better[0] + 1]
+            walked = _walk(tree, cursor, floor, int(valued[-1]) + 1, most_nodes)
+            best = max(float(values[better[0]]), 0.0)
+            quota = max(_LEAST_LEAVES, quota // _SHRINKING)
+            context.offer(leaves[valued[-1]])
+        cursor, n_nodes = walked.cursor, int(walked.n_nodes)
+        quota = min(2 * quota, MOST_LEAVES)
+        counts = {
+            "nodes": n_nodes,
+            "leaves": int(walked.n_leaves),
+            "exact_evaluations": len(valued),
+        }
+        times = {"exact_seconds": exact_seconds, "search_seconds": time.perf_counter() - began}
+        context.stats.update(counts | times)
         if cursor.depth < 0:
-            context.tighten(best * (1 + 2 * TIE))
-        yield 3e-4 + 1e-9 * (100 * int(nodes) + nanoseconds * len(needed))
+            context.tighten(best * (1 + 2 * PROOF_TOLERANCE))
+        yield _CALL_SECONDS + 1e-9 * (_NODE_NANOSECONDS * n_nodes + leaf_nanoseconds * len(valued))
+
+
+def _walk(tree: Tree, cursor: Cursor, floor: float, most_leaves: int, most_nodes: int) -> Walked:
+    """One call of the kernel, in float64. The result is in NumPy."""
+    limits = (np.array(most, np.int32) for most in (most_leaves, most_nodes))
+    request = WalkRequest(cursor, np.array(floor, np.float64), *limits)
+    with jax.enable_x64(True):
+        return jax.device_get(one_cpu().program(advance)(tree, request))

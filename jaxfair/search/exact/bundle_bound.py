@@ -1,178 +1,219 @@
-"""Builds the tables that bound every way to share a set of objects among the remaining agents."""
+"""Builds the tables that bound the search over bundles, by dynamic programming over subsets.
 
-import dataclasses
+Each agent gets a table of its own bundles. From the last agent back, these are combined into tables
+of the best that all later agents can make of each set of objects. `bundle_tables` says what an
+entry is. The time grows as `3^l` and the memory as `2^l`, for `l` objects that someone values.
+"""
+
 import math
 from collections.abc import Generator
+from typing import cast
 
 import numpy as np
+from jaxtyping import Array, Bool
 
-from jaxfair.arrays import AnyArray, Index, Vector
+from jaxfair.arrays import Matrix, Vector
 from jaxfair.model.grid import find_grid
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
-from jaxfair.search.bounds.tuning import Outlook, Tuner
-from jaxfair.search.context import TIE, Context, Work
+from jaxfair.search.bounds.multipliers import Incumbent, Tuner
+from jaxfair.search.bounds.subgradient import MOST_MULTIPLIER
+from jaxfair.search.context import CORES, PROOF_TOLERANCE, Context, Work
 from jaxfair.search.exact.bundle_tables import (
-    BLOCK,
+    CELLS,
+    CHUNK,
     LOW_BITS,
     MOST_SPAN,
-    Weights,
+    AgentWeights,
+    BundleTable,
+    SplitRequest,
+    SplitTables,
     best_splits,
     bundle_table,
 )
-from jaxfair.search.exact.masks import MaskAccounts
+from jaxfair.search.exact.masks import MaskConstraints
 from jaxfair.search.exact.screening import Screen
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.horizon import horizon
 
-CELLS = 16
-_REACH = 0.85  # Of the horizon. The tail cell bounds the rest well enough.
-_MOST_OBJECTS = 26
-_LEAST_SCREENED_OBJECTS = 18
-_SHARE_PAST_SCREEN = 0.25
-_SWEEPS = 400
-_HIGHS_PER_CALL = 128
+_MOST_OBJECTS = 26  # With more, the tables are not tried.
+_REACH = 0.85  # Where the tail starts, in horizons. Its one cell bounds the rest well enough.
+_LEAST_SCREENED_OBJECTS = 18  # With fewer, screening saves less time than its compiling takes.
+_SWEEPS = 400  # Of the tuning, for each cell's multipliers.
+
+# One call of `best_splits` fills at most so many chunks, from about so many pairs of chunks.
+_CHUNKS_PER_CALL = 128
 _PAIRS_PER_CALL = 2**15
+_CALLS_PER_PIECE = 4  # Between two yields.
+
+# Estimates, for one core.
 _SECONDS_PER_SPLIT = 1.2e-9
 _SECONDS_PER_BUNDLE = 3e-7
+_SHARE_PAST_SCREEN = 0.25  # Of the splits.
+_FIXED_BYTES = 2**25  # The memory that does not grow with the masks.
 
 
-def table_seconds(problem: Problem, memory_limit: float) -> float:
-    """A rough time for the tables on one core: infinite if they do not apply or do not fit."""
-    n_agents = problem.n_agents
-    bits = max(int(problem.expected.any(axis=0).sum()), LOW_BITS + 1)
+def table_seconds(problem: Problem, memory_limit: float | int) -> float:
+    """A rough time for the tables on one core, or infinity if they do not apply or do not fit."""
+    n_agents, bits = problem.n_agents, _bit_count(problem)
     if not (problem.welfare.poorest_only and problem.has_curves) or bits > _MOST_OBJECTS:
-        return np.inf
-    # Two tables, the worth and the status of each bundle for each agent, and the open nodes.
-    per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
-    if 2**bits * per_mask + 2**25 > memory_limit:
-        return np.inf
-    layers: float = max(0, n_agents - (1 if problem.constraint_matrix else 2))
-    layers *= (
-        _SHARE_PAST_SCREEN if _is_screened(problem, bits) and not problem.constraint_matrix else 1
-    )
-    return _SECONDS_PER_SPLIT * layers * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
+        return math.inf
+    # Each agent has two tables, a few numbers for each bundle, and the open nodes of its depth.
+    bytes_per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
+    if 2**bits * bytes_per_mask + _FIXED_BYTES > memory_limit:
+        return math.inf
+    combined: float = max(0, _branching_agents(problem) - 1)
+    if _is_screened(problem) and not problem.constraint_matrix:
+        combined *= _SHARE_PAST_SCREEN
+    return _SECONDS_PER_SPLIT * combined * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
 
 
-def _is_screened(problem: Problem, bits: int) -> bool:
-    """Whether prices would save more time than their compiling takes."""
-    return bits >= _LEAST_SCREENED_OBJECTS and problem.n_agents > 2
+def _bit_count(problem: Problem) -> int:
+    """The objects that someone values, padded so that a mask has at least one high bit."""
+    return max(int(problem.expected.any(axis=0).sum()), LOW_BITS + 1)
 
 
-@dataclasses.dataclass
+def _branching_agents(problem: Problem) -> int:
+    """Without constraints the last agent has no choice, and takes all that is left."""
+    return problem.n_agents - (problem.constraint_matrix is None)
+
+
+def _is_screened(problem: Problem) -> bool:
+    return _bit_count(problem) >= _LEAST_SCREENED_OBJECTS and problem.n_agents > 2
+
+
 class BundleBound:
-    """Agents are in `agents`' order, and bit `i` of a mask is object `items[i]`."""
+    """The tables of one proof. Depth `k` of the search chooses the bundle of `agents[k]`.
 
-    context: Context
+    Attributes:
+        follows_twin: whether the agent of each depth is a twin of the one before.
+        objects: the object of each bit of a mask.
+        twin_bits: the mask of the objects that are twins of the next bit's.
+        expected: for each depth, each bundle's expected utility, or -inf if it is infeasible.
+        unit: the utility of one point of the tables' grid.
+        own: after `build`, the table of each depth's agent.
+        rest: after `build`, for each depth that branches, the table of all later agents together.
+    """
 
-    def __post_init__(self) -> None:
-        problem = self.context.problem
-        gains, objects = problem.expected, twin_objects(problem)
-        self.agents, self.same_agent = twin_agents(problem)
-        wanted = gains.sum(axis=0)[objects.order] > 0
-        # The least valuable are the low bits, so that the bundles of one block are much alike.
-        self.items = objects.order[wanted][::-1]
-        twins = objects.same_as_before[wanted][:0:-1]
-        self.twin_objects = np.int32((twins << np.arange(len(twins))).sum())
-        self.bits = max(len(self.items), LOW_BITS + 1)
-        self.accounts = MaskAccounts(problem, self.items)
-        self.raw_weights = [self._worth(agent, gains[agent]) for agent in self.agents]
-        self.own: list[AnyArray] = []
-        self.rest: list[AnyArray] = []
+    def __init__(self, context: Context) -> None:
+        problem = context.problem
+        self._context = context
+        self._bits = _bit_count(problem)
+        self.agents, self.follows_twin = twin_agents(problem)
+        twins = twin_objects(problem)
+        is_wanted = problem.expected.any(axis=0)[twins.order]
+        # The least valuable are the low bits, so that the bundles of one chunk are much alike.
+        self.objects = twins.order[is_wanted][::-1]
+        precedes_twin = twins.same_as_before[is_wanted][:0:-1]
+        self.twin_bits = np.array((precedes_twin << np.arange(len(precedes_twin))).sum(), np.int32)
+        self.constraints = MaskConstraints(problem, self.objects)
+        self.expected = [self._expected_utilities(agent) for agent in self.agents.tolist()]
+        reach = _REACH * horizon(context)
+        self.unit, self._sizes = _on_grid(problem.weights[:, self.objects], reach)
+        self._span = int(np.clip(np.ceil(reach / self.unit / (CELLS - 1)), 1, MOST_SPAN))
+        self.own: list[BundleTable] = []
+        self.rest: list[BundleTable] = []
 
-    def alive(self, level: int) -> np.ndarray:
-        """A bundle must be feasible, and worth more on expectation than the best value so far."""
-        return self.raw_weights[level] > self.context.value.lower * (1 + TIE)
+    def alive(self, depth: int) -> Bool[np.ndarray, " masks"]:
+        """The bundles that a better allocation can have: no minimum exceeds one agent's mean."""
+        return self.expected[depth] > self._context.value_to_beat
 
     def build(self) -> Work:
-        """Fills `own[k]` for agent k alone, and `rest[k]` for the best of the agents after it."""
-        problem, where = self.context.problem, one_cpu()
-        self.unit, steps, span = _fine_grid(
-            problem.weights[:, self.items], _REACH * horizon(self.context)
-        )
-        probs = self._padded(problem.probs[self.items])
-
-        def table(level: int) -> AnyArray:
-            own_steps = self._padded(steps[self.agents[level]])
-            weights = Weights(own_steps, probs, span, self.alive(level), CELLS, problem.n_agents)
-            return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
-
-        for first in range(0, problem.n_agents, 2):
-            self.own += where.each(table, range(problem.n_agents)[first : first + 2])
-            yield _SECONDS_PER_BUNDLE * 2**self.bits
-        screen = self._screen(span) if _is_screened(problem, self.bits) else None
+        """Fills `own` and `rest`. A screen also tightens the context's bound."""
+        context, where = self._context, one_cpu()
+        depths = range(context.problem.n_agents)
+        for first in depths[::CORES]:
+            self.own += where.each(self._own_table, depths[first : first + CORES])
+            yield _SECONDS_PER_BUNDLE * 2**self._bits
+        screen = self._screen() if _is_screened(context.problem) else None
         if screen:
             ratio = np.exp(screen.slack(range(0)).astype(float)).sum()
-            self.context.tighten(self.context.value.upper * max(ratio, 1 + 2 * TIE))
-            self.own = where.each(
-                lambda k: screen.thinned(self.own[k], range(k, k + 1)), range(len(self.own))
-            )
-            yield 2 * _SECONDS_PER_BUNDLE * 2**self.bits
-        # Without constraints the last agent takes all that is left.
+            context.tighten(context.value.upper * max(ratio, 1 + 2 * PROOF_TOLERANCE))
+            self.own = where.each(lambda k: screen.thinned(self.own[k], range(k, k + 1)), depths)
+            yield 2 * _SECONDS_PER_BUNDLE * 2**self._bits
         self.rest = [self.own[-1]]
-        if problem.constraint_matrix:
-            self.rest = [where.replicate(np.zeros(self.own[0].shape, np.float32))]
-        for level in range(problem.n_agents - (1 if problem.constraint_matrix else 2), 0, -1):
-            tables, counted = (self.own[level], self.rest[0]), range(level, problem.n_agents)
-            surpluses = [np.ones((len(tables[0]) // BLOCK, CELLS), np.float32)] * 2
-            if screen:
-                surpluses = [screen.block_surpluses(table) for table in tables]
-                surpluses[0] = surpluses[0] + screen.slack(counted)
-            combined = yield from _combine((*tables, *where.replicate(surpluses)), bool(screen))
-            self.rest.insert(0, screen.thinned(combined, counted) if screen else combined)
+        if context.problem.constraint_matrix:  # The last agent branches too, with no one after it.
+            self.rest = [_on_device(np.zeros(self.own[0].shape, np.float32))]
+        for depth in range(_branching_agents(context.problem) - 1, 0, -1):
+            combined = yield from _combine(self.own[depth], self.rest[0], screen, depths[depth:])
+            self.rest.insert(0, combined)
 
-    def _screen(self, span: Index) -> Screen:
-        context = self.context
-        outlook, tuner = Outlook.of(context, self.unit * span / 2, 2 * CELLS), Tuner(context)
-        cells = [min(2 * cell + 1, outlook.last_cell) for cell in range(CELLS)]
-        tuned = one_cpu().each(lambda cell: tuner.object_prices(outlook, _SWEEPS, cell), cells)
-        prices = np.minimum(np.transpose(tuned)[self.items], 30)
-        prices = np.pad(prices, ((0, self.bits - len(prices)), (0, 0)))
-        return Screen(prices, self.own, math.log(context.value.lower) - math.log(self.unit))
+    def _own_table(self, depth: int) -> BundleTable:
+        problem, where = self._context.problem, one_cpu()
+        weights = AgentWeights(
+            sizes=self._padded(self._sizes[self.agents[depth]]),
+            probs=self._padded(problem.probs[self.objects]),
+            span=self._span,
+            alive=self.alive(depth),
+            n_agents=problem.n_agents,
+        )
+        return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
+
+    def _screen(self) -> Screen:
+        """Tunes each cell's multipliers for a threshold in that cell, on a grid twice as fine."""
+        context, tuner = self._context, Tuner(self._context)
+        incumbent = Incumbent.of(context, self.unit * self._span / 2, 2 * CELLS)
+        cells = [min(2 * cell + 1, incumbent.last_cell) for cell in range(CELLS)]
+        tuned = one_cpu().each(lambda k: tuner.object_multipliers(incumbent, _SWEEPS, k), cells)
+        multipliers = np.minimum(np.transpose(tuned)[self.objects], MOST_MULTIPLIER)
+        multipliers = np.pad(multipliers, ((0, self._bits - len(multipliers)), (0, 0)))
+        return Screen(multipliers, self.own, math.log(context.value.lower) - math.log(self.unit))
 
     def _padded(self, values: Vector) -> Vector:
-        return np.pad(values, (0, self.bits - len(values))).astype(np.float32)
+        return np.pad(values, (0, self._bits - len(values))).astype(np.float32)
 
-    def _worth(self, agent: int, gains: Vector) -> Vector:
-        worth = np.zeros(2**self.bits)
-        for bit, item in enumerate(self.items):
-            grown = worth[: 2**bit] + gains[item]
-            if self.context.problem.constraint_matrix:
-                fits = self.accounts.admits(bit, np.arange(2**bit, dtype=np.int32), agent)
-                grown[~fits | (gains[item] == 0)] = -np.inf
-            worth[2**bit : 2 ** (bit + 1)] = grown
-        return worth
+    def _expected_utilities(self, agent: int) -> Vector:
+        problem = self._context.problem
+        utilities = np.zeros(2**self._bits)
+        for bit, gain in enumerate(problem.expected[agent, self.objects]):
+            grown = utilities[: 2**bit] + gain
+            if problem.constraint_matrix:  # An object of no worth is then better left out.
+                fits = self.constraints.admits(bit, np.arange(2**bit, dtype=np.int32), agent)
+                grown[~fits | (gain == 0)] = -np.inf
+            utilities[2**bit : 2 ** (bit + 1)] = grown
+        return utilities
 
 
-def _fine_grid(weights: np.ndarray, reach: float) -> tuple[float, np.ndarray, np.int32]:
-    """The step, the weights rounded up to whole steps, and the steps in a cell."""
-    grid, most = find_grid(weights), (CELLS - 1) * MOST_SPAN
-    if grid and reach / grid.unit <= most:
-        unit, steps = grid
+def _on_grid(weights: Matrix, reach: float) -> tuple[float, Matrix]:
+    """A unit with which the cells can cover `reach`, and the weights rounded up to that unit."""
+    most_points = (CELLS - 1) * MOST_SPAN
+    if (own := find_grid(weights)) and reach / own.unit <= most_points:
+        unit, sizes = own
     else:
-        unit = reach / most
-        steps = np.ceil(weights / unit)
-    span = np.int32(np.clip(np.ceil(reach / unit / (CELLS - 1)), 1, MOST_SPAN))
-    return unit, np.minimum(steps, 1e30), span
+        unit = reach / most_points
+        sizes = np.ceil(weights / unit)
+    return float(unit), np.minimum(sizes, 1e30)  # Their sums must stay finite in float32.
 
 
-def _combine(tables: tuple[AnyArray, ...], is_screened: bool) -> Generator[float, None, AnyArray]:
-    where, kept = one_cpu(), _SHARE_PAST_SCREEN if is_screened else 1
-    result = aligned_zeros((len(tables[0]) // BLOCK, BLOCK, CELLS), np.dtype(np.float32))
-    highs = np.arange(len(result), dtype=np.int32)
-    calls = (
-        np.cumsum(2.0 ** np.bitwise_count(highs)) * kept // _PAIRS_PER_CALL
-        + highs // _HIGHS_PER_CALL
-    )
-    parts = np.split(highs, np.flatnonzero(np.diff(calls)) + 1)
+def _on_device(array: np.ndarray) -> Array:
+    return cast(Array, one_cpu().replicate(array))
 
-    def fill(part: np.ndarray) -> None:
-        request = np.resize(part, min(_HIGHS_PER_CALL, len(highs))), np.int32(len(part))
-        result[part] = np.asarray(where.program(best_splits)(tables, request))[: len(part)]
 
-    for first in range(0, len(parts), 4):
-        where.each(fill, parts[first : first + 4])
-        splits = 3.0**LOW_BITS * 2.0 ** np.bitwise_count(np.concatenate(parts[first : first + 4]))
-        yield kept * _SECONDS_PER_SPLIT * splits.sum() / 2
-    return where.replicate(result.reshape(-1, CELLS))
+def _combine(
+    own: BundleTable, rest: BundleTable, screen: Screen | None, agents: range
+) -> Generator[float, None, BundleTable]:
+    """Returns the table of these agents, from that of the first and that of the others."""
+    where, n_chunks = one_cpu(), len(own) // CHUNK
+    surpluses = [np.ones((n_chunks, CELLS), np.float32)] * 2  # These skip nothing.
+    if screen:
+        surpluses = [screen.chunk_surpluses(own) + screen.slack(agents)]
+        surpluses.append(screen.chunk_surpluses(rest))
+    tables = SplitTables(own, rest, *map(_on_device, surpluses))
+    result = aligned_zeros((n_chunks, CHUNK, CELLS), np.dtype(np.float32))
+
+    def fill(highs: np.ndarray) -> None:
+        padded = np.resize(highs, min(_CHUNKS_PER_CALL, n_chunks))
+        request = SplitRequest(padded, np.array(len(highs), np.int32))
+        result[highs] = np.asarray(where.program(best_splits)(tables, request))[: len(highs)]
+
+    highs = np.arange(n_chunks, dtype=np.int32)
+    pairs = 2.0 ** np.bitwise_count(highs) * (_SHARE_PAST_SCREEN if screen else 1)
+    call_of_chunk = np.cumsum(pairs) // _PAIRS_PER_CALL + highs // _CHUNKS_PER_CALL
+    calls = np.split(highs, np.flatnonzero(np.diff(call_of_chunk)) + 1)
+    for first in range(0, len(calls), _CALLS_PER_PIECE):
+        piece = calls[first : first + _CALLS_PER_PIECE]
+        where.each(fill, piece)
+        yield _SECONDS_PER_SPLIT * 3**LOW_BITS * pairs[np.concatenate(piece)].sum() / CORES
+    combined = _on_device(result.reshape(-1, CELLS))
+    return screen.thinned(combined, agents) if screen else combined

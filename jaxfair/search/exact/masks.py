@@ -1,4 +1,4 @@
-"""The constraints, for sets of objects that are given as bitmasks."""
+"""Checks the constraints for many sets of objects at once, each given as a bitmask."""
 
 import collections
 
@@ -7,43 +7,47 @@ from jaxtyping import Bool, Int
 
 from jaxfair.model.problem import Problem
 
-Masks = Int[np.ndarray, " b"]
+Masks = Int[np.ndarray, " masks"]
+Flags = Bool[np.ndarray, " masks"]
 
 
-class MaskAccounts:
-    """Bit `i` of a mask is object `items[i]`."""
+class MaskConstraints:
+    """The problem's limits, for masks whose bit `i` is the object `objects[i]`."""
 
-    def __init__(self, problem: Problem, items: np.ndarray) -> None:
-        self._rules = rules = problem.constraint_matrix
-        self._charges: list[list[tuple[int, int]]] = [[] for _ in items]  # Rows and costs.
+    def __init__(self, problem: Problem, objects: Int[np.ndarray, " bits"]) -> None:
+        self._matrix = matrix = problem.constraint_matrix
+        # For each bit, its cost in each limit that names it.
+        self._costs: list[dict[int, int]] = [{} for _ in objects]
+        # For each limit and cost, the mask of the objects with that cost.
         self._by_cost: dict[int, dict[int, int]] = collections.defaultdict(collections.Counter)
-        if rules:
-            bits, rows, _, costs = rules.charges(np.zeros_like(items), items)
-            for bit, row, cost in zip(bits.tolist(), rows.tolist(), costs.tolist(), strict=True):
-                self._charges[bit].append((row, cost))
-                self._by_cost[row][cost] |= 1 << bit
+        if matrix:
+            bits, limits, _, costs = matrix.charges(np.zeros_like(objects), objects)
+            for bit, limit, cost in np.column_stack([bits, limits, costs]).tolist():
+                self._costs[bit][limit] = cost
+                self._by_cost[limit][cost] |= 1 << bit
 
-    def admits(self, bit: int, held: Masks, agent: int | None) -> Bool[np.ndarray, " b"]:
-        """Whether the object fits beside what one agent holds, or with `None` all of them."""
-        fits, rules = np.ones(len(held), bool), self._rules
-        for row, cost in self._charges[bit]:
-            if rules and (agent is not None or not rules.is_per_agent[row]):
-                budget = rules.budgets[
-                    rules.first_rows[row] + rules.is_per_agent[row] * (agent or 0)
-                ]
-                fits &= self._spent(row, held) + cost <= budget
+    def admits(self, bit: int, held: Masks, agent: int | None) -> Flags:
+        """Whether the object fits beside what the agent holds.
+
+        With no agent, `held` is what all agents hold together, and only shared limits count.
+        """
+        fits, matrix = np.ones(len(held), bool), self._matrix
+        for limit, cost in self._costs[bit].items():
+            if matrix and (agent is not None or not matrix.is_per_agent[limit]):
+                row = matrix.first_rows[limit] + matrix.is_per_agent[limit] * (agent or 0)
+                fits &= self._spent(limit, held) + cost <= matrix.budgets[row]
         return fits
 
-    def left_open(self, held: Masks, remaining: Masks) -> tuple[Bool[np.ndarray, " b"], Masks]:
-        """Whether all that is held fits the shared budgets, and which other objects still do."""
+    def left_open(self, held: Masks, remaining: Masks) -> tuple[Flags, Masks]:
+        """Whether all that is held meets the shared limits, and what remains that would too."""
         fits = np.ones(len(held), bool)
-        for bit in range(len(self._charges) if self._rules else 0):
+        for bit in range(len(self._costs) if self._matrix else 0):
             is_open = self.admits(bit, held & ~(1 << bit), None)
             fits &= is_open | (held >> bit & 1 == 0)
             remaining = np.where(is_open, remaining, remaining & ~(1 << bit))
         return fits, remaining
 
-    def _spent(self, row: int, held: Masks) -> Int[np.ndarray, " b"]:
-        terms = self._by_cost[row].items()
-        counts = (cost * np.bitwise_count(held & mask).astype(np.int64) for cost, mask in terms)
-        return sum(counts, np.zeros(len(held), np.int64))
+    def _spent(self, limit: int, held: Masks) -> Int[np.ndarray, " masks"]:
+        by_cost = self._by_cost[limit].items()
+        terms = (cost * np.bitwise_count(held & mask).astype(np.int64) for cost, mask in by_cost)
+        return sum(terms, np.zeros(len(held), np.int64))

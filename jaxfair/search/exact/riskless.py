@@ -1,10 +1,12 @@
-"""Problems without a timing effect, as integer programs for HiGHS.
+"""Solves a problem without a timing effect as an integer program, with HiGHS.
 
-HiGHS's tolerances are absolute, so gains are capped and scaled to the size of the answer. Its
-allocations are valued afresh, and it is run twice, differently set, where there is time.
+The proof rests on the solver, so it is guarded in three ways. Gains are capped and scaled to the
+size of the answer, because the solver's tolerances are absolute. Its allocations are valued afresh.
+And where there is time it runs twice, with presolve and without, and the higher bound counts.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,62 +16,74 @@ from jaxfair.search.context import Context, Steps
 from jaxfair.search.packer import complete, keep_feasible
 from jaxfair.search.programs import best_allocation, by_agent, entry_count
 
-_SCALE = 100.0
-_CAP = 4.0  # Times the best value so far.
-_SLACK = 1e-7
+_MOST_WEIGHTS = 200_000  # No larger problem is given to the solver.
+_SCALE = 100.0  # What the best value so far is scaled to, or the largest gain of a sum.
+# Gains are capped at this many times the best value so far. No minimum below the cap changes.
+_CAP = 4.0
+_MARGIN = 1e-7  # Relative, on the solver's bound, for its tolerances.
+# Under `max_steps`, each step allows for so much of the solver's work and of the program's size.
 _CHECKS_PER_STEP = 1000
 _ENTRIES_PER_STEP = 10_000
-_MOST_CHOICES = 200_000
+# On the clock the solver first has the cores to itself, for this share of the time or this long.
+_HEAD_START_SHARE = 0.1
+_MOST_HEAD_START_SECONDS = 0.5
+_POLL_SECONDS = 0.05  # The length of a step that only waits for the solver.
+
+
+class _Claim(NamedTuple):
+    bound: float  # As the solver claims it, with a margin. It is infinite if it reached the cap.
+    outgrew_cap: bool  # The best value has reached the cap, so that the run must be repeated.
 
 
 def is_linear(problem: Problem) -> bool:
-    suits = problem.welfare.slope or problem.welfare.poorest_only
-    return (
-        bool(suits) and not problem.has_timing_effect and problem.raw_weights.size <= _MOST_CHOICES
-    )
+    """Whether the value is a sum or a minimum of expected utilities, on a problem that fits."""
+    applies = bool(problem.welfare.slope or problem.welfare.poorest_only)
+    return applies and not problem.has_timing_effect and problem.weights.size <= _MOST_WEIGHTS
 
 
 def integer_program(context: Context, meanwhile: Steps | None = None) -> Steps:
-    """Runs HiGHS. On the clock it has a thread of its own, and `meanwhile` runs beside it."""
-    if steps := context.budget.steps:
-        columns = np.flatnonzero(context.problem.expected)
-        if len(columns) + entry_count(context.problem, columns) <= _ENTRIES_PER_STEP * steps:
+    """Runs HiGHS and the search `meanwhile`: side by side, or under `max_steps` in that order."""
+    problem, budget = context.problem, context.budget
+    if budget.steps:
+        pairs = np.flatnonzero(problem.expected)
+        if len(pairs) + entry_count(problem, pairs) <= _ENTRIES_PER_STEP * budget.steps:
             _prove(context)
             yield
     else:
-        solver = context.beside(lambda: _prove(context))
-        solver.join(min(0.1 * context.budget.seconds_left, 0.5))
+        solver = context.run_in_background(lambda: _prove(context))
+        solver.join(min(_HEAD_START_SHARE * budget.seconds_left, _MOST_HEAD_START_SECONDS))
         while solver.is_alive() and not meanwhile:
-            solver.join(0.05)
+            solver.join(_POLL_SECONDS)
             yield
     if meanwhile and not context.is_settled:
         yield from meanwhile
 
 
 def _prove(context: Context) -> None:
-    claims: list[float] = []
-    while len(claims) < 2 and context.budget.seconds_left > 0 and not context.is_settled:
-        claim, was_capped = _run(context, presolve=not claims)
-        if not was_capped:
-            claims.append(claim)
-    credible = [claim for claim in claims if context.value.upper <= claim < math.inf]
+    """Runs the solver twice, and keeps the higher of the bounds that no allocation refutes."""
+    bounds: list[float] = []
+    while len(bounds) < 2 and context.budget.seconds_left > 0 and not context.is_settled:
+        claim = _run(context, presolve=not bounds)
+        if not claim.outgrew_cap:
+            bounds.append(claim.bound)
+    credible = [bound for bound in bounds if context.value.upper <= bound < math.inf]
     if credible:  # A run that was cut short neither confirms nor refutes one that ended.
-        ended = [claim for claim in credible if claim <= context.value.upper * (1 + 10 * _SLACK)]
+        ended = [bound for bound in credible if bound <= context.value.upper * (1 + 10 * _MARGIN)]
         context.tighten(max(ended or credible))
 
 
-def _run(context: Context, presolve: bool) -> tuple[float, bool]:
-    """The bound that HiGHS claims, and whether the answer outgrew the cap so that none holds."""
-    problem, budget = context.problem, context.budget
-    gains = problem.expected
+def _run(context: Context, presolve: bool) -> _Claim:
+    """Runs the solver once, and offers its allocation."""
+    problem, budget, gains = context.problem, context.budget, context.problem.expected
     if problem.welfare.slope or problem.n_agents == 1:
-        size, cap = (problem.welfare.slope or 1) * gains.max(), math.inf
+        size = (problem.welfare.slope or 1) * gains.max()
+        cap = math.inf
         cuts = sparse.csr_array(gains.reshape(1, -1) * (_SCALE / gains.max()))
     else:
         size = context.value.lower or gains[gains > 0].min()
         cap = _CAP * size
         cuts = by_agent(np.minimum(gains, cap) * (_SCALE / size))
-    allocation, claim = best_allocation(
+    allocation, bound = best_allocation(
         problem,
         cuts,
         lambda: budget.seconds_left,
@@ -78,5 +92,5 @@ def _run(context: Context, presolve: bool) -> tuple[float, bool]:
     )
     if allocation is not None:
         context.offer(complete(problem, keep_feasible(problem, allocation)))
-    claim *= size / _SCALE * (1 + _SLACK)
-    return claim if claim < cap else math.inf, context.value.lower > 0.99 * cap
+    bound *= size / _SCALE * (1 + _MARGIN)
+    return _Claim(bound if bound < cap else math.inf, context.value.lower > 0.99 * cap)

@@ -1,43 +1,56 @@
-"""Agents and objects that are interchangeable, constraints included."""
+"""Finds twins: agents or objects that can be swapped without changing any value or constraint.
+
+A proof needs to search only one of the allocations that differ by such swaps.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
+from jaxfair.arrays import Vector
 from jaxfair.model.problem import Problem
 
 
 class Twins(NamedTuple):
-    order: np.ndarray  # Twins are neighbours in it.
-    same_as_before: np.ndarray  # By place in `order`.
+    """An order of the agents or of the objects in which twins are neighbours."""
+
+    order: Int[np.ndarray, " items"]
+    same_as_before: Bool[np.ndarray, " items"]  # Whether `order[i]` is a twin of `order[i - 1]`.
 
 
 def twin_agents(problem: Problem) -> Twins:
+    """Twins have the same weights, and the same budget in each limit."""
     traits = [problem.weights]
-    if rules := problem.constraint_matrix:
-        own = rules.first_rows[: rules.n_limits][rules.is_per_agent == 1]
-        traits.append(rules.budgets[own + np.arange(problem.n_agents)[:, None]])
-    return _grouped([row.tobytes() for row in np.hstack(traits)], np.zeros(problem.n_agents))
+    if matrix := problem.constraint_matrix:
+        first_rows = matrix.first_rows[: matrix.n_limits][matrix.is_per_agent == 1]
+        traits.append(matrix.budgets[first_rows + np.arange(problem.n_agents)[:, None]])
+    return _grouped([agent.tobytes() for agent in np.hstack(traits)], np.zeros(problem.n_agents))
 
 
 def twin_objects(problem: Problem) -> Twins:
-    """In order of falling worth."""
+    """Twins have the same weights, risk, `any_of` group and costs. The most valuable come first."""
     problem = problem.unaveraged
-    rows, rules = problem.risk.scenarios, problem.constraint_matrix
-    fates, attempts = problem.risk.events, problem.any_of
-    ties = [np.where(np.isin(fates, problem.risk.shared_events), fates, -1)]
-    ties += [np.where(attempts.sizes > 1, attempts.labels, -1)] if attempts else []
-    traits = np.vstack([problem.weights, problem.probs, *ties, *([rows.quality] if rows else [])])
-    labels = [column.tobytes() for column in traits.T]
-    for item in range(problem.n_objects if rules else 0):
-        assert rules
-        span = slice(*rules.object_starts[item : item + 2])
-        labels[item] += rules.object_limits[span].tobytes() + rules.object_costs[span].tobytes()
+    risk, groups = problem.risk, problem.any_of
+    # An event or a group that an object has to itself does not set it apart.
+    shared_event = np.where(np.isin(risk.events, risk.shared_events), risk.events, -1)
+    traits = [problem.weights, problem.probs, shared_event]
+    if groups:
+        traits.append(np.where(groups.sizes > 1, groups.labels, -1))
+    if risk.scenarios:
+        traits.append(risk.scenarios.quality)
+    labels = [column.tobytes() for column in np.vstack(traits).T]
+    if matrix := problem.constraint_matrix:
+        for item in range(problem.n_objects):
+            span = slice(*matrix.object_starts[item : item + 2])
+            labels[item] += matrix.object_limits[span].tobytes()
+            labels[item] += matrix.object_costs[span].tobytes()
     return _grouped(labels, -problem.expected.max(axis=0))
 
 
-def _grouped(labels: list[bytes], priority: np.ndarray) -> Twins:
+def _grouped(labels: list[bytes], ranks: Vector) -> Twins:
+    """Sorts by rank, and within a rank brings equal labels together."""
     first_seen: dict[bytes, int] = {}
     kinds = np.array([first_seen.setdefault(label, i) for i, label in enumerate(labels)])
-    order = np.lexsort((kinds, priority))
+    order = np.lexsort((kinds, ranks))
     return Twins(order, np.append(False, np.diff(kinds[order]) == 0))

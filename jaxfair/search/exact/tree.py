@@ -1,5 +1,11 @@
-"""A depth-first walk that assigns objects one at a time, and pauses to hand over its leaves."""
+"""The kernel of branch and bound over single objects: a depth-first walk that can pause.
 
+The walk gives out one object at each depth. It cuts a node if the ex-ante welfare cannot pass a
+floor even when every agent also gets all the objects that are left. It values no leaf, but collects
+them and hands them to the host in batches.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,135 +13,169 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfair.arrays import AnyArray, Index, Scalar, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, Owners, pytree, static
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, native, put, when
 
-MOST_LEAVES = 2**14
+MOST_LEAVES = 2**14  # That one call can hand over.
+_LAST_RESORT = 1e308  # The rank of leaving an object out, which is tried after every agent.
 
 
 @pytree
 class Tree:
-    """Choice `n` leaves an object unallocated, which only constraints make worth trying."""
+    """The search tree. An object goes to an agent, or under constraints perhaps to nobody."""
 
-    gains: Float[AnyArray, "l n"]
-    order: Int[AnyArray, " l"]
-    ranks: Int[AnyArray, " l"]  # Each object's place in `order`.
-    rules: ConstraintMatrix | None
-    prices: Float[AnyArray, " n"] | None  # Scaled so that `prices @ u` bounds the welfare.
-    twin_agents: Bool[AnyArray, " n"] | None  # Interchangeable with the agent before.
-    twin_objects: Bool[AnyArray, " l"] | None  # Likewise, with the object before it in `order`.
-    dynamic: bool = static()  # Whether to branch on the poorest agent's favourite instead.
-    poorest_first: bool = static()
+    gains: Float[NumpyOrJax, "objects agents"]  # Expected weights.
+    order: Int[NumpyOrJax, " objects"]  # The object of each depth.
+    depths: Int[NumpyOrJax, " objects"]  # The depth of each object.
     welfare: Welfare = static()
+    poorest_first: bool = static()  # Whether agents are tried from the poorest up, or in order.
+    # Whether to ignore `order`, and branch on the poorest agent's favourite free object.
+    dynamic: bool = static(default=False)
+    constraints: ConstraintMatrix | None = None
+    # Of the agents, scaled so that `multipliers @ utilities` is a second bound on the welfare.
+    multipliers: Float[NumpyOrJax, " agents"] | None = None
+    # Whether an agent is interchangeable with the one before, and likewise the object of a depth.
+    twin_agents: Bool[NumpyOrJax, " agents"] | None = None
+    twin_objects: Bool[NumpyOrJax, " objects"] | None = None
 
 
 class Cursor(NamedTuple):
-    """The path to the present node, with one row per depth. A depth of -1 is the end."""
+    """The path to the present node. All but `depth` and `owners` have an entry for each depth."""
 
-    depth: Index
-    owners: Int[AnyArray, " l"]
-    items: Int[AnyArray, " l"]
-    tried: Bool[AnyArray, "l n+1"]
-    wealth: Float[AnyArray, "l n"]
-    free: Float[AnyArray, "l n"]  # What the objects below this depth are worth to each agent.
-    free_price: Float[AnyArray, " l"]
+    depth: Int[NumpyOrJax, ""]  # -1 once the walk has ended.
+    owners: Int[NumpyOrJax, " objects"]
+    branched: Int[NumpyOrJax, " depths"]  # The object that is given out.
+    tried: Bool[NumpyOrJax, "depths agents+1"]  # The last choice is nobody.
+    wealth: Float[NumpyOrJax, "depths agents"]  # From the objects above.
+    free: Float[NumpyOrJax, "depths agents"]  # What the objects below are worth to each agent.
+    free_weighted: Float[NumpyOrJax, " depths"]  # The most that they add to the second bound.
+
+
+class WalkRequest(NamedTuple):
+    """Where to go on from, and when to pause."""
+
+    cursor: Cursor
+    floor: Float[NumpyOrJax, ""]  # A node is cut unless its bound is above this.
+    most_leaves: Int[NumpyOrJax, ""]
+    most_nodes: Int[NumpyOrJax, ""]
+
+
+class Walked(NamedTuple):
+    """Where the walk stands, and what it has found since it last paused."""
+
+    cursor: Cursor
+    leaves: Int[NumpyOrJax, "batch objects"]  # Only the first `n_leaves` count.
+    n_leaves: Int[NumpyOrJax, ""]
+    n_nodes: Int[NumpyOrJax, ""]
 
 
 def root(tree: Tree) -> Cursor:
+    """The cursor before the first node, for a tree that is still on the host."""
     n_objects, n_agents = tree.gains.shape
-    items = np.array(tree.order, np.int32)
+    branched = np.array(tree.order, np.int32)
     if tree.dynamic:
-        items[0] = np.argmax(tree.gains[:, 0])
-    rest = np.delete(np.asarray(tree.gains), items[0], axis=0)
-    price = 0.0 if tree.prices is None else (rest * tree.prices).max(axis=1).sum()
+        branched[0] = np.argmax(tree.gains[:, 0])
+    rest = np.delete(tree.gains, branched[0], axis=0)
+    weighted = 0.0 if tree.multipliers is None else (rest * tree.multipliers).max(axis=1).sum()
     tried = np.zeros((n_objects, n_agents + 1), bool)
-    tried[:, -1] = tree.rules is None
+    tried[:, -1] = tree.constraints is None
     return Cursor(
-        depth=np.int32(0),
+        depth=np.zeros((), np.int32),
         owners=np.full(n_objects, -1, np.int32),
-        items=items,
+        branched=branched,
         tried=tried,
         wealth=np.zeros((n_objects, n_agents)),
         free=np.tile(rest.sum(axis=0), (n_objects, 1)),
-        free_price=np.full(n_objects, price),
+        free_weighted=np.full(n_objects, weighted),
     )
 
 
-def advance(tree: Tree, request: tuple, *, cpu: bool) -> tuple:
-    """Walks on until it has `quota` leaves above `floor`, or has made `most_nodes` nodes.
-
-    Returns the cursor, the leaves, their count and the count of nodes.
-    """
-    return (native(_advance) if cpu else _advance)(tree, *request)
+def advance(tree: Tree, request: WalkRequest, *, cpu: bool) -> Walked:
+    """Walks on until the tree ends, or until it has as many leaves or nodes as were asked for."""
+    return (native(_advance) if cpu else _advance)(tree, request)
 
 
-def _advance(tree: Tree, cursor: Cursor, floor: Scalar, quota: Index, most_nodes: Index) -> tuple:
+def _advance(tree: Tree, request: WalkRequest) -> Walked:
+    def goes_on(walked: Walked) -> NumpyOrJax:
+        has_room = (walked.n_leaves < request.most_leaves) & (walked.n_nodes < request.most_nodes)
+        return (walked.cursor.depth >= 0) & has_room
+
+    leaves = jnp.zeros((MOST_LEAVES, len(tree.gains)), jnp.int32)
+    start = Walked(request.cursor, leaves, jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(goes_on, functools.partial(_visit, tree, request), start)
+
+
+def _visit(tree: Tree, request: WalkRequest, walked: Walked) -> Walked:
+    """Tries the next choice at the present depth, or backs up if all have been tried."""
     n_objects, n_agents = tree.gains.shape
     agents = jnp.arange(n_agents, dtype=jnp.int32)
+    cursor, depth = walked.cursor, walked.cursor.depth
+    item = at(cursor.branched, depth)
+    tried = at(cursor.tried, depth)
+    wealth = at(cursor.wealth, depth)
 
-    def step(state: tuple) -> tuple:
-        cursor, leaves, count, nodes = state
-        depth = cursor.depth
-        item, tried, wealth = (
-            at(rows, depth) for rows in (cursor.items, cursor.tried, cursor.wealth)
-        )
-        urge = wealth if tree.poorest_first else agents.astype(wealth.dtype)
-        choice = lax.argmin(jnp.where(tried, jnp.inf, jnp.append(urge, 1e308)), 0, jnp.int32)
-        exhausted, agent = tried.all(), jnp.where(choice == n_agents, -1, choice)
-        owners = put(cursor.owners, -1, item)
-        wealth += jnp.where(agents == agent, at(tree.gains, item), 0)
-        bound = tree.welfare.ceiling(wealth + at(cursor.free, depth))
-        if tree.prices is not None:
-            bound = jnp.minimum(bound, (tree.prices * wealth).sum() + at(cursor.free_price, depth))
-        lives = ~exhausted & (bound > floor) & _is_open(tree, owners, depth, item, agent)
-        owners = put(owners, jnp.where(lives, agent, -1), item)
-        is_leaf = lives & (depth == n_objects - 1)
-        cursor = cursor._replace(
-            depth=depth - exhausted, owners=owners, tried=put(cursor.tried, True, depth, choice)
-        )
-        leaves = when(is_leaf, lambda leaves: put(leaves, owners, count), leaves)
-        cursor = when(lives & ~is_leaf, lambda cursor: _descend(tree, cursor, wealth), cursor)
-        return cursor, leaves, count + is_leaf, nodes + ~exhausted
+    ranks = jnp.append(wealth if tree.poorest_first else agents.astype(wealth.dtype), _LAST_RESORT)
+    choice = lax.argmin(jnp.where(tried, jnp.inf, ranks), 0, jnp.int32)
+    agent = jnp.where(choice == n_agents, -1, choice)
+    is_exhausted = tried.all()
 
-    def goes_on(state: tuple) -> Array:
-        return (state[0].depth >= 0) & (state[2] < quota) & (state[3] < most_nodes)
+    owners = put(cursor.owners, -1, item)
+    wealth += jnp.where(agents == agent, at(tree.gains, item), 0)
+    bound = tree.welfare.ceiling(wealth + at(cursor.free, depth))
+    if tree.multipliers is not None:
+        weighted = (tree.multipliers * wealth).sum() + at(cursor.free_weighted, depth)
+        bound = jnp.minimum(bound, weighted)
+    is_open = _is_open(tree, owners, depth, item, agent)
+    survives = ~is_exhausted & (bound > request.floor) & is_open
+    owners = put(owners, jnp.where(survives, agent, -1), item)
+    is_leaf = survives & (depth == n_objects - 1)
 
-    leaves = jnp.zeros((MOST_LEAVES, n_objects), jnp.int32)
-    return lax.while_loop(goes_on, step, (cursor, leaves, jnp.int32(0), jnp.int32(0)))
+    cursor = cursor._replace(
+        depth=depth - is_exhausted, owners=owners, tried=put(cursor.tried, True, depth, choice)
+    )
+    leaves = when(is_leaf, lambda leaves: put(leaves, owners, walked.n_leaves), walked.leaves)
+    cursor = when(survives & ~is_leaf, functools.partial(_descend, tree, wealth), cursor)
+    return Walked(cursor, leaves, walked.n_leaves + is_leaf, walked.n_nodes + ~is_exhausted)
 
 
-def _is_open(tree: Tree, owners: Array, depth: Index, item: Index, agent: Index) -> Array:
-    """Whether the step is feasible, and is not the mirror image of another."""
+def _is_open(tree: Tree, owners: Owners, depth: NumpyOrJax, item: Index, agent: Index) -> Array:
+    """Whether the choice is feasible, and is not the mirror image of another."""
     is_open = jnp.bool_(True)
-    if tree.rules:
+    if tree.constraints:
         is_wanted = at(tree.gains, item, agent) > 0
-        is_open = (agent < 0) | (is_wanted & tree.rules.admits(agent, item, owners))
+        is_open = (agent < 0) | (is_wanted & tree.constraints.admits(agent, item, owners))
     if tree.twin_agents is None or tree.twin_objects is None:
         return is_open
+    # Twin agents get their first objects in order.
     skips_twin = (agent > 0) & at(tree.twin_agents, agent) & ~(owners == agent - 1).any()
-    before = at(owners, at(tree.order, depth - 1))
-    out_of_order = at(tree.twin_objects, depth) & (
-        agent.astype(jnp.uint32) < before.astype(jnp.uint32)
-    )
-    return is_open & ~skips_twin & ~out_of_order
+    # The owners of twin objects never fall. Without a sign, the -1 of nobody comes last.
+    previous = at(owners, at(tree.order, depth - 1)).astype(jnp.uint32)
+    is_out_of_order = at(tree.twin_objects, depth) & (agent.astype(jnp.uint32) < previous)
+    return is_open & ~skips_twin & ~is_out_of_order
 
 
-def _descend(tree: Tree, cursor: Cursor, wealth: Array) -> Cursor:
-    depth, n_objects = cursor.depth + 1, len(cursor.items)
-    item = at(tree.order, depth)
+def _descend(tree: Tree, wealth: Float[Array, " agents"], cursor: Cursor) -> Cursor:
+    """Chooses the object of the next depth, and fills in that depth."""
+    n_objects, n_agents = tree.gains.shape
+    depth = cursor.depth + 1
     if tree.dynamic:
         tastes = at(tree.gains.T, lax.argmin(wealth, 0, jnp.int32))
         item = lax.argmax(jnp.where(cursor.owners < 0, tastes, -1), 0, jnp.int32)
         is_free = (cursor.owners < 0) & (jnp.arange(n_objects) != item)
     else:
-        is_free = tree.ranks > depth
+        item = at(tree.order, depth)
+        is_free = tree.depths > depth
     # Summed afresh: subtracting a huge weight would lose the small ones.
     free = jnp.where(is_free[:, None], tree.gains, 0)
-    price = 0.0 if tree.prices is None else (free * tree.prices).max(axis=1).sum()
-    untried = (jnp.arange(len(wealth) + 1) == len(wealth)) & (tree.rules is None)
-    rows = (item, untried, wealth, free.sum(axis=0), price)
-    return Cursor(
-        depth, cursor.owners, *(put(t, row, depth) for t, row in zip(cursor[2:], rows, strict=True))
+    weighted = 0.0 if tree.multipliers is None else (free * tree.multipliers).max(axis=1).sum()
+    tried = (jnp.arange(n_agents + 1) == n_agents) & (tree.constraints is None)
+    return cursor._replace(
+        depth=depth,
+        branched=put(cursor.branched, item, depth),
+        tried=put(cursor.tried, tried, depth),
+        wealth=put(cursor.wealth, wealth, depth),
+        free=put(cursor.free, free.sum(axis=0), depth),
+        free_weighted=put(cursor.free_weighted, weighted, depth),
     )

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfair.search.bounds.linear import add_linear_bound, add_risk_bound
-from jaxfair.search.bounds.pricing import Pricing
+from jaxfair.search.bounds.linear import add_linear_bound
+from jaxfair.search.bounds.refinement import LagrangianBound
+from jaxfair.search.bounds.scenario_cuts import add_scenario_bound
 from tests import oracle
 from tests.examples import WELFARES_OF_THREE, context, instances, make
 
@@ -14,7 +15,7 @@ def test_root_bounds_hold(instance, welfare):
     state = context(instance, welfare)
     if not state.proven:
         add_linear_bound(state, lambda: 60)
-        add_risk_bound(state, lambda: 60)
+        add_scenario_bound(state, lambda: 60)
     assert state.bound >= oracle.optimum(instance, welfare) * (1 - 1e-12)
 
 
@@ -30,5 +31,5 @@ def test_the_bound_is_as_tight_as_the_linear_relaxation(n, m):
     add_linear_bound(state, lambda: 60)
     assert state.bound == pytest.approx(relaxed, rel=1e-7)
     if m <= 300:
-        list(Pricing(state).close_in(1.0))
+        list(LagrangianBound(state).refine(1.0))
         assert state.bound < 0.95 * relaxed

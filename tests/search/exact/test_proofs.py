@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfair as jf
+from jaxfair.search.context import Context
 from jaxfair.search.exact import bundle_bound
 from jaxfair.search.exact.bundle_bound import BundleBound
 from tests import oracle
@@ -74,7 +75,7 @@ def test_auto_proves_every_combination(instance, welfare, ex_ante):
 @settings(max_examples=12)
 @given(instances(3, 8))
 @pytest.mark.slow
-def test_screening_by_prices_loses_no_optimum(instance):
+def test_screening_loses_no_optimum(instance):
     with mock.patch.object(bundle_bound, "_LEAST_SCREENED_OBJECTS", 0):
         assert_proven(jf.solve(instance, "exact", time_limit=120), oracle.optimum(instance))
 
@@ -145,11 +146,13 @@ def test_the_bound_of_every_inner_node_covers_its_best_completion(instance):
         return
     tables = BundleBound(state)
     list(tables.build())
-    rows = oracle.all_allocations(instance)
-    values = oracle.values(instance, rows)
-    rows, values = (array[values > state.value.lower * (1 + 1e-8)] for array in (rows, values))
+    allocations = oracle.all_allocations(instance)
+    values = oracle.values(instance, allocations)
+    allocations, values = (
+        array[values > state.value.lower * (1 + 1e-8)] for array in (allocations, values)
+    )
     masks = [
-        (rows[:, tables.items] == agent) @ 2 ** np.arange(len(tables.items))
+        (allocations[:, tables.objects] == agent) @ 2 ** np.arange(len(tables.objects))
         for agent in tables.agents
     ]
     fixed, remaining = 0.0, sum(masks)
@@ -165,7 +168,7 @@ def test_the_bound_of_every_inner_node_covers_its_best_completion(instance):
 def test_a_proof_cut_short_leaves_a_bound_that_holds(monkeypatch):
     instance = make(4, 11, real=True)
     best = jf.solve(instance, "exact", time_limit=120).value
-    monkeypatch.setattr("jaxfair.search.context.STEP_SECONDS", 0)
+    monkeypatch.setattr(Context, "in_steps", lambda _, work: (None for _ in work))  # A step each.
     for method, steps in itertools.product(("exact", "branch_and_bound"), (1, 6, 9)):
         solution = jf.solve(instance, method, max_steps=steps)
         assert solution.value <= best * (1 + 1e-9) <= solution.upper_bound * (1 + 1e-8)

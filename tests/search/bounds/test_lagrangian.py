@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import jaxfair as jf
-from jaxfair.search.bounds import priced
-from jaxfair.search.bounds.budgets import RATES
-from jaxfair.search.bounds.pricing import Pricing
-from jaxfair.search.bounds.tuning import Outlook, Tuner
+from jaxfair.search.bounds import lagrangian
+from jaxfair.search.bounds.budget_table import RATES
+from jaxfair.search.bounds.lagrangian import Multipliers, RoundedProblem
+from jaxfair.search.bounds.linear import row_budgets
+from jaxfair.search.bounds.multipliers import Incumbent, Tuner
+from jaxfair.search.bounds.refinement import LagrangianBound
 from tests import oracle
 from tests.examples import context, make, random_limit
 
@@ -34,37 +36,33 @@ def drawn(seed):
     return jf.Instance(weights, probs[rng.integers(4)], **chosen), rng
 
 
-def bound(grid, prices, budgets):
-    terms = (
-        priced.trades(grid, budgets, offer) * n for offer, n in priced.offers(grid, prices, budgets)
-    )
-    return grid.bound(priced.ceilings(grid, prices, budgets, sum(terms)))
+def bound(grid, multipliers, n_budgets):
+    kinds = lagrangian.agent_kinds(grid, multipliers, n_budgets)
+    surpluses = sum(lagrangian.surpluses(grid, n_budgets, kind) for kind in kinds)
+    return grid.bound(lagrangian.ceilings(grid, multipliers, n_budgets, surpluses))
 
 
 @pytest.mark.slow
-def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
+def test_it_holds_for_tuned_random_and_zero_multipliers_on_any_grid():
     ratios = []
     for seed in range(2000):
         instance, rng = drawn(seed)
         state, best = context(instance), oracle.optimum(instance)
         if best == 0:
             continue
-        problem, budgets = state.problem, int(rng.choice([8, 60]))
+        problem, n_budgets = state.problem, int(rng.choice([8, 60]))
         # From grids that round everything to those that cut off most of the tail.
-        grid = priced.Coarsened.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
-        accounts, outlook = (
-            len(problem.constraint_matrix.budgets) if problem.constraint_matrix else 0,
-            Outlook.of(state, *grid[:2]),
+        grid = RoundedProblem.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
+        incumbent = Incumbent.of(state, grid.unit, grid.cells)
+        cell = incumbent.threshold(np.ones(grid.cells), 0.3)
+        budgets = row_budgets(problem)
+        duals = rng.random(len(budgets)) * 9 / (budgets + 1)
+        tried = (
+            Tuner(state).by_subgradient(incumbent, 10, n_budgets / 2, cell),
+            Multipliers.of(problem, rng.random(5) * 20, duals),
+            Multipliers.of(problem, np.zeros(5), 0 * duals),
         )
-        tolls = (
-            rng.random(accounts) * 9 / (problem.constraint_matrix.budgets + 1 if accounts else 1)
-        )
-        all_prices = (
-            Tuner(state).by_market(outlook, 10, budgets / 2, outlook.threshold(np.ones(1), 0.3)),
-            priced.Prices.of(problem, rng.random(5) * 20, tolls),
-            priced.Prices.of(problem, np.zeros(5), np.zeros(accounts)),
-        )
-        ratios.append([bound(grid, prices, budgets) / best for prices in all_prices])
+        ratios.append([bound(grid, multipliers, n_budgets) / best for multipliers in tried])
         assert min(ratios[-1]) >= 1, seed
     assert len(ratios) > 1500
     assert np.min(ratios) < 1.001  # So a slip of a thousandth would show.
@@ -72,27 +70,27 @@ def test_it_holds_for_tuned_random_and_zero_prices_on_any_grid():
 
 def test_the_kernel_against_the_recurrence():
     rng = np.random.default_rng(0)
-    steps, chances, costs = rng.integers(1, 90, 9), rng.random(9), np.sort(rng.integers(0, 9, 9))
-    grid = priced.Coarsened(1.0, 256, steps[None].astype(np.int32), chances[None], 0, 0)
+    sizes, chances, costs = rng.integers(1, 90, 9), rng.random(9), np.sort(rng.integers(0, 9, 9))
+    grid = RoundedProblem(1.0, 256, sizes[None].astype(np.int32), chances[None], 0, 0)
     table = np.zeros((30, 256))
-    for step, chance, cost in zip(steps, chances, costs, strict=True):
-        taken = (1 - chance) * table + chance * np.hstack([np.ones((30, step)), table[:, :-step]])
+    for size, chance, cost in zip(sizes, chances, costs, strict=True):
+        taken = (1 - chance) * table + chance * np.hstack([np.ones((30, size)), table[:, :-size]])
         table[cost:] = np.maximum(table[cost:], taken[: 30 - cost])
     logs = np.log(np.vstack([table + 1e-30, np.ones(256)]))
     expected = (logs - RATES[:, None, None] * np.arange(31)[:, None] / 30).max(axis=1)
-    offer = priced.offers(grid, priced.Prices(costs[None].astype(np.int32), 0), 30)[0][0]
-    np.testing.assert_allclose(priced.trades(grid, 30, offer), expected, rtol=1e-5, atol=1e-5)
+    (kind,) = lagrangian.agent_kinds(grid, Multipliers(costs[None].astype(np.int32), 0), 30)
+    np.testing.assert_allclose(lagrangian.surpluses(grid, 30, kind), expected, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_prices_from_the_integer_program_hold(seed):
+def test_multipliers_from_the_integer_program_hold(seed):
     pairs = list(itertools.combinations(range(7), 2))
     instance = make(
         2, 7, seed, conflicts=np.random.default_rng(seed).choice(pairs, 8, replace=False)
     )
     state, best = context(instance), oracle.optimum(instance)
     state.bound = np.inf
-    Pricing(state).by_programs(0.01, lambda: 60)
+    LagrangianBound(state).refine_by_programs(0.01, lambda: 60)
     assert best <= state.bound < 2 * best
 
 

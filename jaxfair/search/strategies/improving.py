@@ -1,0 +1,38 @@
+"""The strategy that looks for a good allocation and proves nothing: bounds, a start, annealing."""
+
+from jaxfair.search.context import Context, Steps, dispensable
+from jaxfair.search.local.relaxation import relax
+from jaxfair.search.local.schedule import local
+from jaxfair.search.local.survey import Survey
+from jaxfair.search.settings import Local
+from jaxfair.search.strategies.bounding import add_linear_bounds, with_lagrangian_bound
+
+# Annealing starts from the continuous relaxation if it would otherwise be short of time.
+_LEAST_RELAXED_OBJECTS = 300  # With fewer objects it never is.
+_AMPLE_PROPOSALS = 500  # For each object. With time for so many, it needs no better start.
+_COMPILING_SECONDS = 2.5  # The time that must be available, since the relaxation has to compile,
+_LEAST_STEPPED_SECONDS = 0.2  # and the same under `max_steps`, where compiling is free.
+_RELAXATION_SHARE = 0.35  # Of the search's budget.
+
+
+def improve(context: Context, share: float = 1.0, settings: Local | None = None) -> Steps:
+    """Runs the local search for this share of the budget that is left."""
+    add_linear_bounds(context, share)
+    if context.is_settled:
+        return
+    seconds = share * context.budget.available_seconds
+    survey = Survey(context)
+    if _relaxation_pays(context, seconds, survey.proposal_seconds):
+        with dispensable():
+            yield from relax(context, _RELAXATION_SHARE * share)
+    search = local(context, survey, settings or Local(), share)
+    # Before a proof, the bound is worth its turns only if it might end the search.
+    yield from with_lagrangian_bound(context, search) if share == 1 or context.gap else search
+
+
+def _relaxation_pays(context: Context, seconds: float, proposal_seconds: float) -> bool:
+    problem = context.problem
+    if problem.n_objects < _LEAST_RELAXED_OBJECTS or problem.constraint_matrix:
+        return False
+    least = _LEAST_STEPPED_SECONDS if context.budget.steps else _COMPILING_SECONDS
+    return bool(least < seconds < _AMPLE_PROPOSALS * problem.n_objects * proposal_seconds)
