@@ -12,6 +12,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,8 +24,8 @@ CELLS = 128  # Of a survival curve. The threshold lies at the last.
 MOST_MULTIPLIER = 30  # Larger ones count as this, so that `exp(−cost)` stays within float32.
 _LEAST_CHANCE = 1e-25  # Added to each, so that an agent with no chance prefers what is cheap.
 # How far one turn moves the logarithm of a multiplier. It falls geometrically from first to last.
-_FIRST_PACE = 0.3
-_LAST_PACE = 0.01
+_FIRST_PACE = np.float32(0.3)
+_LAST_PACE = np.float32(0.01)
 
 
 class TuningTask(NamedTuple):
