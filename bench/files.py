@@ -1,4 +1,4 @@
-"""Time and memory to load large files."""
+"""Files: the time and memory to load large ones, and the results on those that people bring."""
 
 import contextlib
 import io
@@ -13,12 +13,14 @@ from jaxfair.cli import run
 
 
 def _load(path):
+    """Runs in a fresh process, so that the peak memory is the reader's."""
     before = peak_megabytes()
     seconds, instance = once(lambda: jf.load(path))
     return seconds, peak_megabytes() - before, instance.weights.sum()
 
 
 def _write(instance, path):
+    """Writes the instance in the format and the layout that the path's name asks for."""
     if path.suffix == ".xlsx":
         import openpyxl
 
@@ -40,6 +42,7 @@ def _write(instance, path):
 
 
 def files():
+    """Loading 100 agents by 1,000 and by 10,000 objects, in each format."""
     header("File", "100 × 1,000 (s)", "(MB)", "100 × 10,000 (s)", "(MB)")
     with tempfile.TemporaryDirectory() as folder:
         for name in ("objects.csv", "requests.csv", "objects.xlsx", "instance.json"):

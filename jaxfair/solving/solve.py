@@ -13,7 +13,7 @@ from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.model.instance import Instance, checked_instance
-from jaxfair.model.lowering import constraints_on_places, lowering_of, problem_of, to_search
+from jaxfair.model.lowering import lowering_of, matrix_on_places, problem_of, to_search
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
 from jaxfair.search import loop
@@ -178,7 +178,7 @@ def _public_allocation(instance: Instance, owners: Allocation) -> Integer[np.nda
     """From columns to places, read-only. Without constraints, even worthless objects are given."""
     lowering = lowering_of(instance)
     allocation = lowering.to_objects(owners)
-    if not constraints_on_places(instance):
+    if not matrix_on_places(instance):
         keenest = instance.weights.argmax(axis=0)[lowering.sources]
         allocation = np.where(allocation < 0, keenest, allocation)
     allocation.flags.writeable = False

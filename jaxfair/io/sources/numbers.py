@@ -18,9 +18,9 @@ def _pattern(decimal: str, other: str) -> re.Pattern[str]:
     """Matches a number with this decimal mark, where `other` may separate thousands."""
     thousands = rf"[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+"
     lakhs = rf"[1-9][0-9]?(?:[{other}][0-9]{{2}})+[{other}][0-9]{{3}}"
-    whole = f"[0-9]+|{thousands}|{lakhs}"
+    integer = f"[0-9]+|{thousands}|{lakhs}"
     return re.compile(
-        rf"[-+]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?"
+        rf"[-+]?(?:(?:{integer})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?"
     )
 
 
