@@ -73,6 +73,7 @@ def _qualities(instance: Instance, owners: Allocation, outcome: Any) -> Vector:
             f"The outcome has {len(quality)} entries. Give a quality for each of the "
             f"{instance.n_objects} objects, or the names of the good ones."
         )
-    return checked_numbers(
+    checked = checked_numbers(
         quality, lambda item: f"The quality of {quoted(instance.objects[item])}", most=1
     )
+    return np.asarray(checked)

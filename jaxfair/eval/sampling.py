@@ -222,26 +222,26 @@ def _scenario_corrections(risk: Any, drawn: Rows, allocation: Owners) -> Float[A
     """The welfare in each scenario that is never drawn, and 0 for the others."""
     quality, chances = risk.scenarios
     every_scenario = dataclasses.replace(drawn, quality=quality.T[None])
-    welfares = drawn.welfare.combine(every_scenario.utilities(allocation))
+    welfares = jnp.asarray(drawn.welfare.combine(every_scenario.utilities(allocation)))
     return jnp.where(chances == 0, welfares[0], 0)
 
 
 def _event_corrections(risk: Any, drawn: Rows, allocation: Owners) -> Float[Array, " _"]:
     """For each event, the mean of `W(good) - W(bad)` over the draws, less the score's term."""
     utilities = drawn.utilities(allocation)
-    welfares = drawn.welfare.combine(utilities)
+    welfares = jnp.asarray(drawn.welfare.combine(utilities))
 
     def correction(event: Index) -> Scalar:
         good = drawn.quality[:, event]
         flip = 1 - 2 * good  # What flipping the event adds to its quality, in each draw.
         is_affected = event == risk.events
-        if drawn.ranking:  # With any_of groups, a utility is not linear in the qualities.
+        if drawn.any_of:  # With these groups, a utility is not linear in the qualities.
             quality = jnp.where(is_affected[:, None], 1 - drawn.quality, drawn.quality)
             flipped = dataclasses.replace(drawn, quality=quality).utilities(allocation)
         else:
             at_stake = (owned(allocation, drawn.weights) * is_affected).sum(axis=1)
             flipped = jnp.maximum(utilities + at_stake[:, None, None] * flip, 0)
-        difference = flip * (drawn.welfare.combine(flipped) - welfares)
+        difference = flip * (jnp.asarray(drawn.welfare.combine(flipped)) - welfares)
         chance = jnp.asarray(risk.probs)[event]
         score = -flip / jnp.where(good > 0, chance, 1 - chance)
         terms = drawn.chances * (difference - score * welfares)
