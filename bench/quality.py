@@ -27,7 +27,6 @@ from bench.common import (
 )
 from jaxfair.search import strategies
 from jaxfair.search.bounds.linear import add_linear_bound
-from jaxfair.search.bounds.pricing import Pricing
 from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.local.chain import Chain, anneal
 from jaxfair.search.local.schedule import temperatures
@@ -68,6 +67,7 @@ def _known_case(number):
 
 
 def best_known():
+    """The default `solve` in a fresh process, against the best value known for each instance."""
     header("Instance", "ucp", "Of the best known", "Bound above it", "Took (s)", "Peak (MB)")
     shares = []
     for number, (label, _, best) in enumerate(_known_cases()):
@@ -79,19 +79,8 @@ def best_known():
     row("Mean", "", f"{np.mean(shares):.2%}", "", "", "")
 
 
-def bound_against_optima():
-    """The priced bound alone, with no proof to correct it."""
-    gaps = []
-    for _, instance, best in references("optima"):
-        state = context(instance)
-        state.bound = np.inf
-        for _ in Pricing(state).close_in(0.3):
-            pass
-        gaps.append(state.bound / best - 1)
-    print(f"\nOver {len(gaps)} optima, the bound is {min(gaps):.1%} to {max(gaps):.1%} higher.")
-
-
 def against_peers():
+    """The `ucp` of other methods' plans, as a share of that of `auto`'s in the same time."""
     header("Instance", "`auto`", *PEERS)
     for label, instance, _ in _known_cases():
         ours = jf.solve(instance, time_limit=SECONDS).value
@@ -116,23 +105,27 @@ def _largest(method):
     )
 
 
-def _step_seconds(instance):
+def _proposal_seconds(instance):
     """One proposal of a chain at the start of the schedule, and at its end."""
     state = context(instance)
     add_linear_bound(state, lambda: 10.0)
-    builder, allocation = SpaceBuilder(state), state.allocation[None].astype(np.int32)
-    space, count = state.where.replicate(builder.build()), int(0.5 / builder.proposal_seconds)
+    builder = SpaceBuilder(state)
+    space = state.where.replicate(builder.build())
+    count = int(0.5 / builder.proposal_seconds)
+    allocation = state.allocation[None].astype(np.int32)
     times = []
     # The first run compiles, and the third cools the chain.
     for seed, progress in enumerate(([0, 0], [0, 0], [0, 1], [1, 1])):
         schedule = temperatures(state, np.array([progress]))
         chain = Chain(allocation, np.uint32([[seed, 1]]), schedule, np.int32([count]))
         seconds, result = once(lambda chain=chain: state.where.run_lanes(anneal, space, chain))
-        allocation, times = result.last, [*times, seconds / count]
+        allocation = result.last
+        times.append(seconds / count)
     return type(space.profiles).__name__.removesuffix("Profiles").lower(), times[1], times[3]
 
 
 def scale():
+    """The value, time and memory of each method on a million weights."""
     header("100 × 10,000", "ucp", "Upper bound", "Took (s)", "Peak memory (MB)")
     for label, method in (
         ("`auto`, 60 s", "auto"),
@@ -148,16 +141,17 @@ def _with_giants(instance):
     return jf.Instance(instance.weights * factors, instance.probs)
 
 
-def step():
+def proposal():
+    """The time of one proposal of the local search, which should not grow with the bundles."""
     base = None
     header("Size", "Profiles", "Hot (ns)", "Cold (ns)", "Hot, against 10 × 100", "Full `ucp` (ns)")
     shapes = (10, 100), (10, 1000), (10, 10_000), (100, 1000), (100, 10_000)
     cases = [(size(one), one) for one in (jf.random_instance(0, *shape) for shape in shapes)]
     cases += [(f"{label}, a few giants", _with_giants(one)) for label, one in cases[1:]]
     for label, instance in cases:
-        kind, hot, cold = _step_seconds(instance)
-        base, rows = base or hot, even(instance, 64)
-        full = timed(lambda instance=instance, rows=rows: jf.ucp(instance, rows), 0.2)[0] / 64
+        kind, hot, cold = _proposal_seconds(instance)
+        base = base or hot
+        full = timed(functools.partial(jf.ucp, instance, even(instance, 64)), 0.2)[0] / 64
         growth = f"{ratio(hot / base)}×"
         row(label, kind, nanoseconds(hot), nanoseconds(cold), growth, nanoseconds(full))
 
@@ -172,7 +166,7 @@ def _greedy_first(state, share, improve=strategies._improve):
 
 
 def _hurried_cases():
-    """Steps are dear here, so `auto` starts from the relaxation."""
+    """Proposals are dear here, so `auto` starts from the relaxation."""
     large = jf.random_instance(5, 50, 3000)
     days = np.random.default_rng(5).random((1000, large.n_objects)) < large.probs
     return (
@@ -207,27 +201,10 @@ def ablation():
         row(f"{label} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)
 
 
-def relaxation():
-    """One pair of runs cannot tell so small a gain from noise, so each seed gives a pair."""
-    header("Instance", "Pairs won by the relaxation", "Least gain", "Greatest gain")
-    for label, instance, welfare in _hurried_cases():
-        solve = functools.partial(jf.solve, instance, welfare=welfare, time_limit=SECONDS)
-        solve(time_limit=4)  # Compiles.
-        gains = []
-        for seed in range(5):
-            whole = solve(seed=seed).value
-            with mock.patch.object(strategies, "relax", _nothing):
-                gains.append(whole / solve(seed=seed).value - 1)
-        won = f"{sum(gain > 0 for gain in gains)} of {len(gains)}"
-        row(f"{label} {size(instance)}", won, f"{min(gains):.2%}", f"{max(gains):.2%}")
-
-
 TABLES = {
     "best-known": best_known,
-    "bound": bound_against_optima,
     "peers": against_peers,
     "scale": scale,
-    "step": step,
+    "proposal": proposal,
     "ablation": ablation,
-    "relaxation": relaxation,
 }

@@ -224,19 +224,19 @@ class _Tile:
 def _mark_unavailable(
     matrix: ConstraintMatrix | None, agents: Runs, owners: OwnersByRun
 ) -> OwnersByRun:
-    """The owners, with 0 also for each free object that the run's agent has no slack for."""
+    """The owners, with 0 also for each free object that the run's agent has no room for."""
     if matrix is None:
         return owners
 
-    def mark(slack: Runs, nonzero: Index, marks: Array) -> Array:
+    def mark(room: Runs, nonzero: Index, marks: Array) -> Array:
         item = at(matrix.limit_objects, nonzero)
-        is_too_costly = at(matrix.limit_costs, nonzero) > slack
+        is_too_costly = at(matrix.limit_costs, nonzero) > room
         return put(marks, jnp.where(is_too_costly, 0, at(marks, item)), item)
 
     def mark_limit(limit: Index, marks: Array) -> Array:
         budgets = take(matrix.budgets, matrix.row(limit, agents))
-        slack = budgets - matrix.spent(limit, agents, owners)
-        return over_span(matrix.limit_starts, limit, functools.partial(mark, slack), marks)
+        room = budgets - matrix.spent(limit, agents, owners)
+        return over_span(matrix.limit_starts, limit, functools.partial(mark, room), marks)
 
     return repeat(matrix.n_limits, mark_limit, owners)
 

@@ -16,12 +16,12 @@ from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, repeat, smaller, take
 from jaxfair.search.greedy.vectors import Runs, select
 
-_LEAST_KEPT = 1e-6  # The least share of its worth that a held member leaves, to keep the order.
+_LEAST_KEPT = 1e-6  # The least share of its worth that one held member leaves to another.
 
 Items = Int[Array, "*items"]  # One object for all lanes, or one for each.
 
 
-class _Round(NamedTuple):
+class _GroupWalk(NamedTuple):
     other: Items  # The member that the walk round the group has reached.
     worth: Float[Array, " lanes"]
 
@@ -71,12 +71,14 @@ class Overlap:
             runs = jnp.arange(len(agents), dtype=jnp.int32)
             return jnp.where(_gather(owners, others, runs) == agents, kept, 1)
 
-        def meet(turn: Index, so_far: _Round) -> _Round:
+        def meet(turn: Index, so_far: _GroupWalk) -> _GroupWalk:
             others = lookup(groups.following, so_far.other)
-            return _Round(others, so_far.worth * jnp.where(turn < n_others, kept_beside(others), 1))
+            return _GroupWalk(
+                others, so_far.worth * jnp.where(turn < n_others, kept_beside(others), 1)
+            )
 
         return repeat(
-            n_others if is_shared else groups.widest - 1, meet, _Round(items, worth)
+            n_others if is_shared else groups.widest - 1, meet, _GroupWalk(items, worth)
         ).worth
 
 

@@ -89,7 +89,7 @@ def _on_subproblem(space: SearchSpace, subproblem: Subproblem, chain: Chain) -> 
     return ChainResult(merge(found.last), merge(found.best), found.best_score)
 
 
-class _Walk(NamedTuple):
+class _MetropolisState(NamedTuple):
     position: Any  # The neighbourhood's.
     summary: Any  # The objective's, at that position.
     rise: Scalar  # The score less the first score, in which float32 resolves a small gain.
@@ -111,35 +111,37 @@ class _Metropolis:
         zero = jnp.zeros_like(cold)
         self._first_score = space.objective.score(table)
         summary = space.objective.summary(table)
-        self._start = _Walk(position, summary, zero, zero, position.bundles.owners)
+        self._start = _MetropolisState(position, summary, zero, zero, position.bundles.owners)
 
     def run(self) -> ChainResult:
-        walk = repeat(self._chain.proposals, self._propose, self._start)
-        last = walk.position.bundles
-        best = last._replace(owners=walk.best)
-        return ChainResult(last.allocation, best.allocation, self._first_score + walk.best_rise)
+        loop = repeat(self._chain.proposals, self._propose, self._start)
+        last = loop.position.bundles
+        best = last._replace(owners=loop.best)
+        return ChainResult(last.allocation, best.allocation, self._first_score + loop.best_rise)
 
-    def _propose(self, number: Index, walk: _Walk) -> _Walk:
+    def _propose(self, number: Index, loop: _MetropolisState) -> _MetropolisState:
         stream = Stream(self._chain.seed, number)
-        move = self._moves.draw(walk.position, stream)
+        move = self._moves.draw(loop.position, stream)
         temperature = self._hot * jnp.exp(self._cooling * number)
         threshold = (temperature * jnp.log(stream.uniform())).astype(self._hot.dtype)
-        trial = Trial(number + 1, stream, threshold, self._first_score + walk.rise, walk.summary)
-        position, gain = self._moves.score(walk.position, move, trial)
+        trial = Trial(number + 1, stream, threshold, self._first_score + loop.rise, loop.summary)
+        position, gain = self._moves.score(loop.position, move, trial)
 
         is_accepted = gain > threshold
         accept = functools.partial(self._accept, move, trial.now, gain)
-        walk = when(is_accepted, accept, walk._replace(position=position))
-        is_accepted = ordered_after(is_accepted, walk.rise)  # `settle` writes what `accept` reads.
-        return walk._replace(position=self._moves.settle(walk.position, is_accepted))
+        loop = when(is_accepted, accept, loop._replace(position=position))
+        is_accepted = ordered_after(is_accepted, loop.rise)  # `settle` writes what `accept` reads.
+        return loop._replace(position=self._moves.settle(loop.position, is_accepted))
 
-    def _accept(self, move: Any, now: Index, gain: Scalar, walk: _Walk) -> _Walk:
-        position = self._moves.accept(walk.position, move, now)
-        rise = walk.rise + gain
-        return _Walk(
+    def _accept(
+        self, move: Any, now: Index, gain: Scalar, loop: _MetropolisState
+    ) -> _MetropolisState:
+        position = self._moves.accept(loop.position, move, now)
+        rise = loop.rise + gain
+        return _MetropolisState(
             position,
             summary=self._space.objective.summary(self._space.table(position.state)),
             rise=rise,
-            best_rise=jnp.maximum(rise, walk.best_rise),
-            best=when(rise > walk.best_rise, lambda _: position.bundles.owners + 0, walk.best),
+            best_rise=jnp.maximum(rise, loop.best_rise),
+            best=when(rise > loop.best_rise, lambda _: position.bundles.owners + 0, loop.best),
         )

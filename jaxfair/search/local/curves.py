@@ -113,7 +113,9 @@ class CurveProfiles(Profiles):
             state = self._refresh(state, bundles, trade, now)
         return state, [self._after(state, trade) for trade in move.trades]
 
-    def commit(self, state: IncrementalState, trade: Trade, now: Index) -> IncrementalState:
+    def commit(
+        self, state: IncrementalState, bundles: Bundles, trade: Trade, now: Index
+    ) -> IncrementalState:
         state = self.overwrite(state, trade.agent, self._previewed(state, trade))
         changed_at = put(state.cache.changed_at, now, trade.agent)
         return state._replace(cache=state.cache._replace(changed_at=changed_at))

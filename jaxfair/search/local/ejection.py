@@ -7,7 +7,7 @@ give one object to one agent:
 1. For a swap, one of the taker's objects goes back to the pool.
 2. The chosen object goes to the taker. Whatever is in its way is ejected to the pool.
 3. For each object that has gone back to the pool, a few *refills* follow. The first ones offer that
-   object to other agents. The rest try to fill the slack that it left with other objects. Now and
+   object to other agents. The rest try to fill the room that it left with other objects. Now and
    then a refill may eject too, which makes the chain longer.
 
 The chain looks only at feasibility and appeal. It writes its changes to an undo log, from which
@@ -169,20 +169,20 @@ class EjectionChain:
         return at(self._proposer.appeal, agent, item) > 0
 
     def _refill(self, logged: LoggedAllocation, number: Index) -> _Insertion:
-        """Another owner for an object that was taken back, or another object for its slack."""
+        """Another owner for an object that was taken back, or another object for its room."""
         matrix, stream = self._matrix, Stream(self._seed, number)
         turn = lax.rem(number, jnp.int32(_REFILLS))
         ejected, loser, sign = logged.entry(lax.div(number, jnp.int32(_REFILLS)))
         is_rehoming = turn < _REHOMINGS
 
-        # The slack is in the ejected object's limits. Any object of one of those may use it.
+        # The room is in the ejected object's limits. Any object of one of those may use it.
         limit = at(matrix.object_limits, _random_nonzero(matrix.object_starts, ejected, stream))
         filler = at(matrix.limit_objects, _random_nonzero(matrix.limit_starts, limit, stream))
         wish = at(self._wishes, loser, stream.below(_WISHES))
         filler = jnp.where(self._covers_a_bundle(limit), wish, filler)
         item = jnp.where(is_rehoming, ejected, filler)
 
-        # The loser gets a filler if the slack is in its own row, and otherwise half the time.
+        # The loser gets a filler if the room is in its own row, and otherwise half the time.
         drawn = self._proposer.taker(item, jnp.where(is_rehoming, loser, -1), stream)
         is_for_loser = (at(matrix.is_per_agent, limit) == 1) | (stream.uniform() < 0.5)
         taker = jnp.where(~is_rehoming & is_for_loser, loser, drawn)
@@ -226,8 +226,8 @@ class EjectionChain:
         end = at(matrix.object_starts, item + 1)
 
         def fits(nonzero: Index) -> Flag:
-            slack = at(logged.slack, matrix.row(at(matrix.object_limits, nonzero), state.taker))
-            return is_in_pool & (nonzero < end) & (at(matrix.object_costs, nonzero) <= slack)
+            room = at(logged.room, matrix.row(at(matrix.object_limits, nonzero), state.taker))
+            return is_in_pool & (nonzero < end) & (at(matrix.object_costs, nonzero) <= room)
 
         nonzero = lax.while_loop(fits, lambda nonzero: nonzero + 1, state.nonzero)
         is_blocked = is_in_pool & (nonzero < end)

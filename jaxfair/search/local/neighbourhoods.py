@@ -65,15 +65,15 @@ class Exchanges:
         return position._replace(state=state), jnp.where(move.is_valid, gain, -jnp.inf)
 
     def accept(self, position: _ExchangePosition, move: Exchange, now: Index) -> _ExchangePosition:
+        bundles = position.bundles.handed_over(move.given, move.taker)
+        bundles = bundles.handed_over(move.returned, move.giver)
+
         # A loop, because XLA copies the whole bank between two writes that each read it.
         def commit(side: Index, state: IncrementalState) -> IncrementalState:
-            return self.space.profiles.commit(state, move.trade(side), now)
+            return self.space.profiles.commit(state, bundles, move.trade(side), now)
 
-        bundles = position.bundles.handed_over(move.given, move.taker)
-        return _ExchangePosition(
-            bundles.handed_over(move.returned, move.giver),
-            repeat(1 + (move.taker < bundles.pool), commit, position.state),
-        )
+        n_agents_in_move = 1 + (move.taker < bundles.pool)
+        return _ExchangePosition(bundles, repeat(n_agents_in_move, commit, position.state))
 
     def settle(self, position: _ExchangePosition, is_accepted: Flag) -> _ExchangePosition:
         """A rejected exchange was never made, so there is nothing to undo."""

@@ -32,7 +32,7 @@ class ProfileChange(NamedTuple):
 
 @pytree
 class Objective:
-    """A weighted sum over the cells, of a welfare that combines the agents in each cell."""
+    """A weighted sum over the cells. This base class suits any welfare of utilities in states."""
 
     masses: Float[NumpyOrJax, " cells"]  # The width of a curve's cell, or the chance of a state.
     welfare: Welfare = static()
@@ -58,7 +58,7 @@ class Objective:
         return self.score(table) - score
 
     def _per_cell(self, table: ProfileTable) -> Profile:
-        raise NotImplementedError
+        return self.welfare.combine(table)
 
     def _log_total(self, cells: Profile) -> Scalar:
         return jnp.log((cells * self.masses).sum() + _floor(cells) ** 3)
@@ -124,21 +124,13 @@ class NashObjective(Objective):
         return first + second
 
 
-@pytree
-class StateObjective(Objective):
-    """Any welfare, applied to the utilities in each state."""
-
-    def _per_cell(self, table: ProfileTable) -> Profile:
-        return self.welfare.combine(table)
-
-
 class _Powers(NamedTuple):
     powers: ProfileTable
     score: Scalar
 
 
 @pytree
-class PowerObjective(StateObjective):
+class PowerObjective(Objective):
     """A power mean. The summary keeps the powers, so that an exchange raises only two profiles."""
 
     exponent: float = static()
@@ -171,7 +163,7 @@ def state_objective(welfare: Welfare, chances: Vector) -> Objective:
     """The objective for utilities in states that have these chances."""
     if welfare.exponent and _LEAST_EXPONENT <= abs(welfare.exponent) <= _MOST_EXPONENT:
         return PowerObjective(chances, welfare, welfare.exponent)
-    return StateObjective(chances, welfare)
+    return Objective(chances, welfare)
 
 
 def _floor(like: Array) -> float:

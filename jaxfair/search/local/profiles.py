@@ -44,9 +44,11 @@ class Profiles:
         """The giver's and the taker's profiles if the move were made. It may fill the cache."""
         raise NotImplementedError
 
-    def commit(self, state: IncrementalState, trade: Trade, now: Index) -> IncrementalState:
-        """Makes one side of the move that was last previewed."""
-        raise NotImplementedError
+    def commit(
+        self, state: IncrementalState, bundles: Bundles, trade: Trade, now: Index
+    ) -> IncrementalState:
+        """Makes one side of the move that was last previewed. `bundles` are from after the move."""
+        return self.recompute(self.record(state, trade), bundles, trade.agent)
 
     def record(self, state: IncrementalState, trade: Trade) -> IncrementalState:
         """Enters a trade in the cache, and leaves the agent's profile for `recompute`."""
@@ -115,18 +117,12 @@ class SummedProfiles(Profiles):
             for trade in move.trades
         ]
 
-    def commit(self, state: IncrementalState, trade: Trade, now: Index) -> IncrementalState:
-        return self._updated(self.record(state, trade), trade.agent)
-
     def record(self, state: IncrementalState, trade: Trade) -> IncrementalState:
         return state._replace(cache=self._traded(state.cache, trade))
 
     def recompute(
         self, state: IncrementalState, bundles: Bundles, agent: Index
     ) -> IncrementalState:
-        return self._updated(state, agent)
-
-    def _updated(self, state: IncrementalState, agent: Index) -> IncrementalState:
         return self.overwrite(state, agent, self.from_sums(agent, at(state.cache.sums, agent)))
 
     def _traded(self, cache: _Sums, trade: Trade) -> _Sums:

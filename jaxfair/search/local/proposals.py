@@ -114,7 +114,7 @@ def _draw_takers(
     # The two runners-up keep a fair chance, and everyone keeps a small one.
     odds[:, 1:3] = np.maximum(odds[:, 1:3], 0.1 * (ranked[:, 1:3] > 0))
     odds = odds / np.maximum(odds.sum(axis=1, keepdims=True), 1e-300) + 0.03 / n_agents
-    if is_constrained:  # The favourites may have no slack, so all who can use the object are tried.
+    if is_constrained:  # The favourites may have no room, so all who can use the object are tried.
         can_use = ranked > 0
         odds = np.where(can_use, odds + 0.3 / can_use.sum(axis=1, keepdims=True).clip(1), 1e-9)
     cumulative = np.cumsum(odds, axis=1) / odds.sum(axis=1, keepdims=True)

@@ -30,11 +30,11 @@ _WEIGHTS_PER_STEP = 2e7  # The updates of one step, times the size of the table 
 _THRESHOLDS = 48  # The points at which the survival curve of the minimum is integrated.
 _DRAWS = 256  # The antithetic pairs of utilities over which any other welfare is averaged.
 
-Table = Float[Array, "agents objects"]
+ByAgent = Float[Array, "agents objects"]
 
 
 class _Ascent(NamedTuple):
-    logits: Table
+    logits: ByAgent
     adam: Any  # The optimiser's state.
 
 
@@ -83,8 +83,8 @@ def _optimiser() -> Any:
 
 @functools.partial(compiled, tuned=False, static_argnames="welfare")
 def _climb(
-    tables: Sequence[Table],
-    ascent: tuple[Table, Any],
+    tables: Sequence[ByAgent],
+    ascent: tuple[ByAgent, Any],
     start: Scalar,
     end: Scalar,
     count: Index,
@@ -102,7 +102,7 @@ def _climb(
 
 
 def _loss(
-    logits: Table, means: Table, variances: Table, penalty: Scalar, welfare: Welfare
+    logits: ByAgent, means: ByAgent, variances: ByAgent, penalty: Scalar, welfare: Welfare
 ) -> Scalar:
     """Minus the expected welfare of the normal utilities, up to a constant and a factor."""
     shares = jax.nn.softmax(logits, axis=0)

@@ -26,7 +26,7 @@ class LogEntry(NamedTuple):
 
 class LoggedAllocation(NamedTuple):
     bundles: Bundles
-    slack: Int[Array, " rows"]  # What is left of the budget of each row of the constraint matrix.
+    room: Int[Array, " rows"]  # What is left of the budget of each row of the constraint matrix.
     log: Int[Array, "entries 3"]
     length: Index  # Of the log.
 
@@ -38,16 +38,16 @@ class LoggedAllocation(NamedTuple):
         is_active: Bool[Array, " objects"],
         n_agents: int,
     ) -> "LoggedAllocation":
-        """All objects use up slack. Only the active ones enter bundles, and so can be ejected."""
+        """All objects use up room. Only the active ones enter bundles, and so can be ejected."""
 
-        def charge(item: Index, slack: Array) -> Array:
+        def charge(item: Index, room: Array) -> Array:
             owner = at(allocation, item)
             entry = LogEntry(item, jnp.maximum(owner, 0), (owner >= 0).astype(jnp.int32))
-            return _charged(matrix, slack, entry)
+            return _charged(matrix, room, entry)
 
         return cls(
             bundles=Bundles.of(jnp.where(is_active, allocation, -1), n_agents),
-            slack=repeat(len(allocation), charge, matrix.budgets + 0),
+            room=repeat(len(allocation), charge, matrix.budgets + 0),
             log=jnp.zeros((_LONGEST_LOG, 3), jnp.int32),
             length=jnp.int32(0),
         )
@@ -80,15 +80,15 @@ def _changed(
     taker = jnp.where(entry.sign > 0, entry.agent, logged.bundles.pool)
     return logged._replace(
         bundles=logged.bundles.handed_over(entry.item, taker),
-        slack=_charged(matrix, logged.slack, entry),
+        room=_charged(matrix, logged.room, entry),
     )
 
 
-def _charged(matrix: ConstraintMatrix, slack: Array, entry: LogEntry) -> Array:
-    """The slack after the object's cost in each of its limits is paid, or paid back."""
+def _charged(matrix: ConstraintMatrix, room: Array, entry: LogEntry) -> Array:
+    """The room after the object's cost in each of its limits is paid, or paid back."""
 
-    def charge(nonzero: Index, slack: Array) -> Array:
+    def charge(nonzero: Index, room: Array) -> Array:
         row = matrix.row(at(matrix.object_limits, nonzero), entry.agent)
-        return put(slack, at(slack, row) - entry.sign * at(matrix.object_costs, nonzero), row)
+        return put(room, at(room, row) - entry.sign * at(matrix.object_costs, nonzero), row)
 
-    return over_span(matrix.object_starts, entry.item, charge, slack)
+    return over_span(matrix.object_starts, entry.item, charge, room)

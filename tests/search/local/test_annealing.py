@@ -120,10 +120,11 @@ def test_an_object_leaves_no_trace_in_the_states():
     profiles = jax.device_put(
         StateProfiles.build(problem_of(instance, jf.PowerMean(-1)), rng, False)[0]
     )
-    state = profiles.start(Bundles.of(jnp.int32([0, 0, 0]), 2))
+    bundles = Bundles.of(jnp.int32([0, 0, 0]), 2)
+    state = profiles.start(bundles)
     np.testing.assert_allclose(1e3 * state.bank[0], quality @ instance.weights[0], rtol=1e-5)
     for item in range(3):
-        state = profiles.commit(state, Trade(*jnp.int32([0, item, 3])), jnp.int32(1))
+        state = profiles.commit(state, bundles, Trade(*jnp.int32([0, item, 3])), jnp.int32(1))
     assert not state.bank.any()
 
 
