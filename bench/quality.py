@@ -1,5 +1,6 @@
 """`auto` against the best known values, against its peers, at scale, and without its parts."""
 
+import contextlib
 import functools
 import json
 from pathlib import Path
@@ -25,12 +26,12 @@ from bench.common import (
     timed,
     value_of,
 )
-from jaxfair.search import strategies
 from jaxfair.search.bounds.linear import add_linear_bound
 from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.local.chain import Chain, anneal
 from jaxfair.search.local.schedule import temperatures
 from jaxfair.search.local.space import SpaceBuilder
+from jaxfair.search.strategies import choice, improving, proving
 from tests.examples import context
 
 SECONDS = 10
@@ -160,9 +161,13 @@ def _nothing(*_):
     yield from ()
 
 
-def _greedy_first(state, share, improve=strategies._improve):
+def _greedy_instead(state, _builder, _settings, share):
+    return greedy(state, jf.Greedy(), share)
+
+
+def _greedy_first(state, share=1.0, settings=None):
     yield from greedy(state, jf.Greedy(), 0.2 * share)
-    yield from improve(state, share)
+    yield from improving.improve(state, share, settings)
 
 
 def _hurried_cases():
@@ -178,10 +183,10 @@ def _hurried_cases():
 def ablation():
     """Each cell is the value as a share of the whole `auto`'s."""
     changes = {
-        "No local search": ("local", lambda state, _, __, share: greedy(state, jf.Greedy(), share)),
-        "No relaxation": ("relax", _nothing),
-        "No proof": ("_proof_seconds", lambda _: np.inf),
-        "With the greedy first": ("_improve", _greedy_first),
+        "No local search": ([improving], "local", _greedy_instead),
+        "No relaxation": ([improving], "relax", _nothing),
+        "No proof": ([choice], "proof_seconds", lambda _: np.inf),
+        "With the greedy first": ([choice, proving], "improve", _greedy_first),
     }
     header("Instance", "`auto`", *changes)
     cases = (
@@ -194,8 +199,10 @@ def ablation():
         solve = functools.partial(jf.solve, instance, welfare=welfare, time_limit=SECONDS)
         solve(time_limit=4)  # Compiles, so that the first column does not pay for all.
         whole, cells = solve(), []
-        for name, replacement in changes.values():
-            with mock.patch.object(strategies, name, replacement):
+        for modules, name, replacement in changes.values():
+            with contextlib.ExitStack() as patches:
+                for module in modules:
+                    patches.enter_context(mock.patch.object(module, name, replacement))
                 solution = solve()
             cells.append(f"{solution.value / whole.value:.2%}" + ", proven" * solution.optimal)
         row(f"{label} {size(instance)}", f"{whole.value:.6g}" + ", proven" * whole.optimal, *cells)

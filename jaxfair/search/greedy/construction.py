@@ -136,7 +136,7 @@ class _Tile:
         wealth = jnp.zeros((self._n_agents, plan.width), jnp.float32)
         if plan.required is not None:
             owners = jnp.maximum(owners, plan.required.astype(owners.dtype)[:, None])
-            wealth += total(owned(plan.required, plan.gains))[:, None]
+            wealth += total(owned(jnp.asarray(plan.required), jnp.asarray(plan.gains)))[:, None]
         # Without constraints, a turn gives an object away unless its agent drops out. Only an
         # agent who has no use for some object can do so before all are taken.
         most_turns = self._n_objects + _count(_count(plan.gains == 0) > 0)

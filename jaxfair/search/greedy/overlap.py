@@ -82,7 +82,7 @@ class Overlap:
         ).worth
 
 
-def _gather(table: Array, first: Array, second: Array) -> Array:
+def _gather(table: NumpyOrJax, first: Array, second: Array) -> Array:
     """`table[first, second]`."""
     return take(table.ravel(), first * table.shape[1] + second)
 

@@ -33,8 +33,9 @@ class AnyOfCurveProfiles(CurveProfiles):
         return sum(self.shifts.shape) + agent
 
     def on_top_of(self, fixed: Owners, items: Int[Array, " items"]) -> CurveProfiles:
-        fields = vars(super().on_top_of(fixed, items)) | {"groups": self.groups.renumbered(items)}
-        return AnyOfCurveProfiles(**fields)
+        profiles = super().on_top_of(fixed, items)
+        assert isinstance(profiles, AnyOfCurveProfiles)
+        return dataclasses.replace(profiles, groups=self.groups.renumbered(items))
 
     def preview(
         self, state: IncrementalState, bundles: Bundles, move: Exchange, now: Index

@@ -117,5 +117,5 @@ def _loss(
     else:
         normals = jax.random.normal(jax.random.key(0), (len(mean), _DRAWS), mean.dtype)
         utilities = mean[:, None] + spread[:, None] * jnp.hstack([normals, -normals])
-        value = welfare.combine(jnp.maximum(utilities, 1e-3)).mean()
+        value = jnp.mean(welfare.combine(jnp.maximum(utilities, 1e-3)))
     return -value * logits.size  # Keeps the gradient well above Adam's epsilon.
