@@ -1,4 +1,4 @@
-"""The public evaluators, called plainly, against the oracle."""
+"""The public evaluators against the oracle."""
 
 import jax
 import numpy as np
@@ -239,3 +239,9 @@ def test_one_allocation_at_a_time(real):
         assert jf.uca(instance, allocation) == pytest.approx(
             oracle.uca(instance, allocation), rel=1e-5
         )
+
+
+def test_the_sampled_gradient_sees_states_that_are_never_drawn():
+    instance = jf.Instance([[10, 0], [0, 8]], [1.0, 0.0])
+    gradient = jax.grad(lambda one: jf.monte_carlo(one, [0, 1], key=0, samples=4).mean)(instance)
+    assert gradient.probs.tolist() == [0, 8]

@@ -67,7 +67,7 @@ def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
     else:
         quality = problem.risk.sample(rng, count).quality
     holdings = Holdings(problem, allocation)
-    welfares = np.asarray(problem.welfare.combine(holdings.in_states(quality)))
+    welfares: np.ndarray = np.asarray(problem.welfare.combine(holdings.in_states(quality)))
     mean = float(welfares.mean())
     margin = Z_95 * float(welfares.std(ddof=1)) / count**0.5
     # The spread says nothing of states too rare to be drawn, whose welfare may be 0 or the best.
