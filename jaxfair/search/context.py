@@ -142,10 +142,10 @@ class Context:
         """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""
         allocation = np.array(allocation, dtype=int)
         if constraints := self.problem.constraints:  # What an agent may not hold has no weight.
-            allocation[~constraints.rows.permitted[allocation, np.arange(len(allocation))]] = -1
+            allocation[~constraints.permitted[allocation, np.arange(len(allocation))]] = -1
         if self.trace and np.array_equal(allocation, self.allocation):
             return self.value
-        for breach in constraints.rows.breaches(allocation) if constraints else ():
+        for breach in constraints.breaches(allocation) if constraints else ():
             raise RuntimeError(f"A search broke a constraint, which is a bug: {breach}")
         value = appraise(self.problem, allocation, outcomes=_OFFER_OUTCOMES)
         with self.lock:

@@ -158,9 +158,9 @@ def best_combination(
         # An object's best dual is its largest net gain, so the solver's are passed over.
         of_cuts, _, found = np.split(duals / duals[:n_cuts].sum(), [n_cuts, n_cuts + n_objects])
         of_rows = np.zeros(len(row_budgets(problem)))
-        of_rows[over.accounts] = found / over.scales
+        of_rows[over.rows] = found / over.scales
         net = (of_cuts @ scaled).reshape(chosen.shape) - charged(problem, of_rows)
-        bound = found @ over.limits[n_objects:] + net.max(axis=0).clip(0).sum()
+        bound = found @ over.budgets[n_objects:] + net.max(axis=0).clip(0).sum()
         if best is None or bound * scale < best.bound:
             best = Duals(bound * scale * _MARGIN, of_cuts, of_rows * scale)
         entering = (net == net.max(axis=0)) & (net > np.where(chosen, net, 0).max(axis=0).clip(0))

@@ -21,8 +21,8 @@ class MaskConstraints:
         # For each limit and cost, the mask of the objects with that cost.
         self._by_cost: dict[int, dict[int, int]] = collections.defaultdict(collections.Counter)
         if matrix:
-            bits, limits, _, costs = matrix.charges(np.zeros_like(objects), objects)
-            for bit, limit, cost in np.column_stack([bits, limits, costs]).tolist():
+            charges = matrix.charges(np.zeros_like(objects), objects)
+            for bit, limit, cost in np.c_[charges.pairs, charges.limits, charges.costs].tolist():
                 self._costs[bit][limit] = cost
                 self._by_cost[limit][cost] |= 1 << bit
 

@@ -3,7 +3,7 @@
 from jaxfair.search.context import Context, Steps, dispensable
 from jaxfair.search.local.relaxation import relax
 from jaxfair.search.local.schedule import local
-from jaxfair.search.local.survey import Survey
+from jaxfair.search.local.space import SpaceBuilder
 from jaxfair.search.settings import Local
 from jaxfair.search.strategies.bounding import add_linear_bounds, with_lagrangian_bound
 
@@ -21,11 +21,11 @@ def improve(context: Context, share: float = 1.0, settings: Local | None = None)
     if context.is_settled:
         return
     seconds = share * context.budget.available_seconds
-    survey = Survey(context)
-    if _relaxation_pays(context, seconds, survey.proposal_seconds):
+    builder = SpaceBuilder(context)
+    if _relaxation_pays(context, seconds, builder.proposal_seconds):
         with dispensable():
             yield from relax(context, _RELAXATION_SHARE * share)
-    search = local(context, survey, settings or Local(), share)
+    search = local(context, builder, settings or Local(), share)
     # Before a proof, the bound is worth its turns only if it might end the search.
     yield from with_lagrangian_bound(context, search) if share == 1 or context.gap else search
 

@@ -24,7 +24,9 @@ def test_the_bound_is_as_tight_as_the_linear_relaxation(n, m):
     from scipy import optimize, sparse
 
     instance = make(n, m)
-    wealth = sparse.block_diag([-row[None] * instance.probs for row in instance.weights])
+    wealth = sparse.block_diag(
+        [sparse.coo_array([-own * instance.probs]) for own in instance.weights]
+    )
     rows = sparse.bmat([[wealth, np.ones((n, 1))], [sparse.hstack([sparse.eye(m)] * n), None]])
     relaxed = -optimize.linprog(np.append(np.zeros(n * m), -1), rows, [0] * n + [1] * m).fun
     state = context(instance)
