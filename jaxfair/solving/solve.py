@@ -27,7 +27,7 @@ from jaxfair.summary import sentences
 from jaxfair.summary.constraints import broken_constraints
 
 _DEFAULT_SECONDS = 10.0  # The time limit, if there is no `max_steps` either.
-_LAST_BOUND_SECONDS = 0.25  # For a linear bound, after a search that had no time for its own.
+_LAST_BOUND_SECONDS = 0.25  # For a linear bound, if the search found no Lagrangian one.
 
 
 def solve(
