@@ -32,6 +32,7 @@ Owners = Integer[Array, " objects"]  # One allocation.
 Scalar = Float[Array, ""]
 Index = Integer[Array, ""]
 
+Tree = TypeVar("Tree")
 Class = TypeVar("Class", bound=type)
 
 with jax.core.eval_context():
@@ -75,6 +76,15 @@ def is_traced(*trees: object) -> bool:
 def is_tracing() -> bool:
     """Whether a `jit` is recording, so that even a call on constants returns a placeholder."""
     return get_opaque_trace_state() != _TOP_LEVEL
+
+
+def fresh_views(tree: Tree) -> Tree:
+    """The same pytree, with each NumPy array as a new object on the same memory.
+
+    While a compiled function that closed over a NumPy array is alive, JAX reuses its conversion of
+    that very object, whatever x64 then says. So an array that we keep reaches JAX only as a view.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
 
 def namespace(*arrays: object) -> ModuleType:

@@ -19,6 +19,7 @@ from jaxfair.eval.planner import Step
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.problem import Problem
+from jaxfair.runtime.batching import with_auto_axes
 from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
@@ -96,7 +97,5 @@ def _guarded(settings: tuple, numbers: tuple, rows: Tile) -> Array:
         values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
         return values.reshape(shape + values.shape[1:])
 
-    if jax.sharding.get_abstract_mesh().explicit_axes:  # On these, plain indexing raises.
-        spec = jax.P(*jax.typeof(rows).sharding.spec[: min(1, len(shape))])
-        return jax.sharding.auto_axes(run, out_sharding=spec)(numbers, rows)
-    return run(numbers, rows)
+    spec = jax.P(*jax.typeof(rows).sharding.spec[: min(1, len(shape))])
+    return with_auto_axes(run, numbers, rows, spec=spec)

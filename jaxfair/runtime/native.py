@@ -195,6 +195,10 @@ def total(terms: Array) -> Array:
     return terms.sum(axis=-1)
 
 
+def any_true(flags: Array) -> Array:
+    return total(flags.astype(jnp.int32)) > 0
+
+
 def _in_rows(terms: Array, length: int) -> Array:
     padding = [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % length)]
     return jnp.pad(terms, padding).reshape(*terms.shape[:-1], -1, length)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxfair.arrays import Allocation, Index
 from jaxfair.errors import UnsupportedError
-from jaxfair.eval.batches.traced import OnHost, Turns, can_be_native, differentiable, in_turn
+from jaxfair.eval.batches.traced import OnHost, Turns, differentiable, in_turn
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.conditioned import Conditions
@@ -71,7 +71,7 @@ def _turns(planner: Planner, probs: Probs, sides: Sides = ()) -> Turns:
             return tuple(kernels)
         return (*kernels, OnHost(planner, _host_scorer(sides), shape))
 
-    return Turns(listed(can_be_native(), True), listed(False, planner.is_seen))
+    return Turns(listed(True, True), listed(False, planner.is_seen))
 
 
 @functools.cache

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfair.arrays import Allocation, Allocations, AnyArray, Owners, Vector, default_float
-from jaxfair.eval.batches.blocks import map_blocks, owner_dtype, run_block, trust
+from jaxfair.eval.batches.blocks import Block, map_blocks, owner_dtype, run_block, trust
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.float64.bundles import bundle_sizes
 from jaxfair.eval.float64.exact import last_resort
@@ -147,7 +147,7 @@ def _first_column(results: np.ndarray) -> Vector:
 @functools.lru_cache(maxsize=128)
 def _single(structure: Any, cpu: bool, dtype: np.dtype) -> Callable[..., Array]:
     def score_one(row: Owners, *leaves: Array) -> Array:
-        block = row[None], jnp.ones(1, jnp.int32)
+        block = Block(row[None], jnp.ones(1, jnp.int32))
         return run_block(structure.unflatten(leaves), block, cpu=cpu).ravel()[0].astype(dtype)
 
     return compiled(score_one)

@@ -1,12 +1,13 @@
 """What every evaluation kernel offers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Integer
 
 from jaxfair.arrays import Index, Owners, default_float
 from jaxfair.runtime.native import at, put, repeat, when
@@ -14,20 +15,30 @@ from jaxfair.runtime.native import at, put, repeat, when
 DECLINED = -1.0
 """The value that a kernel gives an allocation that it leaves to the next kernel."""
 
-Tile = Int[Array, "b l"]
-Wanted = Bool[Array, " b"]
-Scratch = Any  # Buffers of the kernel's own choosing.
+Tile = Integer[Array, "batch objects"]
+Wanted = Bool[Array, " batch"]
+Scratch = Any  # Buffers of the kernel's own choosing, which a native loop reuses.
+
+
+class Scored(NamedTuple):
+    values: Array
+    scratch: Scratch
 
 
 class Kernel:
-    """A pytree of a problem's numbers that scores allocations.
+    """A pytree of a problem's numbers that scores allocations, in two forms.
 
-    `batch` is the form for accelerators, and `tile` the form for a native loop on a CPU. By
-    default they follow from `value` and from `loop`, each of which follows from the other.
+    | | Many allocations | One |
+    |---|---|---|
+    | Dense, for accelerators and `grad` | `batch` | `value` |
+    | Written like C, for a native loop on a CPU | `tile` | `lane` |
+
+    By default each method for many calls that for one, and `value` and `lane` call each other. So
+    a kernel defines at least one of those two, or else both of the others.
     """
 
     lanes = 128  # Allocations in a tile.
-    is_wide = False  # Whether a tile costs the same however few of its rows count.
+    is_wide = False  # Whether a tile costs the same however few of its allocations are wanted.
     is_native = True  # Whether a native loop can hold it.
 
     @property
@@ -45,45 +56,47 @@ class Kernel:
         return dataclasses.replace(self, probs=probs)  # type: ignore[type-var]
 
     def value(self, allocation: Owners) -> Array:
-        return self.loop(allocation, None, self.scratch(1))[0]
+        return self.lane(allocation, None, self.scratch(1)).values
 
-    def batch(self, rows: Tile) -> Array:
-        return jax.vmap(self.value)(rows)
+    def batch(self, batch: Tile) -> Array:
+        return jax.vmap(self.value)(batch)
 
     def scratch(self, lanes: int) -> Scratch:
-        """What `tile` reuses from one call to the next."""
         return ()
 
-    def prelude(self, rows: Tile) -> Any:
-        """The work for `loop` that is best vectorised across allocations, which are on axis 0."""
+    def prelude(self, tile: Tile) -> Any:
+        """The work for `lane` that is best vectorised across allocations, which are on axis 0."""
         return None
 
-    def loop(self, allocation: Owners, known: Any, scratch: Scratch) -> tuple[Array, Scratch]:
-        """`known` is this allocation's part of `prelude`."""
-        return self.value(allocation), scratch
+    def lane(self, allocation: Owners, prelude: Any, scratch: Scratch) -> Scored:
+        """It gets its own part of the tile's `prelude`."""
+        return Scored(self.value(allocation), scratch)
 
-    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
-        """Rows that are not in `wanted` may get any result."""
-        given = rows, self.prelude(rows)
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
+        """Allocations that are not wanted may get any result."""
+        given = tile, self.prelude(tile)
 
-        def score(index: Index, scratch: Scratch) -> tuple[Array, Scratch]:
-            allocation, known = jax.tree.map(lambda array: at(array, index), given)
-            return self.loop(allocation, known, scratch)
+        def score(lane: Index, scratch: Scratch) -> Scored:
+            allocation, prelude = jax.tree.map(functools.partial(_at_lane, lane), given)
+            return self.lane(allocation, prelude, scratch)
 
         return self.each_lane(score, wanted, scratch)
 
     def each_lane(
-        self,
-        score: Callable[[Index, Scratch], tuple[Array, Scratch]],
-        wanted: Wanted,
-        scratch: Scratch,
-    ) -> tuple[Array, Scratch]:
-        def visit(index: Index, state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
-            def run(state: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
-                value, scratch = score(index, state[1])
-                return put(state[0], value, index), scratch
+        self, score: Callable[[Index, Scratch], Scored], wanted: Wanted, scratch: Scratch
+    ) -> Scored:
+        """`score(lane, scratch)` for the wanted lanes. The others are declined."""
 
-            return when(at(wanted, index), run, state)
+        def record(lane: Index, so_far: Scored) -> Scored:
+            value, scratch = score(lane, so_far.scratch)
+            return Scored(put(so_far.values, value, lane), scratch)
+
+        def visit(lane: Index, so_far: Scored) -> Scored:
+            return when(at(wanted, lane), functools.partial(record, lane), so_far)
 
         declined = jnp.full((len(wanted), *self.shape), DECLINED, default_float())
-        return repeat(len(wanted), visit, (declined, scratch))
+        return repeat(len(wanted), visit, Scored(declined, scratch))
+
+
+def _at_lane(lane: Index, array: Array) -> Array:
+    return at(array, lane)

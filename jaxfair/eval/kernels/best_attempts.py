@@ -34,7 +34,7 @@ class _Lots(Kernel):
     def value(self, allocation: Owners) -> Scalar:
         return self._value(HeldGroups.of(self.any_of, allocation, reversible=True))
 
-    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Scalar, Scratch]:
+    def lane(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Scalar, Scratch]:
         return self._value(HeldGroups.of(self.any_of, allocation)), scratch
 
     def _value(self, lineup: HeldGroups) -> Scalar:

@@ -57,7 +57,7 @@ class Bitmasks(Kernel):
     def prelude(self, rows: Tile) -> Float[Array, "b n"] | None:
         return None if self.certain is None else bundle_sums(rows, self.certain).T
 
-    def loop(
+    def lane(
         self, allocation: Owners, known: Array | None, scratch: Scratch
     ) -> tuple[Scalar, Scratch]:
         return self._reduce(allocation, known, lambda body: body), scratch

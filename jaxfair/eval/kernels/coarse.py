@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import AnyArray, Index, Owners, Scalar, pytree, static
-from jaxfair.eval.kernels.base import Kernel, Scratch
+from jaxfair.eval.kernels.base import Kernel, Scored, Scratch
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.held_groups import HeldGroups
 from jaxfair.model.any_of import AnyOfIndex
@@ -52,8 +52,8 @@ class Coarse(Kernel):
     def value(self, allocation: Owners) -> Float[Array, " 2"]:
         return self._ends(allocation, HeldGroups.of(self.any_of, allocation, reversible=True))
 
-    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
-        return self._ends(allocation, HeldGroups.of(self.any_of, allocation)), scratch
+    def lane(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
+        return Scored(self._ends(allocation, HeldGroups.of(self.any_of, allocation)), scratch)
 
     def _ends(self, allocation: Owners, lineup: HeldGroups) -> Float[Array, " 2"]:
         held, most = owned(allocation, self.weights), total(owned(lineup.owners, self.weights))

@@ -109,7 +109,7 @@ class Curves(Kernel):
     def scratch(self, lanes: int) -> Scratch:
         return empty_curves((len(self.steps),), CHUNK, self.cells, self.probs.dtype)
 
-    def loop(self, allocation: Owners, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
+    def lane(self, allocation: Owners, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
         n_agents, fits = len(self.steps), known <= self.most_cells
         chunks = jnp.where(fits, chunk_count(known, CHUNK), 0)
         lineup = HeldGroups.of(self.any_of, allocation)

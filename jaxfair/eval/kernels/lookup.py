@@ -73,7 +73,7 @@ class Lookup(Kernel):
         listed = (fold(jnp.minimum, places) >= 0) & (reach <= CELLS // _CHUNK)
         return places.T, jnp.where(listed, reach, -1)
 
-    def loop(
+    def lane(
         self, allocation: Owners, known: tuple[Array, Array], scratch: Scratch
     ) -> tuple[Scalar, Scratch]:
         places, reach = known

@@ -22,6 +22,7 @@ from jaxfair.eval.kernels.by_size import BySize, Lanes, PerLane
 from jaxfair.eval.kernels.curves import chunk_count
 from jaxfair.eval.kernels.outcomes import OutcomeKernel
 from jaxfair.runtime.native import (
+    any_true,
     at,
     compensated_add,
     fold,
@@ -29,7 +30,6 @@ from jaxfair.runtime.native import (
     put,
     repeat,
     take,
-    total,
     window,
 )
 
@@ -132,7 +132,7 @@ class Merges(OutcomeKernel):
         zero = jnp.int32(0)
         starts = jnp.zeros(n_agents + 1, jnp.int32)
         start = _Stack(_Work(*scratch, ceiling, zero), starts, zero, bundles.before_first)
-        work = repeat(jnp.where(_any(is_busy), n_agents, 0), add_agent, start).work
+        work = repeat(jnp.where(any_true(is_busy), n_agents, 0), add_agent, start).work
         values = jnp.where(work.ceiling < 0, DECLINED, _area(work))
         return jnp.where(is_empty, 0, values), (work.lists, work.staging)
 
@@ -208,7 +208,7 @@ class Merges(OutcomeKernel):
 
         def goes_on(progress: tuple[Index, _Heads]) -> Bool[Array, ""]:
             taken, heads = progress
-            return (taken < limit) & _any(has_more(heads))
+            return (taken < limit) & any_true(has_more(heads))
 
         def burst(progress: tuple[Index, _Heads]) -> tuple[Index, _Heads]:
             taken, heads = progress
@@ -260,7 +260,3 @@ def _area(work: _Work) -> Lanes:
         return compensated_add(area, (work.lists.entry(position + 1, lanes)[0] - value) * tail)
 
     return repeat(work.length - 1, add, jnp.zeros((2, lanes), work.ceiling.dtype))[0]
-
-
-def _any(flags: Bool[Array, " lanes"]) -> Bool[Array, ""]:
-    return total(flags.astype(jnp.int32)) > 0

@@ -87,7 +87,7 @@ class Rows(Kernel):
         utilities = jnp.zeros((n_agents, self.chances.shape[1]), self.weights.dtype)
         return jnp.zeros((n_agents + 1, n_objects + _GROUP), jnp.int32), utilities
 
-    def loop(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
+    def lane(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
         lineup = HeldGroups.of(self.any_of, allocation)
         members, sizes = listed_bundles(lineup.owners_of_singles, scratch[0])
 

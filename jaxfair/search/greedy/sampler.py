@@ -20,11 +20,11 @@ from jaxfair.arrays import (
 from jaxfair.checks import as_array, is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.eval.batches.blocks import owner_dtype
-from jaxfair.eval.batches.traced import can_be_native
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import lowering_of, to_search
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
+from jaxfair.runtime.batching import one_problem, over_batch, with_auto_axes
 from jaxfair.runtime.compiling import compiled, standard_rules
 from jaxfair.runtime.devices import Placement, placement
 from jaxfair.runtime.native import aligned_zeros
@@ -141,13 +141,19 @@ def _seeds(key: Array, count: int) -> Array:
 
 @functools.partial(compiled, static_argnums=2)
 def _traced(plan: Construction, key: Array, runs: int) -> Array:
-    portable = functools.partial(construct, cpu=False)
-    # One after another under `vmap`, so that the native loop stays as it is.
-    in_turn = jax.custom_batching.sequential_vmap(
-        standard_rules()(lambda *given: construct(*given, cpu=True))
-    )
-    given = lax.stop_gradient(plan), _seeds(key, -(-runs // plan.width))
-    groups = lax.platform_dependent(
-        *given, cpu=in_turn if can_be_native() else portable, default=portable
-    )
-    return groups.reshape(-1, groups.shape[-1])[:runs]
+    n_agents, n_objects = plan.gains.shape
+    tile = jax.ShapeDtypeStruct((plan.width, n_objects), owner_dtype(n_agents))
+
+    def draw(plan: Construction, key: Array) -> Array:
+        seeds = _seeds(key, -(-runs // plan.width))
+        return over_batch(_each_problem, plan, seeds, tile).reshape(-1, n_objects)[:runs]
+
+    return with_auto_axes(draw, lax.stop_gradient(plan), key, spec=jax.P())
+
+
+def _each_problem(plans: Construction, seeds: Array, *, cpu: bool) -> Array:
+    def build(index: Array) -> Array:
+        return construct(*one_problem((plans, seeds), index), cpu=cpu)
+
+    indices = jnp.arange(len(seeds))
+    return lax.map(build, indices) if cpu else jax.vmap(build)(indices)
