@@ -316,9 +316,8 @@ class ConstraintMatrix:
             n_agents=self.n_agents,
         )
 
-    # Forwarding: `rows` for search/context.py, and the others for bench/sharing.py.
+    # Forwarding: these three are for bench/sharing.py.
 
-    rows = property(lambda self: self)
     capacities = forbidden = None
 
     @property

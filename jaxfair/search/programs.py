@@ -33,16 +33,6 @@ class Packing(NamedTuple):
     rows: Indices
     scales: Vector
 
-    # Forwarding, for search/bounds/linear.py.
-
-    @property
-    def accounts(self) -> Indices:
-        return self.rows
-
-    @property
-    def limits(self) -> Vector:
-        return self.budgets
-
 
 def entry_count(problem: Problem, variables: Indices) -> int:
     """How many entries the constraint matrix adds to a `packing` over these variables."""

@@ -15,7 +15,6 @@ with two things to know: columns may share an event, and may be members of an `a
 """
 
 from jaxfair.model.lowering.columns import Lowering
-from jaxfair.model.lowering.forwarding import constraints_on_places
 from jaxfair.model.lowering.problems import (
     as_stated,
     lowering_of,
@@ -28,7 +27,6 @@ from jaxfair.model.lowering.problems import (
 __all__ = [
     "Lowering",
     "as_stated",
-    "constraints_on_places",
     "lowering_of",
     "matrix_on_places",
     "place_names",

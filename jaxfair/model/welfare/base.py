@@ -1,5 +1,7 @@
 """What kernels, searches and bounds may ask of a welfare function. They never ask for its class."""
 
+from typing import TypeAlias
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,7 +10,7 @@ from jaxfair.model.either import NumpyOrJax, NumpyScalar
 from jaxfair.runtime.native import fold
 
 Utilities = Float[NumpyOrJax, "agents *states"]
-Combined = Float[NumpyOrJax, "*states"] | NumpyScalar
+Combined: TypeAlias = Float[NumpyOrJax, "*states"] | NumpyScalar
 SurvivalCurves = Float[NumpyOrJax, "agents *cells"]
 Factors = Float[NumpyOrJax, "factors *cells"]
 
