@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 WIDE = 128  # Our vectors have at least so many numbers, and the test instances have fewer objects.
+LONGEST_TABLE = 1024  # Shorter tables may be copied in scalars, once for each tile.
 SCALAR_ARITHMETIC = re.compile(r"= f(?:add|sub|mul) (?:[a-z]+ )*(?:float|double) ")
 VECTOR_ARITHMETIC = re.compile(r"= f(?:add|sub|mul) (?:[a-z]+ )*<\d+ x (?:float|double)>")
 SCALAR_STORE = re.compile(r"store (?:float|double) ")
@@ -61,9 +62,13 @@ def _nested(jumps, members, depth):
 def classified(loop):
     """Whether the loop goes over a wide array in scalars, in vectors, or is neither."""
     turns = max(map(int, re.findall(r"icmp (?:eq|ne) i64 %\S+, (\d+)", loop)), default=0)
-    if turns >= WIDE and SCALAR_STORE.search(loop) and not VECTOR_STORE.search(loop):
+    arithmetic = len(SCALAR_ARITHMETIC.findall(loop))
+    is_scalar = SCALAR_STORE.search(loop) and not VECTOR_STORE.search(loop)
+    if "%vector.memcheck" in loop:  # LLVM's fallback beside a vector loop, for arrays that overlap.
+        return "other"
+    if is_scalar and turns >= (WIDE if arithmetic else LONGEST_TABLE):
         return "scalar"
-    if len(SCALAR_ARITHMETIC.findall(loop)) >= WIDE // 2:  # It was unrolled instead.
+    if arithmetic >= WIDE // 2:  # It was unrolled instead.
         return "scalar"
     return "vector" if VECTOR_ARITHMETIC.search(loop) else "other"
 
@@ -73,7 +78,7 @@ def findings(files):
     for path in files:
         if path.name.endswith("cpu_after_optimizations.txt"):
             hlo = path.read_text()
-            if 'xla_cpu_small_call="true"' in hlo:
+            if "native_loop" in hlo:  # The name that `runtime.native` gives its calls.
                 found.update(native=1, interpreted=interpreted_loops(hlo))
         elif path.name.endswith("ir-with-opt.ll"):
             loops = [loop for loop, depth in innermost_loops(path.read_text()) if depth > 2]
@@ -109,7 +114,7 @@ def hot_calls():
         "sampled states": plain(whole, jf.monte_carlo, key=0, samples=1024),
         "coarse curves": plain(whole, jf.ucp_bounds, cells=256),
         "gradient": traced(whole, gradient),
-        "greedy": lambda: jf.sample_greedy(whole, key=0, runs=WIDE),
+        "greedy": lambda: jf.sample_greedy(whole, key=0, runs=64 * WIDE),
         "annealing": lambda: jf.solve(whole, jf.Local(chains=1), max_steps=1),
         "proof": lambda: jf.solve(make(4, 12), "exact", max_steps=100),
     }

@@ -37,7 +37,7 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(arguments)
         empty = {i: (leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if not jnp.size(leaf)}
 
-        def whole(inputs: dict[int, Array]) -> Any:
+        def native_loop(inputs: dict[int, Array]) -> Any:
             given = [jnp.zeros(*empty[i]) if i in empty else inputs[i] for i in range(len(leaves))]
             results = function(*jax.tree.unflatten(structure, given))
             return _on_first(lambda result: _after_reading(list(inputs.values()), result), results)
@@ -46,7 +46,7 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
         inputs = lax.optimization_barrier({i: x for i, x in enumerate(leaves) if i not in empty})
         # Metadata on a value lands on the operation that made it: here, the call.
         mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-        return _on_first(mark, jax.jit(whole)(inputs))
+        return _on_first(mark, jax.jit(native_loop)(inputs))
 
     return marked
 
