@@ -43,7 +43,7 @@ def frontier():
 
 
 def speedup():
-    """`exact` against the paper's branch and bound, at the largest size that the paper proves."""
+    """`exact` against the paper's branch and bound, at a size that both prove."""
     ours, our_seconds, _ = _solve_all((5, 11), 20, "exact")
     papers, paper_seconds, _ = _solve_all((5, 11), 20, "branch_and_bound")
     np.testing.assert_allclose([s.value for s in ours], [s.value for s in papers], rtol=1e-6)
