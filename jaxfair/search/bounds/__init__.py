@@ -5,8 +5,9 @@
 - `lagrangian`: the Lagrangian bound on the expected minimum, which docs/bound.md proves. It holds
   for any multipliers, and `budget_table` is its kernel.
 - `multipliers`, with its kernel `subgradient`, looks for good multipliers, and `refinement` fits
-  the Lagrangian bound to the time. A fault in these three can only make the bound looser, except
-  for the total that `Tuner.by_integer_program` takes from HiGHS.
+  the Lagrangian bound to the time. Their choices can only make the bound looser. Two things in them
+  must be right: the total that `Tuner.by_integer_program` takes from HiGHS, and that every agent's
+  term is added up before the bound is lowered.
 
 To add a bound:
 
