@@ -6,6 +6,7 @@ an agent gains an object, so giving everyone all that they value is optimal.
 """
 
 import numpy as np
+from jaxtyping import Integer
 
 from jaxfair.arrays import Allocation, Matrix
 from jaxfair.model.instance import Instance
@@ -39,7 +40,7 @@ def uncontested_allocation(instance: Instance) -> Allocation | None:
     return None if matrix and any(matrix.breaches(allocation)) else allocation
 
 
-def held_weights(instance: Instance, allocation: Allocation) -> Matrix:
+def held_weights(instance: Instance, allocation: Integer[np.ndarray, " places"]) -> Matrix:
     """Each agent's weight for each object of which it holds a copy, and otherwise 0."""
     places, holds = np.flatnonzero(allocation >= 0), np.zeros(instance.weights.shape, bool)
     holds[allocation[places], lowering_of(instance).sources[places]] = True
