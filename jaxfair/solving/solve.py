@@ -12,8 +12,12 @@ from jaxfair.checks import one_of, real_number, whole_number
 from jaxfair.errors import HostLostError, InputError
 from jaxfair.eval.allocations import one_allocation
 from jaxfair.eval.float64.appraisal import appraise
+from jaxfair.eval.float64.exact import Value
+from jaxfair.eval.float64.seats import Seating
 from jaxfair.model.instance import Instance, checked_instance
 from jaxfair.model.lowering import lowering_of, matrix_on_places, problem_of, to_search
+from jaxfair.model.lowering.seats import has_many_seats, uncontested_allocation
+from jaxfair.model.welfare import Welfare, resolve_welfare
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
 from jaxfair.search import loop
@@ -28,6 +32,7 @@ from jaxfair.summary.constraints import broken_constraints
 
 _DEFAULT_SECONDS = 10.0  # The time limit, if there is no `max_steps` either.
 _LAST_BOUND_SECONDS = 0.25  # For a linear bound, if the search found no Lagrangian one.
+_MOST_WEIGHTS_FOR_A_LAST_BOUND = 5 * 10**6  # With more, one pass over them outlasts those seconds.
 
 
 def solve(
@@ -87,21 +92,26 @@ def solve(
         raise InputError("solve watches the clock, so it cannot run under jit, vmap or grad.")
     objective = one_of("objective", objective, ("ex_post", "ex_ante"))
     instance, unseen = split_holdout(instance, holdout)
+    seed, memory_limit = whole_number("seed", seed, 0), real_number("memory_limit", memory_limit)
+    gap = 0.0 if gap is None else real_number("gap", gap)
+    start = None if start is None else _lowered_start(instance, start)
+    if has_many_seats(instance) and (plan := uncontested_allocation(instance)) is not None:
+        return _without_search(instance, plan, objective, welfare, unseen, budget)
     problem = to_search(instance, welfare)
     peers, devices = peers_and_devices(devices)
     context = Context(
         problem.without_risk() if objective == "ex_ante" else problem,
         placement(devices),
-        np.random.default_rng([whole_number("seed", seed, 0), peers.process_id if peers else 0]),
+        np.random.default_rng([seed, peers.process_id if peers else 0]),
         budget,
-        real_number("memory_limit", memory_limit),
-        0.0 if gap is None else real_number("gap", gap),
+        memory_limit,
+        gap,
     )
     refuse_if_unsuited(context, method)
     if peers:
         peers.agree_on(problem, objective, method, time_limit, max_steps, gap)
     with loop.catching_ctrl_c(budget):
-        shortage = begin(context, None if start is None else _lowered_start(instance, start))
+        shortage = begin(context, start)
         notes = (
             [sentences.why_worthless(instance, context.allocation, *shortage)] if shortage else []
         )
@@ -135,11 +145,44 @@ def _lowered_start(instance: Instance, start: object) -> Allocation:
     return lowering.of_objects(lowering.with_required_first(allocation))
 
 
+def _without_search(
+    instance: Instance,
+    allocation: Allocation,
+    objective: str,
+    welfare: object,
+    unseen: Instance | None,
+    budget: Budget,
+) -> Solution:
+    """The solution for an allocation that is optimal because everyone has all that they value."""
+    chosen = resolve_welfare(welfare, instance.n_agents)
+    seating = Seating(instance, allocation, chosen)
+    value = seating.ucp if objective == "ex_post" else Value(seating.uca, seating.uca)
+    bound = max(seating.ceiling, value.point) if objective == "ex_post" else seating.uca
+    allocation.flags.writeable = False
+    return Solution(
+        instance=instance,
+        allocation=allocation,
+        value=value.point,
+        upper_bound=bound,
+        optimal=True,
+        trace=(Progress(budget.elapsed, value.point),),
+        bound_trace=(Progress(budget.elapsed, bound),),
+        value_kind=value.kind,
+        value_range=(value.lower, value.upper),
+        objective=objective,
+        welfare=chosen,
+        holdout_value=None if unseen is None else _ucp(unseen, allocation, chosen),
+        stats={"steps": 0, "seconds": budget.elapsed},
+        notes=(),
+    )
+
+
 def _conclude(
     context: Context, instance: Instance, objective: str, unseen: Instance | None, notes: list[str]
 ) -> Solution:
     """The solution for the best that the context holds."""
-    if context.prices is None and not context.is_settled:
+    is_quick = context.problem.raw_weights.size <= _MOST_WEIGHTS_FOR_A_LAST_BOUND
+    if context.prices is None and not context.is_settled and is_quick:
         with dispensable():
             add_linear_bound(context, Budget(_LAST_BOUND_SECONDS, None).allowance(1.0))
     with context.lock:  # A step may still be under way.
@@ -185,6 +228,8 @@ def _public_allocation(instance: Instance, owners: Allocation) -> Integer[np.nda
     return allocation
 
 
-def _ucp(instance: Instance, allocation: Allocation, welfare: object) -> float:
+def _ucp(instance: Instance, allocation: Allocation, welfare: Welfare) -> float:
+    if has_many_seats(instance):
+        return Seating(instance, allocation, welfare).ucp.point
     owners = lowering_of(instance).of_objects(allocation)
     return appraise(problem_of(instance, welfare), owners).point

@@ -13,10 +13,12 @@ from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import means
 from jaxfair.eval.float64.exact import Value, ex_ante_value
+from jaxfair.eval.float64.seats import Seating
 from jaxfair.io.stored.formats import ALLOCATION_FORMAT, stamped
 from jaxfair.model.instance import Instance
-from jaxfair.model.lowering import lowering_of, place_names, problem_of
-from jaxfair.model.welfare import Welfare
+from jaxfair.model.lowering import as_stated, lowering_of, place_names, problem_of
+from jaxfair.model.lowering.seats import has_many_seats
+from jaxfair.model.welfare import Welfare, resolve_welfare
 from jaxfair.summary.constraints import BudgetUse, broken_constraints, budget_uses
 from jaxfair.summary.sentences import welfare_name
 from jaxfair.text import counted, number, percent, printable
@@ -75,11 +77,18 @@ class Summary:
         remarks: Sequence[str] = (),
     ) -> "Summary":
         """Evaluates the allocation. Pass its `ucp` if known, since that may be slow to find."""
-        problem = problem_of(instance, welfare)
-        owners = lowering_of(instance).of_objects(allocation)
-        expected = means(problem, problem.raw_weights, owners)
-        each, anyone, is_sampled = chances_of_nothing(problem, owners)
-        figures = expected.tolist(), (expected / problem.shares).tolist(), each.tolist()
+        if has_many_seats(instance):
+            seating = Seating(instance, allocation, resolve_welfare(welfare, instance.n_agents))
+            expected, uca, ucp = seating.means, seating.uca, ucp or seating.ucp
+            each, anyone, is_sampled = seating.chances_of_nothing
+        else:
+            problem = problem_of(instance, welfare)
+            owners = lowering_of(instance).of_objects(allocation)
+            expected = means(problem, problem.raw_weights, owners)
+            uca = float(ex_ante_value(problem, owners))
+            ucp = ucp or appraise(problem, owners, outcomes=_MOST_OUTCOMES)
+            each, anyone, is_sampled = chances_of_nothing(problem, owners)
+        figures = expected.tolist(), (expected / as_stated(instance).shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
         given = set().union(*bundles.values())
         return cls(
@@ -88,8 +97,8 @@ class Summary:
             welfare=welfare,
             agents=list(map(AgentSummary, bundles, bundles.values(), *figures)),
             unallocated=[name for name in instance.objects if name not in given],
-            ucp=ucp or appraise(problem, owners, outcomes=_MOST_OUTCOMES),
-            uca=float(ex_ante_value(problem, owners)),
+            ucp=ucp,
+            uca=uca,
             chance_someone_has_nothing=float(anyone),
             is_chance_sampled=bool(is_sampled),
             broken=broken_constraints(instance, allocation),
@@ -99,7 +108,7 @@ class Summary:
 
     @property
     def has_entitlements(self) -> bool:
-        return bool((problem_of(self.instance).shares != 1).any())
+        return bool((as_stated(self.instance).shares != 1).any())
 
     @property
     def welfare_name(self) -> str:

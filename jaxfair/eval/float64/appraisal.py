@@ -7,7 +7,7 @@ import contextlib
 
 import numpy as np
 
-from jaxfair.arrays import Allocation
+from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.float64.bracketing import grid_brackets, is_narrow, relative_bracket
 from jaxfair.eval.float64.bundles import Holdings, bundle_sizes
@@ -25,6 +25,7 @@ _SAMPLED_ENTRIES = 10_000_000  # Draws × objects in a sample, at the default ef
 _LEAST_OUTCOMES = 2**14  # However low the effort, a bundle may have this many outcomes,
 _LEAST_CELLS = 2**11  # a grid has this many cells,
 _LEAST_DRAWS = 500  # and a sample has this many draws.
+_FEW_AGENTS = 64  # Each state of shared events costs every agent, so more agents get fewer.
 _WIDEST_ON_A_GRID = 0.1  # A bracket that is wider is tried again with significant bits,
 _WIDTH_BY_BITS = 0.03  # for this width.
 
@@ -32,6 +33,8 @@ _WIDTH_BY_BITS = 0.03  # for this width.
 def appraise(problem: Problem, allocation: Allocation, outcomes: int = _OUTCOMES) -> Value:
     """The ex-post value, as well as an effort of `outcomes` for all the agents together allows."""
     most = max(_LEAST_OUTCOMES, outcomes // problem.n_agents)
+    if problem.n_agents > _FEW_AGENTS and not problem.risk.is_independent:
+        most = most * _FEW_AGENTS // problem.n_agents
     with contextlib.suppress(TooLargeError):
         return Value(value := exact_value(problem, allocation, most), value)
     if problem.has_curves:
@@ -68,10 +71,16 @@ def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
         quality = problem.risk.sample(rng, count).quality
     holdings = Holdings(problem, allocation)
     welfares: np.ndarray = np.asarray(problem.welfare.combine(holdings.in_states(quality)))
-    mean = float(welfares.mean())
+    best = float(problem.welfare.combine(holdings.ceilings()))
+    ceiling = float(problem.welfare.ceiling(holdings.ceilings(problem.probs)))
+    return sampled_value(welfares, best, ceiling)
+
+
+def sampled_value(welfares: Vector, best: float, ceiling: float) -> Value:
+    """A 95% interval from draws of the welfare, its largest value and a bound on its mean."""
+    count, mean = len(welfares), float(welfares.mean())
     margin = Z_95 * float(welfares.std(ddof=1)) / count**0.5
     # The spread says nothing of states too rare to be drawn, whose welfare may be 0 or the best.
-    best = float(problem.welfare.combine(holdings.ceilings()))
     above, below = (max(margin, room * UNSEEN_DRAWS / count) for room in (best - mean, mean))
-    ceiling = max(mean, float(problem.welfare.ceiling(holdings.ceilings(problem.probs))))
+    ceiling = max(mean, ceiling)
     return Value(max(mean - below, 0.0), min(mean + above, ceiling), "sampled", mean)
