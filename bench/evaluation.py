@@ -20,7 +20,7 @@ from bench.common import (
     timed,
 )
 from jaxfair.eval.batches.plain import Scorer
-from jaxfair.eval.planner import Planner, states_step
+from jaxfair.eval.planner import Planner, states_choice
 from jaxfair.model.lowering import problem_of
 from jaxfair.runtime.devices import placement
 from tests import oracle
@@ -178,9 +178,9 @@ def _choice_row(label, instance):
     steps = [
         *planner._merges(True),
         *planner._curves(True, False, []),
-        planner.lookup_step(np.dtype("f4")),
+        planner.lookup_choice(np.dtype("f4")),
     ]
-    steps += [states_step(planner.problem)] if instance.n_objects <= 28 else []
+    steps += [states_choice(planner.problem)] if instance.n_objects <= 28 else []
     cheapest = min(step.nanoseconds for step in steps if step)
     rows = even(instance, int(np.clip(2e8 / cheapest, 2048, BATCH)))
     ours, expected = timed(lambda: jf.ucp(instance, rows), 0.2)

@@ -20,15 +20,13 @@ _SEASONS, _DAYS, _PARTNERS, _PHOTOGRAPHS = 20, 60, 3, 6
 
 
 def _with_a_column_for_each_seat(instance):
-    """Ex ante, shared fates do not matter, so a solver may take the seats for separate objects."""
+    """Ex ante, shared events do not matter, so a solver may take the seats for separate objects."""
     seats = problem_of(instance)
-    return jf.Instance(
-        seats.raw_weights,
-        seats.risk.probs,
-        capacities=seats.constraints.capacities,
-        forbidden=seats.constraints.forbidden,
-        limits=seats.constraints.limits,
-    )
+    matrix = seats.constraints
+    costs = [dict(zip(one.indices, one.data, strict=True)) for one in matrix.costs]
+    rows = zip(matrix.row_limits, matrix.row_agents, matrix.budgets, strict=True)
+    limits = [jf.Limit(costs[k], budget, agent=None if a < 0 else a) for k, a, budget in rows]
+    return jf.Instance(seats.raw_weights, seats.probs, limits=limits)
 
 
 def ariel():
@@ -53,7 +51,7 @@ def ariel():
     print(f"\nOur value is {ours['ucp_kind']}, and the bound is {ours['upper_bound']:.1f}.")
 
 
-def lots():
+def groups():
     plain = jf.random_instance(0, 10, 100)
     cases = {"Endowments up to 200": {"endowments": np.arange(10) * 22}} | {
         f"20 groups of {size} in `{kind}`": {kind: np.arange(20 * size).reshape(20, size)}
@@ -100,4 +98,4 @@ def season():
     print("\nWith carry-over, ex post gains {:.0f} ({:.0f} to {:.0f}) on ex ante.".format(*gain))
 
 
-TABLES = {"ariel": ariel, "lots": lots, "season": season}
+TABLES = {"ariel": ariel, "groups": groups, "season": season}

@@ -18,8 +18,10 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float, Integer
 
-NumpyOrJax = np.ndarray | Array  # NumPy on its way to a device, and JAX once it is there.
-AnyArray = Any
+# For what is NumPy on the host and JAX on a device or in a trace, as a problem's arrays are. Which
+# kind arrives follows from the caller. mypy cannot follow that, so only the tests check these two.
+NumpyOrJax: Any = np.ndarray | Array
+NumpyScalar: Any = np.floating  # What NumPy gives where JAX gives an array without axes.
 
 # On the host.
 Allocation = Integer[np.ndarray, " objects"]
@@ -82,7 +84,8 @@ def fresh_views(tree: Tree) -> Tree:
     """The same pytree, with each NumPy array as a new object on the same memory.
 
     While a compiled function that closed over a NumPy array is alive, JAX reuses its conversion of
-    that very object, whatever x64 then says. So an array that we keep reaches JAX only as a view.
+    that very object, whatever x64 then says. So an array that we keep reaches JAX only as a view,
+    or else is int32, which is converted alike either way.
     """
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
@@ -97,7 +100,7 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def floating(array: AnyArray) -> AnyArray:
+def floating(array: Any) -> NumpyOrJax:
     """float64 on the host, or else the precision of the trace, whatever dtype came in."""
     return array.astype(default_float()) if is_traced(array) else np.asarray(array, np.float64)
 

@@ -4,6 +4,10 @@ import tempfile
 
 import hypothesis
 
+from tests import typechecking
+
+typechecking.install()
+
 # The command line caches compiled code. Tests, and the processes they start, share a private cache.
 os.environ.setdefault("XDG_CACHE_HOME", tempfile.mkdtemp(prefix="jaxfair-tests-"))
 os.environ["MPLBACKEND"] = "agg"

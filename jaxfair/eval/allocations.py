@@ -38,7 +38,7 @@ class Batch:
         instance: Whose agents and objects the allocations refer to.
         source: The allocations as they were given.
         shape: Their batch axes.
-        rows: The allocations, as integers of shape `(batch, places)`.
+        allocations: The same, as integers of shape `(batch, places)`.
     """
 
     def __init__(self, instance: Named, allocations: object) -> None:
@@ -53,7 +53,7 @@ class Batch:
                 + ("copies." if places > len(instance.objects) else "objects.")
             )
         self.shape = array.shape[:-1]
-        self.rows: Any = array.reshape(math.prod(self.shape), places)
+        self.allocations: Any = array.reshape(math.prod(self.shape), places)
         if array.dtype.kind in "iu":
             return
         if is_traced(array) or array.dtype.kind != "f":
@@ -62,13 +62,13 @@ class Batch:
                 "whole number, or a dictionary from agents to their objects."
             )
         self._check_every_entry()
-        self.rows = self.rows.astype(np.int32)
+        self.allocations = self.allocations.astype(np.int32)
 
     def lowered(self) -> "Batch":
         """Restates the allocations, in place, for the columns of the instance's `Problem`."""
         if (lowering := lowering_of(self.instance)).moves_columns:
-            self.check(self.rows)
-            self.rows = lowering.of_objects(self.rows)
+            self.check(self.allocations)
+            self.allocations = lowering.of_objects(self.allocations)
         return self
 
     def check(self, block: Integer[NumpyOrJax, "batch places"]) -> None:
@@ -100,7 +100,7 @@ class Batch:
 
     def _check_every_entry(self) -> None:
         """The slow check, which names the first entry that is neither an agent nor -1."""
-        allocations = np.asarray(self.rows)
+        allocations = np.asarray(self.allocations)
         last = len(self.instance.agents) - 1
         if (is_valid := np.isin(allocations, np.arange(-1, last + 1))).all():
             return
@@ -118,10 +118,10 @@ class Batch:
 def one_allocation(instance: Named, allocation: object) -> Allocation:
     """One checked allocation of the instance's places, from an array or `{agent: objects}`."""
     batch = Batch(instance, allocation)
-    if batch.shape or is_traced(instance, batch.rows):
+    if batch.shape or is_traced(instance, batch.allocations):
         raise InputError("Give one allocation, outside jit: an agent for each object.")
-    batch.check(batch.rows)
-    return np.array(batch.rows[0], dtype=int)
+    batch.check(batch.allocations)
+    return np.array(batch.allocations[0], dtype=int)
 
 
 def one_lowered(instance: Named, allocation: object) -> Allocation:

@@ -25,7 +25,7 @@ from jaxfair.eval.float64.rounding import outward, rounding_error
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.coarse import Coarse
 from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
-from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, Step
+from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, KernelChoice
 from jaxfair.model.problem import Problem
 
 _FIRST_STEPS = 32  # The kernels' first grid cuts the median weight into this many steps or more.
@@ -125,8 +125,8 @@ def _narrow_brackets(
     problem = scorer.problem
     ends = np.repeat(scorer.compiled(allocations)[:, None], 2, axis=1).astype(np.float64)
     left = np.flatnonzero(ends[:, 0] < 0)
-    if len(left) and problem.weights.any():
-        step = np.median(problem.weights[problem.weights > 0]) / _FIRST_STEPS
+    if len(left) and (amounts := problem.amounts).any():
+        step = np.median(amounts[amounts > 0]) / _FIRST_STEPS
         ends[left] = grid_brackets(
             problem, allocations[left], step, width, evaluate=by_kernels, leap=_LEAP
         )
@@ -143,8 +143,10 @@ def _on_cells(call: Call, cells: int) -> Float[NumpyOrJax, "*batch 2"]:
         if call.is_traced:
             return traced(_coarse_ends, call.batch, problem.without_constraints(), cells=cells)
         nanoseconds = 2**shared * (200 + 0.6 * cells * sum(problem.raw_weights.shape))
-        step = Step(("coarse", cells), nanoseconds, lambda: _coarse_kernel(problem, cells))
-        return call.on_host(lambda scorer, some: scorer.run(step, some), cells, double=True)
+        choice = KernelChoice(
+            ("coarse", cells), nanoseconds, lambda: _coarse_kernel(problem, cells)
+        )
+        return call.on_host(lambda scorer, some: scorer.run(choice, some), cells, double=True)
     # Without survival curves a grid is of no use, but the exact value may need no host either.
     is_cheap = problem.risk.scenarios or not problem.has_timing_effect
     if not is_cheap and len(problem.risk.random) > MOST_STATE_OBJECTS:

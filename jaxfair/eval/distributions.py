@@ -76,7 +76,7 @@ def outcomes(
     problem: Problem, allocation: Allocation, most: int = MOST_OUTCOMES
 ) -> tuple[list[Distribution], Distribution]:
     """`distributions` for a problem. Raises `TooLargeError` past `most` outcomes of a utility."""
-    received = Holdings(problem, allocation, problem.raw_weights)
+    received = Holdings(problem, allocation, raw=True)
     if scenarios := problem.risk.scenarios:
         utilities = received.in_states(scenarios.quality)
         parts = [tabulate(own, scenarios.chances) for own in utilities]
@@ -116,12 +116,17 @@ def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector
         Each agent's chance, the chance that it befalls at least one agent, and whether the latter
         was sampled. It is sampled where the agents share too many events.
     """
-    wanted = held(problem.raw_weights, allocation) > 0
+    can_fail = problem.endowments == 0
+    each = np.zeros(problem.n_agents)
+    if not can_fail.any():
+        return each, 0.0, False
+    wanted = held(problem.raw_weights, allocation)[can_fail] > 0
     try:
-        return *problem.risk.chances_that_all_fail(wanted), False
+        each[can_fail], anyone = problem.risk.chances_that_all_fail(wanted)
+        return each, anyone, False
     except TooLargeError:
         # Shared events make agents fail together, so independence gives an upper bound.
-        each, at_most = problem.as_independent().risk.chances_that_all_fail(wanted)
+        each[can_fail], at_most = problem.as_independent().risk.chances_that_all_fail(wanted)
         _, sampled = problem.sampled().risk.chances_that_all_fail(wanted)
         return each, float(np.clip(sampled, each.max(), at_most)), True
 

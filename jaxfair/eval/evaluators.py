@@ -21,7 +21,7 @@ from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import METHODS, Planner, expected_step
+from jaxfair.eval.planner import METHODS, Planner, expected_choice
 from jaxfair.model.lowering import Lowering, lowering_of, problem_of
 from jaxfair.model.numbers import checked_probs
 from jaxfair.model.problem import Problem
@@ -53,11 +53,11 @@ def uca(
     call = Call.of(instance, allocations, welfare, devices)
     if call.is_traced:
         return traced(_ex_ante_values, call.batch, call.problem.without_constraints())
-    return call.plainly(expected_step(call.problem))
+    return call.plainly(expected_choice(call.problem))
 
 
 def _ex_ante_values(problem: Problem, allocations: Tile) -> Float[Array, " batch"]:
-    return differentiable(expected_step(problem).build(), allocations)
+    return differentiable(expected_choice(problem).build(), allocations)
 
 
 def ucp(
@@ -115,7 +115,7 @@ class Evaluator:
     planner: Planner
     agents: tuple[str, ...] = static()
     objects: tuple[str, ...] = static()
-    lots: Lowering = static()
+    lowering: Lowering = static()
 
     def __call__(self, allocations: Any, probs: Any = None) -> Float[Array, "*batch"]:
         """The exact ex-post values.
@@ -140,7 +140,7 @@ class Evaluator:
                     "An instance with scenarios has no probs to replace. Build it inside your "
                     "function."
                 )
-            risk = self.lots.risk(Chances(checked_probs(probs, Names("object", self.objects))))
+            risk = self.lowering.risk(Chances(checked_probs(probs, Names("object", self.objects))))
             planner = dataclasses.replace(planner, problem=planner.problem.with_risk(risk))
         return traced(exact_values, Batch(self, allocations).lowered(), planner)
 

@@ -20,7 +20,7 @@ from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, states_step
+from jaxfair.eval.planner import MOST_STATE_OBJECTS, states_choice
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import lowering_of
 from jaxfair.model.problem import Problem
@@ -82,7 +82,7 @@ def ucm(
     if _goes_by_states(problem, random):
         if call.is_traced:
             return traced(_by_states, call.batch, problem.without_constraints(), random)
-        return call.plainly(states_step(problem, random))
+        return call.plainly(states_choice(problem, random))
     if call.is_traced:
         return traced(exact_values, call.batch, plan_for_trace(_averaged(problem, random)))
     values = call.on_host(lambda scorer, some: mixed_values(scorer, some, random), random)
@@ -93,7 +93,7 @@ def mixed_values(scorer: Scorer, allocations: Allocations, random: Chosen) -> Ve
     """`ucm` on the host, for the scorer's problem with these columns left random."""
     problem = scorer.problem
     if _goes_by_states(problem, random):
-        return scorer.run(states_step(problem, random), allocations)
+        return scorer.run(states_choice(problem, random), allocations)
     averaged = cached(problem, ("mixed", *random), lambda: _averaged(problem, random))
     return Scorer(averaged, scorer.where, scorer.check, double=scorer.double).exact(allocations)
 
@@ -136,7 +136,7 @@ def _goes_by_states(problem: Problem, random: Chosen) -> bool:
 
 
 def _by_states(problem: Problem, random: Chosen, allocations: Tile) -> Float[Array, " batch"]:
-    return differentiable(states_step(problem, random).build(), allocations)
+    return differentiable(states_choice(problem, random).build(), allocations)
 
 
 @standard_rules()

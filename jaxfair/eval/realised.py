@@ -48,7 +48,7 @@ def utilities_in(
 ) -> Float[np.ndarray, "states agents"]:
     """The utilities as received in each state, from the qualities of the objects the user named."""
     problem = problem_of(instance)
-    holdings = Holdings(problem, one_lowered(instance, allocation), problem.raw_weights)
+    holdings = Holdings(problem, one_lowered(instance, allocation), raw=True)
     return holdings.in_states(lowering_of(instance).qualities(quality)).T
 
 

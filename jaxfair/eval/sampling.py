@@ -50,8 +50,8 @@ from jaxfair.eval.float64.appraisal import UNSEEN_DRAWS, Z_95
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.grouping import owned
-from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.planner import Step, expected_step, has_long_sums, rows_cost
+from jaxfair.eval.kernels.weighted_states import WeightedStates
+from jaxfair.eval.planner import KernelChoice, expected_choice, has_long_sums, weighted_states_cost
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
 from jaxfair.model.risk import Risk, States
@@ -137,7 +137,7 @@ def sampled_values(
         for done in range(0, samples, size):
             count = min(size, samples - done)
             kernel = scorer.where.replicate(_draw(problem, key, done, count, size))
-            slab = scorer.map(kernel, allocations, rows_cost(problem, size))
+            slab = scorer.map(kernel, allocations, weighted_states_cost(problem, size))
             moments = moments.merged(done, _SampleMoments(*slab.T.astype(np.float64)), count)
     return np.stack([moments.mean, np.sqrt(moments.variance / (samples - 1))], axis=1)
 
@@ -148,8 +148,10 @@ def _plain_estimates(
     estimates = sampled_values(scorer, allocations, key, samples)
     if len(blank := np.flatnonzero(estimates[:, 0] == 0)):
         problem = scorer.problem
-        step = Step("luckiest", expected_step(problem).nanoseconds, lambda: _luckiest(problem))
-        estimates[blank, 1] = _unseen_error(scorer.run(step, allocations[blank]), samples)
+        choice = KernelChoice(
+            "luckiest", expected_choice(problem).nanoseconds, lambda: _luckiest(problem)
+        )
+        estimates[blank, 1] = _unseen_error(scorer.run(choice, allocations[blank]), samples)
     return estimates
 
 
@@ -175,7 +177,7 @@ def _traced_estimates(
 
 def _luckiest(problem: Problem) -> Expected:
     """A kernel for the welfare if every column that can be good is good. No state has more."""
-    return Expected(problem.weights * (problem.probs > 0), problem.welfare)
+    return Expected(problem.weights * (problem.probs > 0), problem.endowments, problem.welfare)
 
 
 def _unseen_error(luckiest: Float[NumpyOrJax, " _"], samples: int) -> Float[NumpyOrJax, " _"]:
@@ -191,16 +193,18 @@ def _slab_size(problem: Problem, samples: int) -> int:
 
 
 @functools.partial(compiled, tuned=False, static_argnums=4)
-def _draw(problem: Problem, key: Array, done: Index | int, count: Index | int, size: int) -> Rows:
+def _draw(
+    problem: Problem, key: Array, done: Index | int, count: Index | int, size: int
+) -> WeightedStates:
     """A kernel for the moments over the `count` draws after the first `done`, padded to `size`."""
     quality, log_chances = problem.risk.draw(jax.random.fold_in(key, done), size)
     one = jnp.exp(log_chances - lax.stop_gradient(log_chances))  # Its derivative is the score.
     chances = jnp.where(jnp.arange(size) < count, one / count, 0).astype(quality.dtype)
-    return Rows.build(problem, States(quality, chances))
+    return WeightedStates.build(problem, States(quality, chances))
 
 
 @jax.custom_jvp
-def _correction(risk: Risk, drawn: Rows, allocations: Tile) -> Float[Array, " batch"]:
+def _correction(risk: Risk, drawn: WeightedStates, allocations: Tile) -> Float[Array, " batch"]:
     """0, with the derivative in the chances that the module's docstring adds to the score's."""
     return jnp.zeros(len(allocations))
 
@@ -218,7 +222,9 @@ def _correction_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jnp.zeros(len(allocations)), (gradients * changes).sum(axis=1)
 
 
-def _scenario_corrections(risk: Any, drawn: Rows, allocation: Owners) -> Float[Array, " _"]:
+def _scenario_corrections(
+    risk: Any, drawn: WeightedStates, allocation: Owners
+) -> Float[Array, " _"]:
     """The welfare in each scenario that is never drawn, and 0 for the others."""
     quality, chances = risk.scenarios
     every_scenario = dataclasses.replace(drawn, quality=quality.T[None])
@@ -226,7 +232,7 @@ def _scenario_corrections(risk: Any, drawn: Rows, allocation: Owners) -> Float[A
     return jnp.where(chances == 0, welfares[0], 0)
 
 
-def _event_corrections(risk: Any, drawn: Rows, allocation: Owners) -> Float[Array, " _"]:
+def _event_corrections(risk: Any, drawn: WeightedStates, allocation: Owners) -> Float[Array, " _"]:
     """For each event, the mean of `W(good) - W(bad)` over the draws, less the score's term."""
     utilities = drawn.utilities(allocation)
     welfares = jnp.asarray(drawn.welfare.combine(utilities))

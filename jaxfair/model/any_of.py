@@ -46,7 +46,7 @@ class AnyOfGroups:
     @functools.cached_property
     def labels(self) -> Columns:
         """The first column of each column's group."""
-        labels = np.arange(self.n_columns)
+        labels = np.arange(self.n_columns, dtype=np.int32)
         for group in self.groups:
             labels[list(group)] = min(group)
         return labels
@@ -54,12 +54,12 @@ class AnyOfGroups:
     @functools.cached_property
     def sizes(self) -> Columns:
         """The size of each column's group."""
-        return np.bincount(self.labels)[self.labels]
+        return np.bincount(self.labels).astype(np.int32)[self.labels]
 
     @functools.cached_property
     def following(self) -> Columns:
         """The next member of each column's group. The first one follows the last."""
-        following = np.arange(self.n_columns)
+        following = np.arange(self.n_columns, dtype=np.int32)
         for group in self.groups:
             following[list(group)] = np.roll(group, -1)
         return following
@@ -122,7 +122,7 @@ class AnyOfIndex:
             keys=keys.astype(np.int32),
             starts=np.append(starts, 0).astype(np.int32),
             sizes=np.append(groups.sizes, 0).astype(np.int32),
-            following=groups.following.astype(np.int32),
+            following=groups.following,
             members=np.flatnonzero(groups.sizes > 1).astype(np.int32),
             widest=groups.widest,
         )

@@ -18,9 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, Integer, Shaped
 from scipy import sparse
 
-from jaxfair.arrays import Allocation, Index, Owners, power_of_two_above, pytree, static
-from jaxfair.model.either import NumpyOrJax
-from jaxfair.model.limits import Limit
+from jaxfair.arrays import Allocation, Index, NumpyOrJax, Owners, power_of_two_above, pytree, static
 from jaxfair.runtime.native import at, over_span
 
 Indices = Integer[np.ndarray, " _"]
@@ -315,16 +313,6 @@ class ConstraintMatrix:
             object_costs=padded(-(-self.object_costs // units[self.object_limits])),
             n_agents=self.n_agents,
         )
-
-    # Forwarding: these three are for bench/sharing.py.
-
-    capacities = forbidden = None
-
-    @property
-    def limits(self) -> list[Limit]:
-        costs = [dict(zip(one.indices, one.data, strict=True)) for one in self.costs]
-        rows = zip(self.row_limits, self.row_agents, self.budgets, strict=True)
-        return [Limit(costs[k], budget, agent=None if a < 0 else a) for k, a, budget in rows]
 
 
 # One object for all problems, since compiled code is keyed on it.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfair.model.either import NumpyOrJax
+from jaxfair.arrays import NumpyOrJax
 
 _TOLERANCE = 4e-15  # Relative: the rounding of a typed decimal and of a division or two.
 _FINEST = 2**22  # Most steps in the smallest weight.

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import floating
+from jaxfair.arrays import NumpyOrJax, floating
 from jaxfair.errors import InputError
 from jaxfair.model import numbers, terms
 from jaxfair.model.any_of import Groups
 from jaxfair.model.constraints import Constraints
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.limits import Limit
 from jaxfair.model.places import Pairs, Places
 from jaxfair.model.risk import mean_qualities

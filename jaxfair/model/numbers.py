@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import NumpyOrJax, is_traced
 from jaxfair.checks import Names, as_table, checked_names, checked_numbers
 from jaxfair.errors import InputError
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.text import listing, quoted
 
 # How far from 1 the scenarios' chances may sum: to be kept as they are, and to be scaled to it.

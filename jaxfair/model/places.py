@@ -34,16 +34,16 @@ class Places:
     @functools.cached_property
     def sources(self) -> Int[np.ndarray, " places"]:
         """Each place's object."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
+        return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
 
     @functools.cached_property
     def first_copies(self) -> Int[np.ndarray, " places"]:
         """For each place, the first place of the same object."""
-        return np.searchsorted(self.sources, self.sources)
+        return np.searchsorted(self.sources, self.sources).astype(np.int32)
 
     def allocation(self, pairs: Pairs) -> Allocation:
         """The allocation of just these pairs of an agent and an object, in the first places."""
-        owners = np.full(len(self.sources), -1)
+        owners = np.full(len(self.sources), -1, np.int32)
         free = {item: iter(self.ranges[item]) for _, item in pairs}
         for agent, item in pairs:
             owners[next(free[item])] = agent

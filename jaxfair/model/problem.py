@@ -6,15 +6,15 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import is_traced, pytree, static
-from jaxfair.model.any_of import AnyOfGroups
+from jaxfair.arrays import NumpyOrJax, is_traced, namespace, pytree, static
+from jaxfair.model.any_of import AnyOfGroups, AnyOfIndex
 from jaxfair.model.constraint_matrix import UNCONSTRAINED, ConstraintMatrix
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.places import Pairs
 from jaxfair.model.risk import Chances, Risk, Scenarios
 from jaxfair.model.welfare import Welfare
 
 Table = Float[NumpyOrJax, "agents objects"]
+Amounts = Float[NumpyOrJax, "agents _amounts"]  # The weights, with the endowments as a last column.
 
 # `Problem.sampled` draws so many qualities in all, within these numbers of states.
 _SAMPLED_ENTRIES = 2 * 10**7
@@ -36,6 +36,7 @@ class Problem:
     constraints: ConstraintMatrix = static(default=UNCONSTRAINED)
     any_of: AnyOfGroups = static(default=AnyOfGroups())
     required: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
+    raw_endowments: Float[NumpyOrJax, " agents"] | None = None  # What each agent has already.
     averaged: Risk | None = None  # What `without_risk` took out, if there are `any_of` groups.
 
     @property
@@ -75,6 +76,31 @@ class Problem:
         """Each weight times its object's mean quality."""
         return self.weights * self.probs
 
+    @property
+    def is_endowed(self) -> bool:
+        return self.raw_endowments is not None
+
+    @property
+    def endowments(self) -> Float[NumpyOrJax, " agents"]:
+        """Each agent's utility without any object, as the welfare sees it."""
+        if self.raw_endowments is None:
+            return np.zeros(self.n_agents)
+        return self.raw_endowments / self.shares
+
+    @property
+    def amounts(self) -> Amounts:
+        """All that utilities are sums of. What is rounded or put on a grid must be all of it."""
+        return _joined(self.weights, self.endowments)
+
+    @property
+    def raw_amounts(self) -> Amounts:
+        endowments = self.endowments if self.raw_endowments is None else self.raw_endowments
+        return _joined(self.raw_weights, endowments)
+
+    @functools.cached_property
+    def any_of_index(self) -> AnyOfIndex | None:
+        return AnyOfIndex.of(self.any_of, self.weights)
+
     @functools.cached_property
     def identity(self) -> object:
         """Stands for the problem in a cache, without keeping it alive."""
@@ -92,7 +118,18 @@ class Problem:
 
     def with_weights(self, weights: Table) -> "Problem":
         """With other weights, which the entitlements have divided already."""
-        return dataclasses.replace(self, raw_weights=weights, entitlements=None)
+        endowments = self.endowments if self.is_endowed else None
+        return dataclasses.replace(
+            self, raw_weights=weights, raw_endowments=endowments, entitlements=None
+        )
+
+    def with_amounts(self, amounts: Amounts) -> "Problem":
+        """With other amounts, which the entitlements have divided already."""
+        return dataclasses.replace(self.with_raw_amounts(amounts), entitlements=None)
+
+    def with_raw_amounts(self, amounts: Amounts) -> "Problem":
+        endowments = amounts[:, -1] if self.is_endowed else None
+        return dataclasses.replace(self, raw_weights=amounts[:, :-1], raw_endowments=endowments)
 
     def with_risk(self, risk: Risk) -> "Problem":
         return dataclasses.replace(self, risk=risk)
@@ -133,3 +170,7 @@ class Problem:
     def without_constraints(self) -> "Problem":
         """For compiled code, which would otherwise be compiled again for each set of them."""
         return dataclasses.replace(self, constraints=UNCONSTRAINED, required=())
+
+
+def _joined(weights: Table, endowments: Float[NumpyOrJax, " agents"]) -> Amounts:
+    return namespace(weights, endowments).hstack([weights, endowments[:, None]])

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import is_traced
+from jaxfair.arrays import NumpyOrJax, is_traced
 from jaxfair.checks import one_of, whole_number
 from jaxfair.errors import InputError, TooLargeError
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering.copies import MOST_WEIGHTS
 from jaxfair.runtime.compiling import standard_rules

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Integer, Shaped
 
-from jaxfair.arrays import Vector, is_traced, namespace, pytree, static
+from jaxfair.arrays import NumpyOrJax, Vector, is_traced, namespace, pytree, static
 from jaxfair.errors import TooLargeError
-from jaxfair.model.either import NumpyOrJax
 
 PerObject = Float[NumpyOrJax, " objects"]
 Qualities = Float[NumpyOrJax, "states objects"]
@@ -118,7 +117,7 @@ class Chances(Risk):
 
     @functools.cached_property
     def events(self) -> Int[np.ndarray, " objects"]:
-        return np.array(self.column_events) if self.column_events else np.arange(len(self.probs))
+        return np.array(self.column_events or range(len(self.probs)), np.int32)
 
     @functools.cached_property
     def is_independent(self) -> bool:

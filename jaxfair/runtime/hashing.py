@@ -27,5 +27,5 @@ class Stream:
         """Strictly between 0 and 1."""
         return ((self.bits() >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
-    def below(self, count: Index) -> Index:
+    def below(self, count: Index | int) -> Index:
         return (self.uniform() * count).astype(jnp.int32)

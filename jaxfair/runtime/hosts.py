@@ -108,8 +108,6 @@ class Peers:
                 raise InputError(str(reply["error"]))
         return np.concatenate([reply["values"] for reply in replies])
 
-    share_rows = share_batch  # For eval/arguments.py.
-
 
 def _contents(item: Any) -> Iterator[bytes]:
     """Bytes that are equal just when the values are, whatever dtype or container holds them."""

@@ -1,12 +1,11 @@
-"""Loops that XLA compiles into one machine-code function on a CPU.
+"""Loops that XLA compiles into one machine-code function on a CPU, and the tools to write them.
 
 XLA's CPU runtime dispatches each operation of a loop body on its own, which costs more than the
 work in our inner loops. `native` marks a whole call as one kernel, as XLA does by itself for tiny
-loops. Inside it, sort, scatter, FFT and custom calls are unavailable, so index with `at`, `window`
-and `put`. An index out of range, negative or not, means the last entry.
+loops. `docs/architecture.md` has the rules for code inside it, and `tests/codegen.py` checks what
+comes out.
 
-LLVM unrolls a short elementwise operation into scalars before it can vectorise it. Keep such
-operations 128 wide, or give narrow ones a long body.
+Index with `at`, `window` and `put`. An index out of range, negative or not, means the last entry.
 """
 
 import functools
@@ -19,14 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxfair.arrays import AnyArray, Index, namespace
+from jaxfair.arrays import Index, NumpyOrJax, namespace
+
+CHUNK = (
+    128  # LLVM unrolls a narrower elementwise operation into scalars before it can vectorise it.
+)
+_MOST_UNROLLED = 20  # Terms that `fold` writes out. More get a loop.
+_LONGEST_SUM = 32  # XLA rewrites a sum over a longer axis into windows,
+_LARGEST_SUM = 1024  # and hands one with more terms in all to a library.
 
 State = TypeVar("State")
-_MOST_UNROLLED = 20
-_LONGEST_SUM = 32
-_LARGEST_SUM = 1024
+Position: Any = NumpyOrJax | np.integer | int
 
 
 def native(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,10 +44,10 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
         def native_loop(inputs: dict[int, Array]) -> Any:
             given = [jnp.zeros(*empty[i]) if i in empty else inputs[i] for i in range(len(leaves))]
             results = function(*jax.tree.unflatten(structure, given))
-            return _on_first(lambda result: _after_reading(list(inputs.values()), result), results)
+            return _on_first(functools.partial(_after_reading, list(inputs.values())), results)
 
-        # Without the barrier, a constant could be folded into the call and left unread.
-        inputs = lax.optimization_barrier({i: x for i, x in enumerate(leaves) if i not in empty})
+        # Or a constant could be folded into the call and left unread.
+        inputs = materialised({i: leaf for i, leaf in enumerate(leaves) if i not in empty})
         # Metadata on a value lands on the operation that made it: here, the call.
         mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
         return _on_first(mark, jax.jit(native_loop)(inputs))
@@ -58,12 +62,11 @@ def _on_first(change: Callable[[Array], Array], tree: Any) -> Any:
 
 def _after_reading(inputs: list[Array], result: Array) -> Array:
     """`result`, made to depend on every input: XLA aborts on a native call with an unread one."""
-    ones = sum((array[(0,) * array.ndim] == 1).astype(jnp.int32) for array in inputs)
     corner = (0,) * result.ndim
-    return put(result, jnp.where(ones <= len(inputs), result[corner], 0), *corner)
+    return put(result, functools.reduce(ordered_after, inputs, result[corner]), *corner)
 
 
-def ordered_after(value: Array, earlier: Array) -> Array:
+def ordered_after(value: ArrayLike, earlier: Array) -> Array:
     """`value`, unchanged, but seeming to depend on `earlier`.
 
     XLA orders operations by their data alone. If nothing places a read of an array before an
@@ -91,13 +94,40 @@ def when(condition: Array, body: Callable[[State], State], state: State) -> Stat
     return repeat(condition.astype(jnp.int32), lambda _, state: body(state), state)
 
 
-def _starts(array: Array, indices: Sequence[Index | int]) -> list[Index | np.uint32]:
+def repeat(count: Position, body: Callable[[Index, State], State], state: State) -> State:
+    """`fori_loop` with an int32 counter, whether or not x64 is on."""
+    if not isinstance(count, int):
+        return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), body, state)
+
+    def turn(carry: tuple[Index, State], _: None) -> tuple[tuple[Index, State], None]:
+        number, state = carry
+        return (number + 1, body(number, state)), None
+
+    (_, state), _ = lax.scan(
+        turn, (jnp.int32(0), state), length=count
+    )  # `grad` can reverse a scan.
+    return state
+
+
+def over_span(
+    starts: NumpyOrJax, part: Position, body: Callable[[Index, State], State], state: State
+) -> State:
+    """`body` on each position from `starts[part]` up to `starts[part + 1]`."""
+    return lax.fori_loop(at(starts, part), at(starts, part + 1), body, state)
+
+
+def chunk_count(entries: Index) -> Index:
+    """How many chunks hold so many entries."""
+    return (entries + (CHUNK - 1)) >> (CHUNK.bit_length() - 1)
+
+
+def _starts(array: NumpyOrJax, indices: Sequence[Position]) -> list[Any]:
     padded = [*indices, *[0] * (array.ndim - len(indices))]
     # XLA clamps every index, which takes one instruction if it is unsigned.
     return [np.uint32(i) if isinstance(i, int) else i.astype(jnp.uint32) for i in padded]
 
 
-def at(array: Array, *indices: Index | int) -> Array:
+def at(array: NumpyOrJax, *indices: Position) -> Array:
     """`array[indices]` for scalar indices on the leading axes."""
     rest = array.shape[len(indices) :]
     sizes = (1,) * len(indices) + rest
@@ -105,14 +135,14 @@ def at(array: Array, *indices: Index | int) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def window(array: Array, size: int, *indices: Index | int) -> Array:
+def window(array: NumpyOrJax, size: int, *indices: Position) -> Array:
     """`size` entries of the last axis, from the last of `indices` on."""
     sizes = (1,) * (array.ndim - 1) + (size,)
     starts = _starts(array, indices)
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(size)
 
 
-def take(flat: Array, indices: Array) -> Array:
+def take(flat: NumpyOrJax, indices: NumpyOrJax) -> Array:
     """`flat[indices]` for a vector of indices, without the checks that slow a gather."""
     axes = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(
@@ -120,58 +150,40 @@ def take(flat: Array, indices: Array) -> Array:
     )
 
 
-def column(table: Array, index: Index | int) -> Array:
+def column(table: NumpyOrJax, index: Position) -> Array:
     """`table[:, [index]]`."""
     return lax.dynamic_slice_in_dim(table, index, 1, axis=1, allow_negative_indices=False)
 
 
-def put(array: Array, value: AnyArray, *indices: Index | int) -> Array:
+def put(array: NumpyOrJax, value: ArrayLike, *indices: Position) -> Array:
     """The array with `value` written at `indices`: the inverse of `at` and of `window`."""
-    value = lax.convert_element_type(value, array.dtype)
-    value = value.reshape((1,) * (array.ndim - value.ndim) + value.shape)
+    update = lax.convert_element_type(value, array.dtype)
+    update = update.reshape((1,) * (array.ndim - update.ndim) + update.shape)
     starts = _starts(array, indices)
-    return lax.dynamic_update_slice(array, value, starts, allow_negative_indices=False)
+    return lax.dynamic_update_slice(array, update, starts, allow_negative_indices=False)
 
 
-def repeat(count: Index | int, body: Callable[[Array, State], State], state: State) -> State:
-    """`fori_loop` with an int32 counter, whether or not x64 is on."""
-    if isinstance(count, int):  # A scan, which `grad` can reverse.
-
-        def step(carry: tuple[Array, State], _: None) -> tuple[tuple[Array, State], None]:
-            return (carry[0] + 1, body(*carry)), None
-
-        return lax.scan(step, (jnp.int32(0), state), length=count)[0][1]
-    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), body, state)
-
-
-def over_span(
-    starts: Array, part: Index | int, body: Callable[[Array, State], State], state: State
-) -> State:
-    """`body` on each place from `starts[part]` up to `starts[part + 1]`."""
-    return lax.fori_loop(at(starts, part), at(starts, part + 1), body, state)
-
-
-def smaller(left: AnyArray, right: AnyArray) -> AnyArray:
+def smaller(left: Any, right: Any) -> Any:
     """`minimum` without its handling of NaN, which makes it one instruction."""
     xp = namespace(left, right)
-    return xp.where(left < right, left, right) if xp is jnp else xp.minimum(left, right)
+    return jnp.where(left < right, left, right) if xp is jnp else np.minimum(left, right)
 
 
-def larger(left: AnyArray, right: AnyArray) -> AnyArray:
+def larger(left: Any, right: Any) -> Any:
     xp = namespace(left, right)
-    return xp.where(left > right, left, right) if xp is jnp else xp.maximum(left, right)
+    return jnp.where(left > right, left, right) if xp is jnp else np.maximum(left, right)
 
 
 def fold(
-    operation: Callable[..., AnyArray], rows: AnyArray, start: AnyArray = None, unroll: bool = True
-) -> AnyArray:
-    """Reduces axis 0 row by row, so that the other axes stay vectorised."""
+    operation: Callable[..., Any], terms: NumpyOrJax, start: Any = None, unroll: bool = True
+) -> Any:
+    """Reduces axis 0 one entry at a time, so that the other axes stay vectorised."""
     skipped = int(start is None)
-    start = rows[0] if start is None else start
-    if namespace(rows) is not jnp or (unroll and len(rows) <= _MOST_UNROLLED):
-        return functools.reduce(operation, (rows[i] for i in range(skipped, len(rows))), start)
+    start = terms[0] if start is None else start
+    if namespace(terms) is not jnp or (unroll and len(terms) <= _MOST_UNROLLED):
+        return functools.reduce(operation, (terms[i] for i in range(skipped, len(terms))), start)
     return repeat(
-        len(rows) - skipped, lambda i, result: operation(result, at(rows, i + skipped)), start
+        len(terms) - skipped, lambda i, result: operation(result, at(terms, i + skipped)), start
     )
 
 
@@ -184,24 +196,24 @@ def pairwise_sum(terms: list[Array]) -> Array:
 def total(terms: Array) -> Array:
     """The sum over the last axis, in pieces so small that XLA leaves them inside a native loop.
 
-    In a user's `jit` it would hand a large sum to a library, and rewrite a long one into windows.
+    Our compiler options would do that too, but they do not reach into the user's `jit`.
     """
     if terms.size > _LARGEST_SUM and terms.ndim > 1:
         return lax.map(total, terms)
     if terms.size > _LARGEST_SUM:
-        return total(lax.map(total, _in_rows(terms, _LARGEST_SUM)))
+        return total(lax.map(total, _in_pieces(terms, _LARGEST_SUM)))
     while terms.shape[-1] > _LONGEST_SUM:
-        terms = _in_rows(terms, _LONGEST_SUM).sum(axis=-1)
+        terms = _in_pieces(terms, _LONGEST_SUM).sum(axis=-1)
     return terms.sum(axis=-1)
+
+
+def _in_pieces(terms: Array, length: int) -> Array:
+    padding = [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % length)]
+    return jnp.pad(terms, padding).reshape(*terms.shape[:-1], -1, length)
 
 
 def any_true(flags: Array) -> Array:
     return total(flags.astype(jnp.int32)) > 0
-
-
-def _in_rows(terms: Array, length: int) -> Array:
-    padding = [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % length)]
-    return jnp.pad(terms, padding).reshape(*terms.shape[:-1], -1, length)
 
 
 def compensated_add(running: Array, term: Array) -> Array:

@@ -130,7 +130,7 @@ class Context:
     bound: float = math.inf
     # The multipliers of the agents' utilities in the linear bound, once that is known. The largest
     # is 1, and belongs to the agent who is hardest to serve.
-    prices: Vector | None = None
+    agent_multipliers: Vector | None = None
     elsewhere: Allocation | None = None  # The best allocation heard of from another process.
     trace: list[Progress] = dataclasses.field(default_factory=list)
     bound_trace: list[Progress] = dataclasses.field(default_factory=list)

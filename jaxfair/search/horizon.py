@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.float64.bundles import bundles, means_and_spreads, totals
+from jaxfair.eval.float64.bundles import Holdings, means_and_spreads, totals
 from jaxfair.eval.float64.distribution import bundle_distribution, minimum_distribution
-from jaxfair.eval.float64.exact import power_of_two_below
+from jaxfair.eval.float64.rounding import power_of_two_below, rounded_problem
 from jaxfair.model.problem import Problem
 from jaxfair.search.context import Context
 
@@ -47,7 +47,7 @@ def horizon(context: Context) -> float:
 
 def _tail_of_minimum(problem: Problem, allocation: Allocation, unit: float, cap: float) -> float:
     """Where the least utility becomes negligible, with weights rounded up to the unit."""
-    rounded = bundles(problem, np.ceil(problem.weights / unit) * unit, allocation)
+    rounded = Holdings(rounded_problem(problem, unit, np.ceil), allocation).bundles()
     least = minimum_distribution([bundle_distribution(*bundle, cap=cap) for bundle in rounded])
     is_negligible = least.survival(least.values) <= _NEGLIGIBLE * least.survival(0.0)
     return float(least.values[is_negligible.argmax()])

@@ -65,8 +65,8 @@ def load_allocations(source: Any, instance: Instance, encoding: str | None = Non
     with errors_named_after(source):
         if str(source).lower().endswith(".npy"):
             batch = Batch(instance, array := read_batch(source))
-            batch.check(batch.rows)
-            return np.asarray(batch.rows).reshape(array.shape)
+            batch.check(batch.allocations)
+            return np.asarray(batch.allocations).reshape(array.shape)
         return one_allocation(
             instance, read_allocation(source, instance, Options(encoding=encoding))
         )

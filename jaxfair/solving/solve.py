@@ -182,7 +182,7 @@ def _conclude(
 ) -> Solution:
     """The solution for the best that the context holds."""
     is_quick = context.problem.raw_weights.size <= _MOST_WEIGHTS_FOR_A_LAST_BOUND
-    if context.prices is None and not context.is_settled and is_quick:
+    if context.agent_multipliers is None and not context.is_settled and is_quick:
         with dispensable():
             add_linear_bound(context, Budget(_LAST_BOUND_SECONDS, None).allowance(1.0))
     with context.lock:  # A step may still be under way.

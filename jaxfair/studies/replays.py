@@ -96,7 +96,7 @@ def best_stocked(identities: np.ndarray, rough: Vector, exact: Vector, how: Gree
     """The best exact value that reaches the stock. Equal allocations have equal `identities`."""
     stock = Stock(how.stock_size, how.stock_size * how.exact_interval, 1)
     due = stock.add(identities[:, None], rough[: len(identities)])
-    return float(exact[np.append(due, stock.rows)].max())
+    return float(exact[np.append(due, stock.allocations)].max())
 
 
 def draw_cache() -> Callable[[Case], Draws]:

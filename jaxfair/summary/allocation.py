@@ -11,7 +11,7 @@ import numpy as np
 from jaxfair.arrays import Allocation
 from jaxfair.eval.distributions import chances_of_nothing
 from jaxfair.eval.float64.appraisal import appraise
-from jaxfair.eval.float64.bundles import means
+from jaxfair.eval.float64.bundles import Holdings
 from jaxfair.eval.float64.exact import Value, ex_ante_value
 from jaxfair.eval.float64.seats import Seating
 from jaxfair.io.stored.formats import ALLOCATION_FORMAT, stamped
@@ -84,7 +84,7 @@ class Summary:
         else:
             problem = problem_of(instance, welfare)
             owners = lowering_of(instance).of_objects(allocation)
-            expected = means(problem, problem.raw_weights, owners)
+            expected = Holdings(problem, owners, raw=True).means()
             uca = float(ex_ante_value(problem, owners))
             ucp = ucp or appraise(problem, owners, outcomes=_MOST_OUTCOMES)
             each, anyone, is_sampled = chances_of_nothing(problem, owners)

@@ -10,7 +10,7 @@ from jaxfair.model import risk
 from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
 from tests.examples import even, make
-from tests.ties import attempts, plans, tied
+from tests.features import plans, with_any_of, with_features
 
 
 def close(found, expected):
@@ -19,7 +19,7 @@ def close(found, expected):
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 8))])
 def test_plain_and_traced(seed):
-    instance = tied(seed)
+    instance = with_features(seed)
     allocations = plans(instance)
 
     def all_of_them(one):
@@ -44,7 +44,7 @@ def test_plain_and_traced(seed):
 
 @pytest.mark.parametrize("is_listed", [False, True])
 def test_the_mixed_utility_averages_the_best_member(is_listed):
-    instance = attempts(copies={0: 2, 6: 3})
+    instance = with_any_of(copies={0: 2, 6: 3})
     if is_listed:
         quality = np.random.default_rng(0).integers(0, 3, (60, 12)) / 2
         instance = jf.Instance.from_scenarios(instance.weights, quality, any_of=instance.any_of)
@@ -58,7 +58,7 @@ def test_the_mixed_utility_averages_the_best_member(is_listed):
 
 @pytest.mark.slow
 def test_gradients_reach_the_chances_through_copies_and_any_of_groups():
-    instance = attempts(copies={0: 2, 6: 3})
+    instance = with_any_of(copies={0: 2, 6: 3})
     allocation = max(plans(instance), key=lambda allocation: oracle.ucp(instance, allocation))
     expected, evaluate = oracle.slopes_in_chances(instance, allocation), jf.prepare(instance)
     np.testing.assert_allclose(

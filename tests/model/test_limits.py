@@ -8,8 +8,8 @@ from hypothesis import given
 import jaxfair as jf
 from jaxfair.model.cliques import cliques
 from jaxfair.model.lowering import lowering_of, matrix_on_places, problem_of
-from jaxfair.report.sentences import broken_constraints
 from jaxfair.search.packer import complete, keep_feasible
+from jaxfair.summary.constraints import broken_constraints
 from tests import oracle
 from tests.examples import batch, instances
 

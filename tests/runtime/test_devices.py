@@ -86,9 +86,9 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
         "Comparisons",
         "Bitmasks",
         "Expected",
-        "Rows",
+        "WeightedStates",
     }
-    assert "dot_general" in lowered["run_block Rows"]
+    assert "dot_general" in lowered["run_block WeightedStates"]
 
 
 @pytest.mark.slow

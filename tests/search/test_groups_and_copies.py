@@ -14,15 +14,15 @@ from jaxfair.search.local.space import SpaceBuilder
 from jaxfair.search.local.subproblems import ObjectRing
 from tests import oracle
 from tests.examples import context, make
+from tests.features import with_features
 from tests.search.local.test_annealing import two_chains
-from tests.ties import tied
 
 SLOW = pytest.mark.slow
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, *(pytest.param(s, marks=SLOW) for s in range(4, 12))])
 def test_proofs_find_the_best_allowed_plan(seed):
-    instance = tied(seed)
+    instance = with_features(seed)
     for objective, measure in (("ex_post", oracle.ucp), ("ex_ante", oracle.uca)):
         solution = jf.solve(instance, "exact", objective=objective, time_limit=120)
         assert solution.optimal and oracle.is_feasible(instance, solution.allocation)
@@ -54,7 +54,7 @@ def test_alike_objects_in_different_groups_are_not_interchangeable():
 
 @pytest.mark.parametrize("method", ["local", "greedy"])
 def test_heuristics_keep_the_constraints_and_a_true_bound(method):
-    instance = tied(8)
+    instance = with_features(8)
     solution, best = jf.solve(instance, method, max_steps=1), oracle.optimum(instance)
     assert oracle.is_feasible(instance, solution.allocation)
     assert solution.value == pytest.approx(oracle.ucp(instance, solution.allocation))

@@ -7,7 +7,7 @@ import jaxfair as jf
 from jaxfair.eval.float64 import seats
 from jaxfair.model.welfare import Min
 from tests import oracle
-from tests.ties import plans
+from tests.features import plans
 
 RNG = np.random.default_rng(0)
 OPTIONS = {"copies": [9] * 10, "entitlements": [1, 2, 3], "endowments": [0, 0, 4]}

@@ -30,7 +30,7 @@ Check = Callable[[AnyBatch], None]
 
 class Block(NamedTuple):
     batch: Tile
-    count: Integer[Array, " 1"]  # Of the allocations that are not padding.
+    filled: Integer[Array, " 1"]  # The number of allocations that are not padding.
 
 
 def trust(_: AnyBatch) -> None:
@@ -46,7 +46,7 @@ def run_block(kernel: Kernel, block: Block, *, cpu: bool) -> Array:
 
 
 def _natively(kernel: Kernel, block: Block) -> Array:
-    wanted = jnp.arange(len(block.batch), dtype=jnp.int32) < block.count[0]
+    wanted = jnp.arange(len(block.batch), dtype=jnp.int32) < block.filled[0]
     scratch = kernel.scratch(lane_count(kernel, len(block.batch)))
     return score_tiles(kernel, block.batch, wanted, scratch).values
 

@@ -13,7 +13,7 @@ def lane_count(kernel: Kernel, batch_size: int) -> int:
 
 
 def score_tiles(kernel: Kernel, batch: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
-    """The batch is a whole number of tiles. One in which nothing is wanted costs next to nothing."""
+    """The batch is a whole number of tiles. Those in which nothing is wanted are skipped."""
     lanes = lane_count(kernel, len(batch))
 
     def visit(number: Index, so_far: Scored) -> Scored:

@@ -1,7 +1,7 @@
 """What each agent holds under one allocation, and the utility that follows from it.
 
-An agent's utility is a sum: weight × quality for each column that it holds singly, and the largest
-such product for each of its held groups. `Holdings` gives that sum in each form that is needed.
+An agent's utility is a sum: its endowment, weight × quality for each column that it holds singly,
+and the largest such product for each of its held groups. `Holdings` gives it in each form needed.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ PerAgent = Float[np.ndarray, " agents"]
 class Bundle(NamedTuple):
     """One agent's utility as a sum of independent terms."""
 
-    weights: Vector  # Of the columns that it holds singly.
+    weights: Vector  # Of the columns that it holds singly, and of any endowment.
     probs: Vector
     groups: list[Term]  # One for each held group of two or more members.
 
@@ -35,13 +35,13 @@ class Holdings:
     Args:
         problem: Gives the risk and the `any_of` groups.
         allocation: The owner of each column, or -1.
-        weights: By default the problem's own, which are divided by the entitlements.
+        raw: Whether the utilities are as received, and not divided by the entitlements.
     """
 
-    def __init__(
-        self, problem: Problem, allocation: Allocation, weights: Matrix | None = None
-    ) -> None:
-        weights = problem.weights if weights is None else weights
+    def __init__(self, problem: Problem, allocation: Allocation, raw: bool = False) -> None:
+        weights = problem.raw_weights if raw else problem.weights
+        endowments = problem.raw_endowments if raw else None
+        self.endowments = problem.endowments if endowments is None else endowments
         self.risk = problem.risk
         self.n_agents = problem.n_agents
         self.allocation = allocation
@@ -54,13 +54,14 @@ class Holdings:
         """Each agent's utility in each of the given states."""
         is_single = self.singles == np.arange(self.n_agents)[:, None]
         utilities = np.where(is_single, self.own, 0.0) @ quality.T
+        utilities += self.endowments[:, None]
         for agent, members in self.groups:
             utilities[agent] += (quality[:, members] * self.own[members]).max(axis=1)
         return utilities
 
     def means(self) -> PerAgent:
         """Each agent's expected utility."""
-        means = _by_owner(self.own * self.risk.probs, self.singles, self.n_agents)
+        means = self.endowments + _by_owner(self.own * self.risk.probs, self.singles, self.n_agents)
         for agent, members in self.groups:
             means[agent] += mean_of_best(self.risk, self.own[members], members)
         return means
@@ -70,6 +71,11 @@ class Holdings:
         probs = self.risk.probs
         masks = (self.singles == agent for agent in range(self.n_agents))
         bundles = [Bundle(self.own[mask], probs[mask], []) for mask in masks]
+        for agent in np.flatnonzero(self.endowments).tolist():
+            weights, chances, _ = bundles[agent]
+            bundles[agent] = Bundle(
+                np.append(weights, self.endowments[agent]), np.append(chances, 1), []
+            )
         for agent, members in self.groups:
             bundles[agent].groups.append(_best_of(self.own[members], probs[members]))
         return bundles
@@ -79,15 +85,7 @@ class Holdings:
 
         By default this bounds the utility in any state. Given the chances, it bounds the mean.
         """
-        return _by_owner(self.own * quality, self.allocation, self.n_agents)
-
-
-def bundles(problem: Problem, weights: Matrix, allocation: Allocation) -> list[Bundle]:
-    return Holdings(problem, allocation, weights).bundles()
-
-
-def means(problem: Problem, weights: Matrix, allocation: Allocation) -> PerAgent:
-    return Holdings(problem, allocation, weights).means()
+        return self.endowments + _by_owner(self.own * quality, self.allocation, self.n_agents)
 
 
 def means_and_spreads(problem: Problem, allocation: Allocation) -> tuple[PerAgent, PerAgent]:

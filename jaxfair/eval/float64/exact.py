@@ -20,7 +20,6 @@ from jaxfair.eval.float64.distribution import (
     bundle_distribution,
     chance_above,
 )
-from jaxfair.eval.float64.rounding import power_of_two_below, rounded_problem  # noqa: F401
 from jaxfair.eval.float64.shared import UtilityTable, listed_states
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare

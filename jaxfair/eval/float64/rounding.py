@@ -11,11 +11,11 @@ Ends = Float[np.ndarray, "*batch 2"]  # The lower and the upper end of each brac
 
 
 def rounded_problem(problem: Problem, step: float, rounding: np.ufunc) -> Problem:
-    """The problem with its weights rounded to multiples of `step`, by `np.floor` or `np.ceil`.
+    """The problem with its amounts rounded to multiples of `step`, by `np.floor` or `np.ceil`.
 
     `step` must be a power of 2, so that dividing and multiplying by it are exact.
     """
-    return problem.with_weights(rounding(problem.weights / step) * step)
+    return problem.with_amounts(rounding(problem.amounts / step) * step)
 
 
 def power_of_two_below(value: float) -> float:

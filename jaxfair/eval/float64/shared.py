@@ -5,6 +5,7 @@ So a value or a distribution is an average over those states, by the law of tota
 Where it is cheaper, the states of all held events are listed instead, and nothing stays random.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfair.arrays import Allocation
+from jaxfair.arrays import Allocation, Vector
 from jaxfair.errors import TooLargeError
 from jaxfair.eval.float64.bundles import Holdings
 from jaxfair.eval.float64.distribution import Distribution, bundle_distribution
@@ -51,6 +52,8 @@ def listed_states(problem: Problem, allocation: Allocation, most: int) -> Listed
 
     Raises `TooLargeError` if both cost more than bundles of `most` outcomes.
     """
+    # The endowments must count once, not in every table.
+    endowments, problem = problem.endowments, dataclasses.replace(problem, raw_endowments=None)
     events = problem.risk.events
     has_event = events >= 0
     is_random = has_event & (problem.probs[events] % 1 > 0)
@@ -72,7 +75,7 @@ def listed_states(problem: Problem, allocation: Allocation, most: int) -> Listed
         _table(problem, np.where(is_listed & (labels == label), allocation, -1), is_random)
         for label in np.unique(labels[is_listed])
     ]
-    tables = _combinations(factors, problem.n_agents)
+    tables = _combinations(factors, endowments)
     if lists_all:
         return ListedStates(tables, None)
     rest = Holdings(problem, np.where(is_held & ~is_listed, allocation, -1)).bundles()
@@ -86,20 +89,21 @@ def _table(
     random = np.flatnonzero(is_random & (allocation >= 0))
     events, event_of = np.unique(problem.risk.events[random], return_inverse=True)
     if len(events) > _MOST_IN_A_GROUP:
-        raise TooLargeError("Agents who share copies have too many attempts at one target.")
+        raise TooLargeError("Agents who share copies have too many members of one any_of group.")
     quality = np.tile(problem.probs.astype(np.float32), (2 ** len(events), 1))
     quality[:, random] = bit_table(problem.probs[events])[event_of].T
     utilities = Holdings(problem, allocation).in_states(quality)
     return UtilityTable(utilities, state_chances(problem.probs[events]))
 
 
-def _combinations(factors: list[UtilityTable], n_agents: int) -> Iterator[UtilityTable]:
+def _combinations(factors: list[UtilityTable], endowments: Vector) -> Iterator[UtilityTable]:
     """Every combination of the states of independent tables, whose utilities add up.
 
     The first few tables are combined into an inner one, and the others into an outer one. Each
     outer state then shifts the inner table, so memory grows with the square root of the states.
     """
-    inner = outer = UtilityTable(np.zeros((n_agents, 1)), np.ones(1))
+    inner = UtilityTable(endowments[:, None], np.ones(1))
+    outer = UtilityTable(np.zeros_like(inner.utilities), np.ones(1))
     size = max(_BLOCK, math.isqrt(math.prod(len(factor.chances) for factor in factors)))
     for factor in factors:
         if len(inner.chances) < size:

@@ -1,97 +1,111 @@
-"""The expected welfare over all states of a set of random objects.
+"""The expected welfare over all states of a set of random objects: the paper's 2^l reduction.
 
 A state is a bitmask. Its low bits index a table of utilities that stays in cache, and its high
 bits add one offset per agent, so that a state costs one addition and one comparison per agent.
 """
 
-from collections.abc import Callable
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Integer
 
-from jaxfair.arrays import AnyArray, Owners, Scalar, namespace, pytree, static
-from jaxfair.eval.kernels.base import Kernel, Scratch, Tile
+from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, namespace, pytree, static
+from jaxfair.eval.kernels.base import Kernel, Scored, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import bit_table, state_chances
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, column, compensated_add, fold, repeat, total
 
-_LOW_BITS = 7
-_MIDDLE_BITS = 8
+_LOW_BITS = 7  # The states of so many objects make one vector.
+_MIDDLE_BITS = 8  # Those of so many more are added plainly. The rest get a compensated sum.
+
+
+class _Parts(NamedTuple):
+    """Something for each range of the bits."""
+
+    low: NumpyOrJax
+    middle: NumpyOrJax
+    high: NumpyOrJax
+
+    @classmethod
+    def of(cls, by_bit: NumpyOrJax) -> "_Parts":
+        split = _LOW_BITS + _MIDDLE_BITS
+        return cls(by_bit[:_LOW_BITS], by_bit[_LOW_BITS:split], by_bit[split:])
 
 
 @pytree
 class Bitmasks(Kernel):
-    columns: Int[AnyArray, "copies k"]  # Of the random objects.
-    weights: Float[AnyArray, "copies n k"]
-    certain: Float[AnyArray, "n l"] | None  # Expected weights of the others.
-    bits: tuple[AnyArray, ...]  # For the low, middle and high objects.
-    chances: tuple[AnyArray, ...]
+    columns: Integer[NumpyOrJax, "copies random"]  # Of each random event.
+    weights: Float[NumpyOrJax, "copies agents random"]
+    certain: Float[NumpyOrJax, "agents objects"] | None  # Expected weights of the other columns.
+    endowments: Float[NumpyOrJax, " agents"]
+    bits: _Parts  # Whether each object is good in each state.
+    chances: _Parts  # Of each state.
     welfare: Welfare = static()
 
     @classmethod
-    def build(cls, problem: Problem, random: Int[AnyArray, " k"]) -> "Bitmasks":
-        """`random` lists the objects left random. The rest count their expected weight."""
+    def build(cls, problem: Problem, random: Integer[NumpyOrJax, " _"]) -> "Bitmasks":
+        """`random` has the first column of each random event. The rest count their mean."""
         xp = namespace(problem.weights, problem.probs, random)
         weights, probs = xp.asarray(problem.weights), xp.asarray(problem.probs)
-        fates, is_random = problem.risk.events, problem.risk.bits(random) >= 0
-        certain = None if len(random) == len(probs) else ~is_random * weights * probs
-        # An object's copies are next to each other.
-        columns = random + np.arange(np.bincount(fates[fates >= 0]).max())[:, None]
-        is_copy = (
-            xp.asarray(np.pad(fates, (0, len(columns)), constant_values=-1))[columns] == random
-        )
+        events, is_random = problem.risk.events, problem.risk.bits(random) >= 0
+        # An object's copies are next to each other. Where it has fewer, the weights are 0.
+        columns = random + np.arange(np.bincount(events[events >= 0]).max())[:, None]
+        padded_events = xp.asarray(np.pad(events, (0, len(columns)), constant_values=-1))
+        is_copy = padded_events[columns] == random
         columns = xp.where(is_copy, columns, random)
-        weights = (weights[:, columns] * is_copy).swapaxes(0, 1)
-        parts = [probs[part] for part in _parts(random)]
-        bits, chances = tuple(map(bit_table, parts)), tuple(map(state_chances, parts))
-        return cls(columns, weights, certain, bits, chances, problem.welfare)
-
-    def value(self, allocation: Owners) -> Scalar:
-        base = None if self.certain is None else owned(allocation, self.certain).sum(axis=1)
-        return self._reduce(allocation, base, jax.checkpoint)
-
-    def prelude(self, rows: Tile) -> Float[Array, "b n"] | None:
-        return None if self.certain is None else bundle_sums(rows, self.certain).T
-
-    def lane(
-        self, allocation: Owners, known: Array | None, scratch: Scratch
-    ) -> tuple[Scalar, Scratch]:
-        return self._reduce(allocation, known, lambda body: body), scratch
-
-    def _reduce(self, allocation: Owners, base: Array | None, wrap: Callable) -> Scalar:
-        held = fold(jnp.add, jax.vmap(owned)(allocation[self.columns], self.weights)).T
-        low, middle, high = (
-            _utilities(part, bits) for part, bits in zip(_parts(held), self.bits, strict=True)
+        parts = _Parts.of(probs[random])
+        return cls(
+            columns=columns,
+            weights=(weights[:, columns] * is_copy).swapaxes(0, 1),
+            certain=None if len(random) == len(probs) else ~is_random * weights * probs,
+            endowments=problem.endowments,
+            bits=_Parts(*map(bit_table, parts)),
+            chances=_Parts(*map(state_chances, parts)),
+            welfare=problem.welfare,
         )
-        low = low if base is None else low + base[:, None]
-        low_chances, middle_chances, high_chances = self.chances
-
-        def over_middle(top: Array, result: Array) -> Array:
-            def add_states(index: Array, sums: Array) -> Array:
-                offset = column(middle, index) + column(high, top)
-                return sums + at(middle_chances, index) * self.welfare.combine(low + offset)
-
-            sums = repeat(middle.shape[1], add_states, jnp.zeros_like(low_chances))
-            return compensated_add(result, at(high_chances, top) * total(sums * low_chances))
-
-        return repeat(high.shape[1], wrap(over_middle), jnp.zeros(2, low.dtype))[0]
 
     @property
     def width(self) -> int:
-        return (
-            self.weights.shape[1] * sum(2 * len(part) for part in self.chances) + self.weights.size
-        )
+        return len(self.endowments) * 2 * sum(map(len, self.chances)) + self.weights.size
+
+    def value(self, allocation: Owners) -> Scalar:
+        means = 0 if self.certain is None else owned(allocation, self.certain).sum(axis=1)
+        return self._mean(allocation, self.endowments + means, checkpoint=True)
+
+    def prelude(self, tile: Tile) -> Float[Array, "batch agents"] | None:
+        """What each agent has for certain."""
+        return None if self.certain is None else bundle_sums(tile, self.certain, self.endowments).T
+
+    def lane(self, allocation: Owners, prelude: Array | None, scratch: Scratch) -> Scored:
+        certain = self.endowments if prelude is None else prelude
+        return Scored(self._mean(allocation, certain, checkpoint=False), scratch)
+
+    def _mean(self, allocation: Owners, certain: NumpyOrJax, checkpoint: bool) -> Scalar:
+        held = fold(jnp.add, jax.vmap(owned)(allocation[self.columns], self.weights)).T
+        low, middle, high = map(_utilities, _Parts.of(held), self.bits)
+        add = functools.partial(self._with_states, _Parts(low + certain[:, None], middle, high))
+        zeros = jnp.zeros(2, low.dtype)
+        return repeat(high.shape[1], jax.checkpoint(add) if checkpoint else add, zeros)[0]
+
+    def _with_states(self, utilities: _Parts, high: Index, mean: Array) -> Array:
+        """Adds the states that have these high bits to a compensated sum."""
+
+        def add(middle: Index, sums: Array) -> Array:
+            offset = column(utilities.middle, middle) + column(utilities.high, high)
+            welfares = self.welfare.combine(utilities.low + offset)
+            return sums + at(self.chances.middle, middle) * welfares
+
+        sums = repeat(len(self.chances.middle), add, jnp.zeros_like(self.chances.low))
+        return compensated_add(mean, at(self.chances.high, high) * total(sums * self.chances.low))
 
 
-def _parts(rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    split = _LOW_BITS + _MIDDLE_BITS
-    return rows[:_LOW_BITS], rows[_LOW_BITS:split], rows[split:]
-
-
-def _utilities(held: Float[Array, "k n"], bits: Float[Array, "k s"]) -> Float[Array, "n s"]:
+def _utilities(
+    held: Float[Array, "random agents"], bits: Float[Array, "random states"]
+) -> Float[Array, "agents states"]:
     start = jnp.zeros((held.shape[1], bits.shape[1]), held.dtype)
     return fold(jnp.add, held[:, :, None] * bits[:, None, :], start)

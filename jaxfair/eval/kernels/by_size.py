@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer
 
+from jaxfair.arrays import NumpyOrJax
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.kernels.grouping import LinkedBundles, linked_bundles
 from jaxfair.eval.kernels.held_groups import HeldGroups
@@ -45,16 +46,18 @@ class BySize(NamedTuple):
     good: Float[Array, " objects+1"]
     bad: Float[Array, " objects+1"]
     weakest: Integer[Array, "objects+1 lanes"] | None  # As in `HeldGroups`.
+    endowments: Float[NumpyOrJax, " agents"] | None
 
     @classmethod
     def of(
         cls,
         tile: Tile,
-        weights: Array,
-        good: Array,
-        bad: Array,
-        counts: Array,
+        weights: NumpyOrJax,
+        good: NumpyOrJax,
+        bad: NumpyOrJax,
+        counts: NumpyOrJax,
         any_of: AnyOfIndex | None,
+        endowments: NumpyOrJax | None,
     ) -> "BySize":
         """Lists the objects that `counts` marks."""
         bundles, weakest = _gatherable(tile, weights, counts), None
@@ -66,13 +69,25 @@ class BySize(NamedTuple):
             jnp.pad(good, (0, 1)),
             jnp.pad(bad, (0, 1), constant_values=1),
             weakest,
+            endowments,
         )
 
     @property
     def outcomes(self) -> Lanes:
-        """How many all the agents have together, or 0 if one of them has no object."""
-        counts = fold(jnp.add, (1 << self.bundles.sizes).astype(jnp.float32))
-        return jnp.where(fold(jnp.minimum, self.bundles.sizes) > 0, counts, 0)
+        """How many all the agents have together."""
+        return fold(jnp.add, (1 << self.bundles.sizes).astype(jnp.float32))
+
+    @property
+    def poorest_total(self) -> Lanes:
+        totals = self.bundles.totals
+        return fold(
+            jnp.minimum, totals if self.endowments is None else totals + self.endowments[:, None]
+        )
+
+    @property
+    def is_worthless(self) -> Bool[Array, " lanes"]:
+        """Whether an agent has no object, and no endowment that could rise."""
+        return (fold(jnp.minimum, self.bundles.sizes) == 0) & (self.endowments is None)
 
     @property
     def before_first(self) -> PerLane:
@@ -84,6 +99,11 @@ class BySize(NamedTuple):
         keys = sizes << bits | jnp.arange(len(sizes), dtype=jnp.int32)[:, None]
         key = fold(jnp.minimum, jnp.where(keys > key, keys, 2**30))
         return Turn(key, key & (2**bits - 1), key >> bits)
+
+    def endowment(self, agent: PerLane) -> Lanes:
+        if self.endowments is None:
+            return jnp.zeros(len(agent), self.weights.dtype)
+        return take(self.endowments, agent)
 
     def first_object(self, agent: PerLane) -> PerLane:
         return _per_lane(self.bundles.heads, agent)
@@ -98,7 +118,7 @@ class BySize(NamedTuple):
         return _per_lane(self.weakest, item) == item
 
 
-def _gatherable(tile: Tile, weights: Array, counts: Array) -> LinkedBundles:
+def _gatherable(tile: Tile, weights: NumpyOrJax, counts: NumpyOrJax) -> LinkedBundles:
     bundles = linked_bundles(tile, weights, counts)
     return bundles._replace(links=bundles.links[:, : len(tile)].astype(jnp.int32))
 
@@ -110,7 +130,7 @@ def _per_lane(table: Array, indices: Array) -> Array:
 
 
 def _group_by_group(
-    tile: Tile, weights: Array, counts: Array, any_of: AnyOfIndex, sizes: Array
+    tile: Tile, weights: NumpyOrJax, counts: NumpyOrJax, any_of: AnyOfIndex, sizes: Array
 ) -> tuple[LinkedBundles, Array]:
     """Lists in which a held group's members follow each other, least first; and `weakest`."""
     none = weights.shape[1]

@@ -1,17 +1,23 @@
 """A certain bracket from curves on a fixed number of cells, for any weights at any size.
 
-Each allocation gets its own step: the power of 2 with which the cells just span the utilities
-that count. For a concave welfare, spreading a weight out with its mean kept can only lower the
-value, and gathering it in can only raise it. Any other welfare has its weights rounded, and so
-have attempts at the upper end.
+Each allocation gets its own grid: the power of 2 with which the cells just span the utilities that
+count. For a concave welfare, Jensen's inequality gives ends that are closer than plain rounding:
+
+- Spreading a weight over its two neighbouring cells, with its mean kept, can only lower the value.
+- Rounding it down and raising its chance, with its mean kept, can only raise the value.
+
+Any other welfare has its weights rounded down and up. So have, at the upper end, the held groups.
 """
+
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import AnyArray, Index, Owners, Scalar, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, pytree, static
 from jaxfair.eval.kernels.base import Kernel, Scored, Scratch
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.held_groups import HeldGroups
@@ -21,25 +27,31 @@ from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.native import at, fold, put, repeat, total, window
 
 
+class _OnGrid(NamedTuple):
+    """Amounts in whole cells, with their chances."""
+
+    starts: Float[Array, " agents"]  # What each agent has for certain,
+    start_further: Array | float  # and the chance of one cell more.
+    shifts: Float[Array, " objects"]
+    chances: Float[Array, " objects"]
+    further: Float[Array, " objects"] | None = None  # The part of a chance that goes one cell more.
+
+
 @pytree
 class Coarse(Kernel):
-    """Returns the lower and the upper end, before any allowance for rounding."""
+    """Returns the lower and the upper end, before any allowance for rounding errors."""
 
-    weights: Float[AnyArray, "n l"]
-    probs: Float[AnyArray, " l"]
+    weights: Float[NumpyOrJax, "agents objects"]
+    endowments: Float[NumpyOrJax, " agents"]
+    probs: Float[NumpyOrJax, " objects"]
     any_of: AnyOfIndex | None
     cells: int = static()
     welfare: Welfare = static()
 
     @classmethod
     def build(cls, problem: Problem, cells: int) -> "Coarse":
-        return cls(
-            problem.weights,
-            problem.probs,
-            AnyOfIndex.of(problem.any_of, problem.weights),
-            cells,
-            problem.welfare,
-        )
+        numbers = problem.weights, problem.endowments, problem.probs
+        return cls(*numbers, problem.any_of_index, cells, problem.welfare)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,61 +64,72 @@ class Coarse(Kernel):
     def value(self, allocation: Owners) -> Float[Array, " 2"]:
         return self._ends(allocation, HeldGroups.of(self.any_of, allocation, reversible=True))
 
-    def lane(self, allocation: Owners, known: None, scratch: Scratch) -> tuple[Array, Scratch]:
+    def lane(self, allocation: Owners, prelude: None, scratch: Scratch) -> Scored:
         return Scored(self._ends(allocation, HeldGroups.of(self.any_of, allocation)), scratch)
 
-    def _ends(self, allocation: Owners, lineup: HeldGroups) -> Float[Array, " 2"]:
-        held, most = owned(allocation, self.weights), total(owned(lineup.owners, self.weights))
-        reach = fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, most)
+    def _ends(self, allocation: Owners, held: HeldGroups) -> Float[Array, " 2"]:
+        totals = self.endowments + total(owned(held.owners, self.weights))
+        reach = fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, totals)
         unit = _power_of_two_above(lax.stop_gradient(reach) / self.cells)
-        sizes = fold(jnp.add, held) / unit
-        sizes = jnp.where(sizes > self.cells, self.cells, sizes)
-        floors, probs = jnp.floor(sizes), jnp.where(allocation < 0, 0, self.probs)
-        nothing = jnp.zeros(len(held), probs.dtype)
+        sizes, starts = (
+            jnp.where(amounts / unit > self.cells, self.cells, amounts / unit)
+            for amounts in (fold(jnp.add, owned(allocation, self.weights)), self.endowments)
+        )
+        probs = jnp.where(allocation < 0, 0, self.probs)
+        lower = _OnGrid(jnp.floor(starts), 0.0, jnp.floor(sizes), probs)
+        upper = _OnGrid(jnp.ceil(starts), 0.0, jnp.ceil(sizes), probs)
         if self.welfare.is_concave:
-            lower = self._area(lineup, nothing, floors, probs, probs * (sizes - floors))
-            # Where the chance would pass 1, the object counts its mean for certain.
-            means, is_alone = probs * sizes, lineup.owners_of_singles == allocation
-            is_certain = is_alone & ((means > floors) | (floors == 0))
-            chances = jnp.where(is_certain, 0, means / jnp.maximum(floors, 1))
-            starts = total(owned(allocation, jnp.where(is_certain, means, 0) + nothing[:, None]))
-            shifts = jnp.where(is_alone, floors, jnp.ceil(sizes))
-            upper = self._area(lineup, starts, shifts, jnp.where(is_alone, chances, probs), None)
-        else:
-            lower, upper = (
-                self._area(lineup, nothing, shifts, probs, None)
-                for shifts in (floors, jnp.ceil(sizes))
+            further = probs * (sizes - lower.shifts)
+            lower = lower._replace(start_further=starts - lower.starts, further=further)
+            upper = _gathered(
+                allocation, held.owners_of_singles == allocation, starts, sizes, probs
             )
         underflow = self.width * jnp.finfo(unit.dtype).tiny
-        return jnp.where(reach > 0, unit * jnp.stack([lower, upper + underflow]), 0)
+        ends = jnp.stack([self._area(held, lower), self._area(held, upper) + underflow])
+        return jnp.where(reach > 0, unit * ends, 0)
 
-    def _area(
-        self, lineup: HeldGroups, starts: Array, shifts: Array, chances: Array, far: Array | None
-    ) -> Scalar:
-        """Of each object's chance, `far` goes one cell further. `starts` are rounded up."""
-        cells, padding, shifts = self.cells, self.cells + 1, shifts.astype(jnp.int32)
+    def _area(self, held: HeldGroups, amounts: _OnGrid) -> Scalar:
+        cells, padding, shifts = self.cells, self.cells + 1, amounts.shifts.astype(jnp.int32)
 
-        def add(item: Index, curves: Array) -> Array:
-            owner = at(lineup.owners, item)
+        def add_member(curves: Array, owner: Index, member: Index, curve: Array) -> Array:
+            start = padding - at(shifts, member)
+            shifted = window(curves, cells, owner, start)
+            curve += at(amounts.chances, member) * (shifted - curve)
+            if amounts.further is None:
+                return curve
+            further = window(curves, cells, owner, start - 1)
+            return curve + at(amounts.further, member) * (further - shifted)
 
-            def step(member: Index, curve: Array) -> Array:
-                start = padding - at(shifts, member)
-                shifted = window(curves, cells, owner, start)
-                curve += at(chances, member) * (shifted - curve)
-                if far is None:
-                    return curve
-                return curve + at(far, member) * (window(curves, cells, owner, start - 1) - shifted)
-
-            curve = lineup.fold(item, step, window(curves, cells, owner, padding))
+        def add_group(item: Index, curves: Array) -> Array:
+            owner = at(held.owners, item)
+            add = functools.partial(add_member, curves, owner)
+            curve = held.fold(item, add, window(curves, cells, owner, padding))
             return put(curves, curve, owner, padding)
 
-        # The slope of a start passes through its rounding, as if it fed the next cell.
-        levels, tops = jnp.arange(-padding, cells), jnp.ceil(starts)[:, None]
-        slopes = (levels == tops) * (starts - lax.stop_gradient(starts))[:, None]
-        curves = (levels < tops).astype(starts.dtype) + slopes
-        curves = repeat(len(shifts), add, curves)[:, padding:]
+        levels, starts = jnp.arange(-padding, cells), amounts.starts[:, None]
+        edge = jnp.reshape(amounts.start_further, (-1, 1)) * (levels == starts)
+        curves = (levels < starts).astype(starts.dtype) + edge
+        curves = repeat(len(shifts), add_group, curves)[:, padding:]
         widths = self.welfare.widths(np.arange(cells + 1.0), len(curves)).astype(curves.dtype)
         return fold(jnp.multiply, total(self.welfare.factors(curves) * widths))
+
+
+def _gathered(
+    allocation: Owners, is_single: Array, starts: Array, sizes: Array, probs: Array
+) -> _OnGrid:
+    """The amounts for the upper end of a concave welfare."""
+    floors, means = jnp.floor(sizes), probs * sizes
+    # Where the raised chance would pass 1, the object counts its mean for certain.
+    is_certain = is_single & ((means > floors) | (floors == 0))
+    raised = jnp.where(is_certain, 0, means / jnp.maximum(floors, 1))
+    certain = jnp.broadcast_to(jnp.where(is_certain, means, 0), (len(starts), len(means)))
+    starts += total(owned(allocation, certain))
+    return _OnGrid(
+        jnp.ceil(starts),
+        starts - lax.stop_gradient(starts),  # It is 0, and lets the gradient pass the rounding.
+        jnp.where(is_single, floors, jnp.ceil(sizes)),
+        jnp.where(is_single, raised, probs),
+    )
 
 
 def _power_of_two_above(value: Scalar) -> Scalar:

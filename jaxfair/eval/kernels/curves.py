@@ -1,145 +1,161 @@
 """Exact values from survival curves `S(t) = P(U > t)` on a grid of whole steps.
 
 Bundles are disjoint, so agents are independent and the expected minimum is the area under the
-product of their curves. An object updates its owner's curve: `S(t) += p · (S(t − w) − S(t))`.
+product of their curves. Other welfare functions have a like formula. An object updates its owner's
+curve as in the dynamic program for subset sums: `S(t) += p · (S(t − w) − S(t))`.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Integer
 
-from jaxfair.arrays import AnyArray, Index, Owners, Scalar, namespace, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile
+from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, namespace, pytree, static
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scored, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.eval.kernels.held_groups import HeldGroups
 from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.model.grid import Grid
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, fold, put, repeat, total, window
+from jaxfair.runtime.native import CHUNK, at, chunk_count, fold, put, repeat, total, window
 
-CHUNK = 128
+Shifted = Callable[[Any], Array]  # From a shift to some cells of `S(t − shift)`.
 
 
 def moved(curve: Array, shifted: Array, chance: Array) -> Array:
-    """In this form a curve that is 1 stays exactly 1, however many objects are added."""
+    """The update. In this form a curve that is 1 stays exactly 1, however many objects come."""
     return curve + chance * (shifted - curve)
 
 
-def chunk_count(cells: Array, chunk: int) -> Array:
-    return (cells + (chunk - 1)) >> (chunk.bit_length() - 1)
-
-
-def empty_curves(shape: tuple[int, ...], padding: int, cells: int, dtype: np.dtype) -> Array:
+def empty_curves(shape: tuple[int, ...], padding: int, cells: int, dtype: Any) -> Array:
     """Each starts with a padding of ones: the curve below 0."""
     return jnp.tile((jnp.arange(padding + cells) < padding).astype(dtype), (*shape, 1))
 
 
+def shifted_chunk(curves: Array, *indices: Index | int, size: int = CHUNK) -> Array:
+    """A chunk of `S(t − shift)`, from a table of curves that each start with one chunk of ones.
+
+    The indices are those of the curve, the chunk and the shift.
+    """
+    curve, chunk, shift = indices
+    return window(curves, size, curve, jnp.maximum((chunk + 1) * size - shift, 0))
+
+
 @pytree
 class Curves(Kernel):
-    """For any welfare that has curves."""
+    """For any welfare that has curves. It holds all the agents' curves at once."""
 
-    steps: Int[AnyArray, "n l"]  # Weights in grid steps, at most `cells + 1`.
-    probs: Float[AnyArray, " l"]
-    widths: Float[AnyArray, " t"] | None  # What each cell counts for, unless all count alike.
-    most_cells: Int[AnyArray, ""]  # Allocations that need more are declined.
-    unit: Scalar
+    steps: Integer[NumpyOrJax, "agents objects"]  # Weights in grid steps, at most `cells + 1`.
+    starts: Integer[NumpyOrJax, " agents"]  # Endowments, likewise.
+    probs: Float[NumpyOrJax, " objects"]
+    widths: Float[NumpyOrJax, " cells"] | None  # What each cell counts for, unless all are alike.
+    most_cells: Integer[NumpyOrJax, ""]  # Allocations that need more are declined.
+    unit: Float[NumpyOrJax, ""]
     any_of: AnyOfIndex | None
-    order: Int[AnyArray, "n l"] | None
+    # Each agent's objects, largest first. Traced weights are not sorted, which would cost more.
+    order: Integer[NumpyOrJax, "agents objects"] | None
     cells: int = static()
     welfare: Welfare = static()
 
     @classmethod
-    def build(cls, problem: Problem, grid: Grid, cells: int, most_cells: Index) -> Self:
+    def build(cls, problem: Problem, grid: Grid, cells: int, most_cells: Index | int) -> Self:
+        """`grid` is that of the problem's `amounts`."""
         xp, welfare = namespace(*grid, most_cells), problem.welfare
-        steps = xp.minimum(grid.steps, cells + 1).astype(np.int32)
-        widths = None
-        if welfare.is_separable:
-            widths = welfare.widths(np.arange(cells + 1.0), problem.n_agents)
-        most_cells = xp.asarray(xp.minimum(cells, most_cells), np.int32)
-        unit, any_of = xp.asarray(grid.unit), AnyOfIndex.of(problem.any_of, problem.weights)
-        order = np.argsort(-steps, axis=1).astype(np.int32) if xp is np else None
-        return cls(steps, problem.probs, widths, most_cells, unit, any_of, order, cells, welfare)
-
-    def with_held_group(
-        self, lineup: HeldGroups, item: Index, behind: Callable[[Index], Array], *lane: Index
-    ) -> Array:
-        """Cells of the owner's curve with the object's lot, from those without it at any shift."""
-        owner = at(lineup.owners, item, *lane)
-
-        def step(member: Index, curve: Array) -> Array:
-            chance = jnp.where(owner < 0, 0, at(self.probs, member))
-            return moved(curve, behind(at(self.steps, owner, member)), chance)
-
-        return lineup.fold(item, step, behind(0), *lane)
-
-    def _terms(self, curves: Float[Array, "n t"], start: Index) -> Float[Array, "factors t"]:
-        factors = self.welfare.factors(curves)
-        return (
-            factors
-            if self.widths is None
-            else factors * window(self.widths, curves.shape[1], start)
+        amounts = xp.minimum(grid.steps, cells + 1).astype(np.int32)
+        steps, edges = amounts[:, :-1], np.arange(cells + 1.0)
+        return cls(
+            steps=steps,
+            starts=amounts[:, -1],
+            probs=problem.probs,
+            widths=welfare.widths(edges, problem.n_agents) if welfare.is_separable else None,
+            most_cells=xp.asarray(xp.minimum(cells, most_cells), np.int32),
+            unit=xp.asarray(grid.unit),
+            any_of=problem.any_of_index,
+            order=np.argsort(-steps, axis=1).astype(np.int32) if xp is np else None,
+            cells=cells,
+            welfare=welfare,
         )
 
-    def prelude(self, rows: Tile) -> Int[Array, " b"]:
+    @property
+    def width(self) -> int:
+        return 4 * len(self.steps) * self.cells
+
+    def initial(self, chunk: Index | int, size: int = CHUNK) -> Float[Array, "agents size"]:
+        """A chunk of each agent's curve before it has any object."""
+        cells = jnp.arange(size, dtype=jnp.int32)
+        return (cells < (self.starts - chunk * size)[:, None]).astype(self.probs.dtype)
+
+    def with_held_group(
+        self, held: HeldGroups, item: Index, shifted: Shifted, *lane: Index
+    ) -> Array:
+        """Cells of the owner's curve with the group that `item` represents, from those without."""
+        owner = at(held.owners, item, *lane)
+
+        def add(member: Index, curve: Array) -> Array:
+            chance = jnp.where(owner < 0, 0, at(self.probs, member))
+            return moved(curve, shifted(at(self.steps, owner, member)), chance)
+
+        return held.fold(item, add, shifted(0), *lane)
+
+    def prelude(self, tile: Tile) -> Integer[Array, " batch"]:
         """The number of cells that count towards each value, or more than `cells`."""
-        sums = bundle_sums(rows, self.steps, most=self.cells + 1)
+        sums = bundle_sums(tile, self.steps, self.starts, most=self.cells + 1)
         return fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, sums)
 
     def value(self, allocation: Owners) -> Scalar:
-        lineup = HeldGroups.of(self.any_of, allocation)
+        held = HeldGroups.of(self.any_of, allocation)
+
+        def shifted(curve: Array, shift: Index | int) -> Array:
+            cells = jnp.arange(self.cells) - shift
+            return jnp.where(cells < 0, 1, curve[jnp.maximum(cells, 0)])
 
         def add(item: Index, curves: Array) -> Array:
-            owner = at(lineup.owners, item)
+            owner = at(held.owners, item)
+            before = functools.partial(shifted, at(curves, owner))
+            return put(curves, self.with_held_group(held, item, before), owner)
 
-            def behind(shift: Index) -> Array:
-                cells = jnp.arange(self.cells) - shift
-                return jnp.where(cells < 0, 1, at(curves, owner)[jnp.maximum(cells, 0)])
-
-            return put(curves, self.with_held_group(lineup, item, behind), owner)
-
-        empty = jnp.zeros((len(self.steps), self.cells), self.probs.dtype)
-        value = self.unit * total(self._terms(repeat(len(allocation), add, empty), 0)).prod()
+        curves = repeat(len(allocation), add, self.initial(0, self.cells))
+        value = self.unit * total(self._terms(curves, 0)).prod()
         return jnp.where(self.prelude(allocation[None])[0] > self.most_cells, DECLINED, value)
 
     def scratch(self, lanes: int) -> Scratch:
         return empty_curves((len(self.steps),), CHUNK, self.cells, self.probs.dtype)
 
-    def lane(self, allocation: Owners, known: Index, scratch: Scratch) -> tuple[Scalar, Scratch]:
-        n_agents, fits = len(self.steps), known <= self.most_cells
-        chunks = jnp.where(fits, chunk_count(known, CHUNK), 0)
-        lineup = HeldGroups.of(self.any_of, allocation)
+    def lane(self, allocation: Owners, prelude: Index, scratch: Scratch) -> Scored:
+        fits, held = prelude <= self.most_cells, HeldGroups.of(self.any_of, allocation)
+        chunks = jnp.where(fits, chunk_count(prelude), 0)
 
-        def clear(chunk: Index, curves: Array) -> Array:
-            return put(curves, jnp.zeros((n_agents, CHUNK), curves.dtype), 0, (chunk + 1) * CHUNK)
-
-        def add(item: Index, curves: Array) -> Array:
-            owner = at(lineup.owners, item).astype(jnp.int32)
-
-            def update(done: Index, curves: Array) -> Array:
-                start = (chunks - done) * CHUNK  # From the top down, so that it works in place.
-
-                def behind(shift: Index) -> Array:
-                    return window(curves, CHUNK, owner, jnp.maximum(start - shift, 0))
-
-                return put(curves, self.with_held_group(lineup, item, behind), owner, start)
-
-            return repeat(jnp.where(owner < 0, 0, chunks), update, curves)
-
-        curves = repeat(len(allocation), add, repeat(chunks, clear, scratch))
+        def reset(chunk: Index, curves: Array) -> Array:
+            return put(curves, self.initial(chunk), 0, (chunk + 1) * CHUNK)
 
         def integrate(chunk: Index, sums: Array) -> Array:
             part = lax.dynamic_slice_in_dim(curves, (chunk + 1) * CHUNK, CHUNK, axis=1)
             return sums + self._terms(part, chunk * CHUNK)
 
-        factors = n_agents if self.welfare.is_separable else 1
+        add = functools.partial(self._with_column, held, chunks)
+        curves = repeat(len(allocation), add, repeat(chunks, reset, scratch))
+        factors = len(self.steps) if self.welfare.is_separable else 1
         areas = total(repeat(chunks, integrate, jnp.zeros((factors, CHUNK), curves.dtype)))
-        return jnp.where(fits, self.unit * fold(jnp.multiply, areas), DECLINED), curves
+        return Scored(jnp.where(fits, self.unit * fold(jnp.multiply, areas), DECLINED), curves)
 
-    @property
-    def width(self) -> int:
-        return 4 * len(self.steps) * self.cells
+    def _with_column(self, held: HeldGroups, chunks: Index, item: Index, curves: Array) -> Array:
+        owner = at(held.owners, item).astype(jnp.int32)
+
+        def update(done: Index, curves: Array) -> Array:
+            chunk = chunks - 1 - done  # From the top down, so that it works in place.
+            before = functools.partial(shifted_chunk, curves, owner, chunk)
+            return put(curves, self.with_held_group(held, item, before), owner, (chunk + 1) * CHUNK)
+
+        return repeat(jnp.where(owner < 0, 0, chunks), update, curves)
+
+    def _terms(self, curves: Array, start: Index | int) -> Array:
+        """Curves whose areas multiply to the value, from the agents' curves from `start` on."""
+        factors = self.welfare.factors(curves)
+        if self.widths is None:
+            return factors
+        return factors * window(self.widths, curves.shape[1], start)

@@ -1,24 +1,26 @@
 """The ex-ante value: the welfare of the expected utilities."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxfair.arrays import AnyArray, Owners, Scalar, pytree, static
-from jaxfair.eval.kernels.base import Kernel, Scratch, Tile, Wanted
+from jaxfair.arrays import NumpyOrJax, Owners, Scalar, pytree, static
+from jaxfair.eval.kernels.base import Kernel, Scored, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.grouping import bundle_sums, owned
 from jaxfair.model.welfare import Welfare
 
 
 @pytree
 class Expected(Kernel):
-    expected: Float[AnyArray, "n l"]
+    expected: Float[NumpyOrJax, "agents objects"]
+    endowments: Float[NumpyOrJax, " agents"]
     welfare: Welfare = static()
-
-    def value(self, allocation: Owners) -> Scalar:
-        return self.welfare.combine(owned(allocation, self.expected).sum(axis=1))
-
-    def tile(self, rows: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
-        return self.welfare.combine(bundle_sums(rows, self.expected)), scratch
 
     @property
     def width(self) -> int:
         return self.expected.size
+
+    def value(self, allocation: Owners) -> Scalar:
+        return self.welfare.combine(self.endowments + owned(allocation, self.expected).sum(axis=1))
+
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
+        means = bundle_sums(tile, self.expected, self.endowments)
+        return Scored(self.welfare.combine(means), scratch)

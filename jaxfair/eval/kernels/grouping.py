@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, Num
 
-from jaxfair.arrays import Index, Owners
+from jaxfair.arrays import Index, NumpyOrJax, Owners
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.runtime.native import at, column, materialised, put, repeat, window
 
@@ -15,16 +15,19 @@ _FEW_AGENTS = 4  # A scan of the objects for each of these is quick even for a s
 
 
 def owned(
-    allocation: Owners, weights: Float[Array, "agents objects"]
+    allocation: Owners, weights: Float[NumpyOrJax, "agents objects"]
 ) -> Float[Array, "agents objects"]:
     """The weights, with 0 wherever the agent does not hold the object."""
     return jnp.where(allocation == jnp.arange(len(weights))[:, None], weights, 0)
 
 
 def bundle_sums(
-    tile: Tile, weights: Num[Array, "agents objects"], most: int | None = None
+    tile: Tile,
+    weights: Num[NumpyOrJax, "agents objects"],
+    starts: Num[NumpyOrJax, " agents"],
+    most: int | None = None,
 ) -> Num[Array, "agents batch"]:
-    """The total of each agent's weights in each allocation, capped at `most`."""
+    """Each agent's start plus its weights in each allocation, capped at `most`."""
     owners = tile.T
     agents = jnp.arange(len(weights), dtype=tile.dtype)[:, None]
 
@@ -32,7 +35,7 @@ def bundle_sums(
         sums += jnp.where(at(owners, item) == agents, column(weights, item), 0)
         return sums if most is None else jnp.minimum(sums, most)
 
-    return repeat(len(owners), add, jnp.zeros((len(weights), len(tile)), weights.dtype))
+    return repeat(len(owners), add, jnp.tile(starts[:, None], len(tile)))
 
 
 class LinkedBundles(NamedTuple):
@@ -49,9 +52,9 @@ class LinkedBundles(NamedTuple):
 
 def linked_bundles(
     tile: Tile,
-    weights: Num[Array, "agents objects"],
-    counts: Bool[Array, "agents objects"],
-    order: Integer[Array, "agents objects"] | None = None,
+    weights: Num[NumpyOrJax, "agents objects"],
+    counts: Bool[NumpyOrJax, "agents objects"],
+    order: Integer[NumpyOrJax, "agents objects"] | None = None,
     most: int | None = None,
 ) -> LinkedBundles:
     """Lists the objects that `counts` marks, and adds up their weights, as far as `most`.
@@ -65,7 +68,7 @@ def linked_bundles(
 
 
 def _linked_by_agent(
-    tile: Tile, weights: Array, counts: Array, order: Array | None, most: int | None
+    tile: Tile, weights: NumpyOrJax, counts: NumpyOrJax, order: NumpyOrJax | None, most: int | None
 ) -> LinkedBundles:
     """Each agent looks at every object, in all the lanes at once."""
     (n_agents, none), lanes = weights.shape, len(tile)
@@ -104,7 +107,7 @@ def _linked_by_agent(
     return LinkedBundles(found.links, *wide)
 
 
-def _linked_by_object(allocation: Owners, weights: Array, counts: Array) -> LinkedBundles:
+def _linked_by_object(allocation: Owners, weights: NumpyOrJax, counts: NumpyOrJax) -> LinkedBundles:
     """For one allocation, at a cost that does not grow with the agents."""
     n_agents, none = weights.shape
     dtype = jnp.promote_types(weights.dtype, jnp.float32)  # A total in floats cannot wrap around.
@@ -123,7 +126,8 @@ def _linked_by_object(allocation: Owners, weights: Array, counts: Array) -> Link
     start = jnp.tile(empty, (none + 1, 1)), jnp.tile(empty, (n_agents + 1, 1))
     kept, bundles = repeat(none, link, start)
     heads, sizes, totals = bundles[:-1].T
-    return LinkedBundles(*(x.astype(jnp.int32) for x in (kept[:, 0], heads, sizes)), totals)
+    links, heads, sizes = (table.astype(jnp.int32) for table in (kept[:, 0], heads, sizes))
+    return LinkedBundles(links, heads, sizes, totals)
 
 
 class ListedBundles(NamedTuple):

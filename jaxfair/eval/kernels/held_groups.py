@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     next_better: PerColumn
 
 
-class _Walk(NamedTuple, Generic[State]):
+class _GroupWalk(NamedTuple, Generic[State]):
     member: Index
     state: State
 
@@ -108,14 +108,14 @@ class HeldGroups(NamedTuple):
         next_better, none = self.next_better, len(self.owners)
         assert next_better is not None
 
-        def advance(walk: _Walk[State]) -> _Walk[State]:
-            return _Walk(at(next_better, walk.member, *lane), body(*walk))
+        def advance(walk: _GroupWalk[State]) -> _GroupWalk[State]:
+            return _GroupWalk(at(next_better, walk.member, *lane), body(*walk))
 
-        def advance_if_any(_: Index, walk: _Walk[State]) -> _Walk[State]:
+        def advance_if_any(_: Index, walk: _GroupWalk[State]) -> _GroupWalk[State]:
             is_left = walk.member < none
             return jax.tree.map(lambda new, old: jnp.where(is_left, new, old), advance(walk), walk)
 
-        start = _Walk(first, state)
+        start = _GroupWalk(first, state)
         if self.walk_length is None:
             return lax.while_loop(lambda walk: walk.member < none, advance, start).state
         return repeat(self.walk_length, advance_if_any, start).state

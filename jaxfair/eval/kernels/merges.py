@@ -17,13 +17,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Integer
 
 from jaxfair.arrays import Index, pytree
-from jaxfair.eval.kernels.base import DECLINED, Scratch, Tile, Wanted
+from jaxfair.eval.kernels.base import DECLINED, Scored, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.by_size import BySize, Lanes, PerLane
-from jaxfair.eval.kernels.curves import chunk_count
 from jaxfair.eval.kernels.outcomes import OutcomeKernel
 from jaxfair.runtime.native import (
+    CHUNK,
     any_true,
     at,
+    chunk_count,
     compensated_add,
     fold,
     materialised,
@@ -34,7 +35,6 @@ from jaxfair.runtime.native import (
 )
 
 _STEPS_BETWEEN_CHECKS = 16  # Of whether every lane of a merge has passed its ceiling.
-_COPIED = 128  # Numbers that a copy moves at once. It may run past the end of a list.
 Blend = Callable[[Lanes, Lanes], Lanes]  # From the tails of two lists to that of the merged one.
 
 
@@ -55,13 +55,15 @@ class _Lists(NamedTuple):
     def with_list(
         self, first: Index | int, source: "_Lists", length: Index, lanes: int
     ) -> "_Lists":
+        """It copies whole chunks, and so may overwrite a little past the list's end."""
+
         def copy(piece: Index, lists: _Lists) -> _Lists:
-            values, tails = (window(part, _COPIED, piece * _COPIED) for part in source)
-            start = first * lanes + piece * _COPIED
+            values, tails = (window(part, CHUNK, piece * CHUNK) for part in source)
+            start = first * lanes + piece * CHUNK
             return _Lists(put(lists.values, values, start), put(lists.tails, tails, start))
 
         ones = jnp.ones(lanes, self.values.dtype)
-        lists = repeat(chunk_count(length * lanes, _COPIED), copy, self)
+        lists = repeat(chunk_count(length * lanes), copy, self)
         return lists.with_entry(first + length, ones * jnp.inf, ones)
 
 
@@ -115,42 +117,43 @@ class Merges(OutcomeKernel):
         return self.capacity + 2 * len(self.weights).bit_length() + 4
 
     def scratch(self, lanes: int) -> Scratch:
-        buffer = jnp.zeros(self._room * lanes + _COPIED, self.weights.dtype)
+        buffer = jnp.zeros(self._room * lanes + CHUNK, self.weights.dtype)
         lists = jnp.tile(buffer, 2) if self.any_of else buffer
         return _Lists(lists, lists), _Lists(buffer, buffer)
 
-    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
         bundles, n_agents = self.by_size(tile), len(self.weights)
-        is_empty = bundles.outcomes == 0
-        is_busy = wanted & ~is_empty & (bundles.outcomes <= self.capacity)
-        poorest = lax.stop_gradient(fold(jnp.minimum, bundles.bundles.totals))
+        is_busy = wanted & ~bundles.is_worthless & (bundles.outcomes <= self.capacity)
+        poorest = lax.stop_gradient(bundles.poorest_total)
         ceiling = jnp.where(is_busy, poorest * 1.0001, -1)  # The sums here round in another order.
 
         def add_agent(turn: Index, stack: _Stack) -> _Stack:
             return self._collapsed(self._pushed(bundles, stack), turn == n_agents - 1)
 
-        zero = jnp.int32(0)
+        (lists, staging), zero = scratch, jnp.int32(0)
         starts = jnp.zeros(n_agents + 1, jnp.int32)
-        start = _Stack(_Work(*scratch, ceiling, zero), starts, zero, bundles.before_first)
+        start = _Stack(_Work(lists, staging, ceiling, zero), starts, zero, bundles.before_first)
         work = repeat(jnp.where(any_true(is_busy), n_agents, 0), add_agent, start).work
         values = jnp.where(work.ceiling < 0, DECLINED, _area(work))
-        return jnp.where(is_empty, 0, values), (work.lists, work.staging)
+        return Scored(jnp.where(bundles.is_worthless, 0, values), (work.lists, work.staging))
 
     def _pushed(self, bundles: BySize, stack: _Stack) -> _Stack:
         """With the list of each lane's next agent on top."""
         turn, own, work = bundles.turn_after(stack.key), at(stack.starts, stack.depth), stack.work
 
         def add_object(_: Index, bundle: _Bundle) -> _Bundle:
-            entry, work, without = bundles.entry(turn.agent, bundle.item), bundle.work, own
+            entry, work = bundles.entry(turn.agent, bundle.item), bundle.work
             if self.any_of:  # A good member replaces the lesser ones of its group.
                 opens = bundles.opens_a_group(bundle.item)
-                work, without = self._kept(work, own, opens, bundle.length_before), self._room
+                work = self._kept(work, own, opens, bundle.length_before)
+            without = self._room if self.any_of else own
             blend = functools.partial(_mixed, entry.bad, entry.good)
             merged = self._merged(work, own, without, 2 * work.length, entry.weight, blend)
             return _Bundle(merged, entry.following, work.length)
 
         zeros, one = jnp.zeros_like(work.ceiling), jnp.int32(1)
-        lists = work.lists.with_entry(own, zeros, zeros).with_entry(own + 1, zeros + jnp.inf, zeros)
+        lists = work.lists.with_entry(own, bundles.endowment(turn.agent), zeros)
+        lists = lists.with_entry(own + 1, zeros + jnp.inf, zeros)
         size = fold(jnp.maximum, jnp.where(work.ceiling < 0, 0, turn.size), unroll=False)
         start = _Bundle(
             work._replace(lists=lists, length=one), bundles.first_object(turn.agent), one
@@ -173,7 +176,7 @@ class Merges(OutcomeKernel):
         return lax.while_loop(is_due, merge, stack)
 
     def _kept(self, work: _Work, own: Index, opens: Bool[Array, " lanes"], length: Index) -> _Work:
-        """Lanes that open a group keep their list. The others' kept list is padded to its length."""
+        """Lanes that open a group keep their list. In the others, the kept list is padded."""
         lanes = len(opens)
 
         def stage(position: Index, staging: _Lists) -> _Lists:
@@ -259,4 +262,5 @@ def _area(work: _Work) -> Lanes:
         value, tail = work.lists.entry(position, lanes)
         return compensated_add(area, (work.lists.entry(position + 1, lanes)[0] - value) * tail)
 
-    return repeat(work.length - 1, add, jnp.zeros((2, lanes), work.ceiling.dtype))[0]
+    least, _ = work.lists.entry(0, lanes)  # Below it the curve is 1.
+    return repeat(work.length - 1, add, jnp.stack([least, jnp.zeros_like(least)]))[0]

@@ -17,11 +17,21 @@ from jax import lax
 from jaxtyping import Array, Float, Integer
 
 from jaxfair.arrays import Index, Scalar, pytree
-from jaxfair.eval.kernels.base import Scratch, Tile, Wanted
-from jaxfair.eval.kernels.curves import CHUNK, Curves, chunk_count, empty_curves
+from jaxfair.eval.kernels.base import Scored, Scratch, Tile, Wanted
+from jaxfair.eval.kernels.curves import Curves, empty_curves
 from jaxfair.eval.kernels.grouping import LinkedBundles, linked_bundles
 from jaxfair.eval.kernels.held_groups import HeldGroups
-from jaxfair.runtime.native import at, fold, materialised, put, repeat, total, window
+from jaxfair.runtime.native import (
+    CHUNK,
+    at,
+    chunk_count,
+    fold,
+    materialised,
+    put,
+    repeat,
+    total,
+    window,
+)
 
 
 class _Buffers(NamedTuple):
@@ -68,7 +78,7 @@ class _Pair(NamedTuple):
         return materialised(pair)
 
     def added_to(self, curve: Array, chunk: Index) -> Array:
-        shifts = self.shifts[0], self.shifts[1], self.shifts[2], 0
+        shifts: list[Index | int] = [self.shifts[0], self.shifts[1], self.shifts[2], 0]
         terms = (self.chances[i] * _shifted(curve, chunk, shift) for i, shift in enumerate(shifts))
         return functools.reduce(jnp.add, terms)
 
@@ -80,21 +90,21 @@ class MinCurves(Curves):
         curve = jnp.append(curve, curve[:CHUNK])
         return _Buffers(curve, curve, jnp.zeros(self.cells, curve.dtype))
 
-    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
         held, most = HeldGroups.of(self.any_of, tile.T), self.cells + 1
         lists = functools.partial(
             linked_bundles, weights=self.steps, counts=self.steps > 0, order=self.order, most=most
         )
         singles = lists(held.owners_of_singles.T)
         groups = lists(held.owners_of_several.T) if self.any_of else None
-        totals = singles.totals + groups.totals if groups else singles.totals
+        totals = self.starts[:, None] + singles.totals + (groups.totals if groups else 0)
         cells = jnp.minimum(fold(jnp.minimum, totals), most).astype(jnp.int32)
         steps, probs = jnp.pad(self.steps, ((0, 0), (0, 1))), jnp.pad(self.probs, (0, 1))
 
-        def score(lane: Index, buffers: _Buffers) -> tuple[Scalar, _Buffers]:
+        def score(lane: Index, buffers: _Buffers) -> Scored:
             allocation = _Allocation(self, steps, probs, singles, groups, held, lane)
-            area, buffers = allocation.area(chunk_count(at(cells, lane), CHUNK), buffers)
-            return self.unit * area, buffers
+            area, buffers = allocation.area(chunk_count(at(cells, lane)), buffers)
+            return Scored(self.unit * area, buffers)
 
         return self.each_lane(score, wanted & (cells <= self.most_cells), scratch)
 
@@ -124,17 +134,19 @@ class _Allocation(NamedTuple):
 
     def _with_agent(self, agent: Index, so_far: _Product) -> _Product:
         (curve, spare, product), chunks = so_far
+        start = at(self.kernel.starts, agent)
 
-        def clear(chunk: Index, curves: list[Array]) -> list[Array]:
-            return [put(one, jnp.zeros(CHUNK, one.dtype), (chunk + 1) * CHUNK) for one in curves]
+        def reset(chunk: Index, curves: list[Array]) -> list[Array]:
+            cells = jnp.arange(CHUNK, dtype=jnp.int32) < start - chunk * CHUNK
+            return [put(one, cells, (chunk + 1) * CHUNK) for one in curves]
 
         def there_and_back(_: Index, passes: _Passes) -> _Passes:
             spare, cursor = self._pass(agent, passes.cursor, passes.curve, passes.spare, chunks)
             curve, cursor = self._pass(agent, cursor, spare, passes.curve, chunks)
             return _Passes(curve, spare, cursor)
 
-        curve, spare = repeat(chunks, clear, [curve, spare])
-        curve, reach = self._with_groups(agent, curve, chunks)
+        curve, spare = repeat(chunks, reset, [curve, spare])
+        curve, reach = self._with_groups(agent, curve, start, chunks)
         # Four objects go there and back, and the last two straight into the product. Blanks make
         # up the number. They go first, where a pass has next to no cells to write.
         size = at(self.singles.sizes, agent, self.lane)
@@ -158,7 +170,7 @@ class _Allocation(NamedTuple):
         def write(chunk: Index, target: Array) -> Array:
             return put(target, pair.added_to(source, chunk), (chunk + 1) * CHUNK)
 
-        return repeat(jnp.minimum(chunks, chunk_count(cursor.reach, CHUNK)), write, target), cursor
+        return repeat(jnp.minimum(chunks, chunk_count(cursor.reach)), write, target), cursor
 
     def _next_pair(self, agent: Index, cursor: _Cursor) -> tuple[_Pair, _Cursor]:
         items, item = [], cursor.item
@@ -170,20 +182,22 @@ class _Allocation(NamedTuple):
         reach = jnp.minimum(cursor.reach + pair.shifts[0], self.kernel.cells)
         return pair, _Cursor(item, cursor.blanks - 2, reach)
 
-    def _with_groups(self, agent: Index, curve: Array, chunks: Index) -> tuple[Array, Index]:
+    def _with_groups(
+        self, agent: Index, curve: Array, reach: Index, chunks: Index
+    ) -> tuple[Array, Index]:
         """The curve with the agent's held groups of several members, and its reach."""
         groups = self.groups
         if groups is None:
-            return curve, jnp.int32(0)
+            return curve, reach
 
         def add(_: Index, state: tuple[Array, _Cursor]) -> tuple[Array, _Cursor]:
             curve, (item, blanks, reach) = state
             reach = jnp.minimum(reach + at(self.steps, agent, item), self.kernel.cells)
-            curve = self._with_group(item, curve, jnp.minimum(chunks, chunk_count(reach, CHUNK)))
+            curve = self._with_group(item, curve, jnp.minimum(chunks, chunk_count(reach)))
             following = at(groups.links, item, self.lane).astype(jnp.int32)
             return curve, _Cursor(following, blanks, reach)
 
-        start = _Cursor(at(groups.heads, agent, self.lane), jnp.int32(0), jnp.int32(0))
+        start = _Cursor(at(groups.heads, agent, self.lane), jnp.int32(0), reach)
         curve, cursor = repeat(at(groups.sizes, agent, self.lane), add, (curve, start))
         return curve, cursor.reach
 

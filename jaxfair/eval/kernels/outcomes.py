@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer
 
 from jaxfair.arrays import Index, NumpyOrJax, pytree, static
-from jaxfair.eval.kernels.base import DECLINED, Kernel, Scratch, Tile, Wanted
+from jaxfair.eval.kernels.base import DECLINED, Kernel, Scored, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.by_size import BySize, Entry, Lanes, PerLane
 from jaxfair.model.any_of import AnyOfIndex
+from jaxfair.model.problem import Problem
 from jaxfair.runtime.native import at, fold, pairwise_sum, put, repeat, when
 
 _BITS_AT_ONCE = 2  # One operation compares the outcomes of so many objects, so no bundle has fewer.
@@ -32,21 +33,32 @@ class OutcomeKernel(Kernel):
     bad: Float[NumpyOrJax, " objects"]  # Rounded apart from `good`, which may be very near 1.
     counts: Bool[NumpyOrJax, "agents objects"]  # Objects that do not count are left out.
     capacity: int = static()  # The most outcomes, for all agents together.
-    any_of: AnyOfIndex | None = None
+    any_of: AnyOfIndex | None
+    endowments: Float[NumpyOrJax, " agents"] | None
+
+    @classmethod
+    def build(cls, problem: Problem, capacity: int) -> Self:
+        weights, probs = problem.weights, problem.probs
+        endowments = problem.endowments if problem.is_endowed else None
+        return cls(
+            weights, probs, 1 - probs, weights > 0, capacity, problem.any_of_index, endowments
+        )
 
     @property
     def width(self) -> int:
         return 4 * self.capacity + self.weights.size
 
     def by_size(self, tile: Tile) -> BySize:
-        return BySize.of(tile, self.weights, self.good, self.bad, self.counts, self.any_of)
+        return BySize.of(
+            tile, self.weights, self.good, self.bad, self.counts, self.any_of, self.endowments
+        )
 
     def with_probs(self, probs: Array) -> Self:
         is_same = probs == self.good
         return dataclasses.replace(self, good=probs, bad=jnp.where(is_same, self.bad, 1 - probs))
 
-    def batch(self, tile: Tile) -> Array:
-        return self.tile(tile, jnp.ones(len(tile), bool), self.scratch(len(tile)))[0]
+    def batch(self, batch: Tile) -> Array:
+        return self.tile(batch, jnp.ones(len(batch), bool), self.scratch(len(batch))).values
 
 
 class _Outcomes(NamedTuple):
@@ -63,10 +75,9 @@ class Comparisons(OutcomeKernel):
     def scratch(self, lanes: int) -> Scratch:
         return _Outcomes(*[jnp.zeros((self.capacity, lanes), self.weights.dtype)] * 2)
 
-    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> tuple[Array, Scratch]:
+    def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
         bundles, n_agents = self.by_size(tile), len(self.weights)
-        is_empty = bundles.outcomes == 0
-        is_busy = wanted & ~is_empty & (bundles.outcomes <= self.capacity)
+        is_busy = wanted & ~bundles.is_worthless & (bundles.outcomes <= self.capacity)
 
         def measure(key: PerLane, _: None) -> tuple[PerLane, tuple[PerLane, Index]]:
             turn, least = bundles.turn_after(key), jnp.int32(_BITS_AT_ONCE)
@@ -82,8 +93,9 @@ class Comparisons(OutcomeKernel):
         fits = fold(jnp.add, 1 << sizes) <= self.capacity
         turns = jnp.where(fits, n_agents, 0)
         outcomes, _ = repeat(turns, list_agent, (scratch, jnp.int32(0)))
-        values = _Listing(outcomes, 1 << sizes, turns).expected_minimum()
-        return jnp.where(is_empty, 0, jnp.where(fits & is_busy, values, DECLINED)), outcomes
+        values = _Listing(outcomes, 1 << sizes, turns).expected_minimum(self.endowments is None)
+        values = jnp.where(fits & is_busy, values, DECLINED)
+        return Scored(jnp.where(bundles.is_worthless, 0, values), outcomes)
 
 
 def _with_bundle(
@@ -96,9 +108,9 @@ def _with_bundle(
         entry = bundles.entry(agent, item)
         return _doubled(outcomes, first, 1 << bit, entry), entry.following
 
-    zeros = jnp.zeros(len(agent), outcomes.values.dtype)
+    start = bundles.endowment(agent)
     outcomes = _Outcomes(
-        put(outcomes.values, zeros, first), put(outcomes.chances, zeros + 1, first)
+        put(outcomes.values, start, first), put(outcomes.chances, jnp.ones_like(start), first)
     )
     return repeat(size, add_object, (outcomes, bundles.first_object(agent)))[0]
 
@@ -127,12 +139,15 @@ class _Listing(NamedTuple):
     counts: Integer[Array, " agents"]
     n_agents: Index
 
-    def expected_minimum(self) -> Lanes:
+    def expected_minimum(self, first_is_zero: bool) -> Lanes:
+        """An agent's first outcome is its endowment. If that is 0, it adds nothing."""
+
         def add_agent(agent: Index, so_far: tuple[Index, Lanes]) -> tuple[Index, Lanes]:
             (first, sums), count = so_far, at(self.counts, agent)
-            # An agent's first outcome is 0, which adds nothing.
             add_outcome = functools.partial(self._with_term, agent)
-            return first + count, lax.fori_loop(first + 1, first + count, add_outcome, sums)
+            return first + count, lax.fori_loop(
+                first + first_is_zero, first + count, add_outcome, sums
+            )
 
         zeros = jnp.zeros_like(self.outcomes.values[0])
         return repeat(self.n_agents, add_agent, (jnp.int32(0), zeros))[1]

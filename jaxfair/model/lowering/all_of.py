@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
 
-from jaxfair.arrays import namespace
+from jaxfair.arrays import NumpyOrJax, namespace
 from jaxfair.model.any_of import Groups
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.places import Places
 
 Numbers = Float[NumpyOrJax, "*batch places"]
@@ -36,7 +35,7 @@ class AllOfGroups:
     """
 
     def __init__(self, places: Places, groups: Groups) -> None:
-        own = np.arange(len(places.sources))
+        own = np.arange(len(places.sources), dtype=np.int32)
         self.leaders, self.leads = own.copy(), np.ones(len(own), bool)
         # All groups' second members, then their third ones and so on, for one gather each.
         n_followers = max(map(len, groups), default=1) - 1

@@ -6,12 +6,10 @@ import functools
 import numpy as np
 from jaxtyping import Float, Int, Integer
 
-from jaxfair.arrays import Allocation, namespace
+from jaxfair.arrays import Allocation, NumpyOrJax, namespace
 from jaxfair.model.any_of import AnyOfGroups, Groups
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.lowering import copies, required
 from jaxfair.model.lowering.all_of import AllOfGroups
-from jaxfair.model.lowering.endowments import EndowmentColumns
 from jaxfair.model.places import Pairs, Places
 from jaxfair.model.risk import Chances, Risk, Scenarios, mean_qualities
 from jaxfair.runtime.compiling import standard_rules
@@ -37,7 +35,6 @@ class Lowering:
     """
 
     layout: Places
-    is_endowed: bool = False
     required: Pairs = ()
     all_of: Groups = ()
     any_of: Groups = ()
@@ -48,7 +45,7 @@ class Lowering:
     @functools.cached_property
     def moves_columns(self) -> bool:
         """Whether an allocation of places must be translated before it is evaluated."""
-        return bool(self.is_endowed or self.all_of or max(self.layout.counts) > 1)
+        return bool(self.all_of or max(self.layout.counts) > 1)
 
     @property
     def places(self) -> list[range]:
@@ -65,10 +62,6 @@ class Lowering:
         """The first column that stands for each object."""
         return self.all_of_groups.leaders[[own.start for own in self.places]]
 
-    @property
-    def n_columns(self) -> int:
-        return len(self.sources) + self._endowments.size
-
     @functools.cached_property
     def owners(self) -> Allocation:
         """Whom each place is required for, or -1."""
@@ -82,41 +75,33 @@ class Lowering:
     def any_of_groups(self) -> AnyOfGroups:
         """On the columns. Every copy of a member is a member."""
         groups = (tuple(p for item in group for p in self.places[item]) for group in self.any_of)
-        return AnyOfGroups(self.n_columns, tuple(groups)) if self.any_of else AnyOfGroups()
+        return AnyOfGroups(len(self.sources), tuple(groups)) if self.any_of else AnyOfGroups()
 
     @functools.cached_property
     def required_columns(self) -> Pairs:
         """Agents and the columns that they hold in every plan."""
         owners = self.of_objects(self.owners)
-        is_given = (owners >= 0) & self._endowments.filled(self.all_of_groups.leads, True)
+        is_given = (owners >= 0) & self.all_of_groups.leads
         return tuple((int(owners[column]), int(column)) for column in np.flatnonzero(is_given))
-
-    @property
-    def _endowments(self) -> EndowmentColumns:
-        return EndowmentColumns(self.layout.n_agents * self.is_endowed)
 
     @functools.cached_property
     def _events(self) -> tuple[int, ...]:
         events = np.where(self.all_of_groups.leads, self.layout.first_copies, -1)
-        return tuple(self._endowments.filled(events, -1).tolist())
+        return tuple(events.tolist())
 
     @standard_rules()
     def weights(
-        self,
-        of_objects: Float[NumpyOrJax, "agents objects"],
-        endowments: Float[NumpyOrJax, " agents"] | None,
+        self, of_objects: Float[NumpyOrJax, "agents objects"]
     ) -> Float[NumpyOrJax, "agents columns"]:
         """Each agent's weight for each column."""
         copies.refuse_too_many(self.layout)
-        of_places = self.all_of_groups.weights(of_objects.take(self.sources, axis=1))
-        return self._endowments.weights(of_places, endowments)
+        return self.all_of_groups.weights(of_objects.take(self.sources, axis=1))
 
     def qualities(
         self, of_objects: Float[NumpyOrJax, "*states objects"]
     ) -> Float[NumpyOrJax, "*states columns"]:
         """Each column's quality, or its chance of being good."""
-        of_places = self.all_of_groups.qualities(of_objects[..., self.sources])
-        return self._endowments.filled(of_places, 1)
+        return self.all_of_groups.qualities(of_objects[..., self.sources])
 
     @standard_rules()
     def risk(self, of_objects: Risk) -> Risk:
@@ -138,13 +123,11 @@ class Lowering:
         if allocations.dtype.kind == "u" or n_agents > np.iinfo(np.int8).max:
             allocations = allocations.astype(np.int32)  # Room for -1, and for every agent.
         with standard_rules():
-            if self.all_of or len(self.sources) > len(self.layout.counts):
-                is_void = self.all_of_groups.is_incomplete(allocations)
-                is_void |= copies.is_repeat(self.layout, allocations)
-                # An entry that names no agent must stay visible to the checks that follow.
-                is_void &= (allocations >= 0) & (allocations < n_agents)
-                allocations = namespace(allocations).where(is_void, -1, allocations)
-            return self._endowments.holders(allocations)
+            is_void = self.all_of_groups.is_incomplete(allocations)
+            is_void |= copies.is_repeat(self.layout, allocations)
+            # An entry that names no agent must stay visible to the checks that follow.
+            is_void &= (allocations >= 0) & (allocations < n_agents)
+            return namespace(allocations).where(is_void, -1, allocations)
 
     @standard_rules()
     def to_objects(

@@ -13,12 +13,12 @@ from jaxfair.model.lowering.columns import Lowering
 
 def on_columns(lowering: Lowering, matrix: ConstraintMatrix) -> ConstraintMatrix:
     """Required places are paid for, and the others' costs move to the columns they go with."""
-    if not matrix or not (lowering.required or lowering.all_of or lowering.is_endowed):
+    if not matrix or not (lowering.required or lowering.all_of):
         return matrix
     unpaid, groups = np.flatnonzero(lowering.owners < 0), lowering.all_of_groups
     moves = sparse.csr_array(
         (np.ones(len(unpaid), np.int64), (unpaid, groups.leaders[unpaid])),
-        (matrix.n_objects, lowering.n_columns),
+        (matrix.n_objects, matrix.n_objects),
     )
     room = matrix.room_after(lowering.owners)
     moved = matrix.of(matrix.costs @ moves, matrix.scopes, room, matrix.kinds, matrix.n_agents)
@@ -27,5 +27,5 @@ def on_columns(lowering: Lowering, matrix: ConstraintMatrix) -> ConstraintMatrix
     if not lowering.all_of:
         return moved
     # A member goes with its leader, and never on its own.
-    follows = np.isin(np.arange(lowering.n_columns), np.flatnonzero(~groups.leads))
+    follows = np.isin(np.arange(matrix.n_objects), np.flatnonzero(~groups.leads))
     return moved.with_limit(follows.astype(np.int64), 0, TOGETHER, "all_of")

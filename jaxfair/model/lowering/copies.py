@@ -3,9 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Integer
 
-from jaxfair.arrays import namespace
+from jaxfair.arrays import NumpyOrJax, namespace
 from jaxfair.errors import TooLargeError
-from jaxfair.model.either import NumpyOrJax
 from jaxfair.model.places import Places
 
 MOST_WEIGHTS = 20 * 10**6  # The limit that docs/formats.md states.

@@ -5,6 +5,7 @@ import functools
 import weakref
 from typing import Any
 
+from jaxfair.arrays import fresh_views, is_tracing
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.instance import Instance, checked_instance, constraints_of
 from jaxfair.model.lowering import required
@@ -22,7 +23,6 @@ class _Remembered:
         self.constraints = constraints_of(instance)
         self.lowering = _shared_lowering(
             self.constraints.places,
-            instance.endowments is not None,
             instance.required,
             instance.all_of,
             instance.any_of,
@@ -48,22 +48,24 @@ def problem_of(instance: object, welfare: object = Min()) -> Problem:
         welfare: what the user passed as one. It is checked.
 
     Returns:
-        The problem, whose first columns are the places of an allocation array.
+        The problem, whose columns are the places of an allocation array.
 
     >>> problem_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).weights.tolist()
     [[3.0, 3.0, 1.0], [2.0, 2.0, 2.0]]
     """
     # The check is left for later if it can be, so that a call that is remembered is quick.
     instance = instance if isinstance(instance, Instance) else checked_instance(instance)
+    if is_tracing():  # The caller's program may close over these arrays.
+        instance = fresh_views(instance)
     known, chosen = _recall(instance), resolve_welfare(welfare, instance.n_agents)
     if (problem := known.problems.get(chosen)) is not None:
         return problem
     instance, lowering = checked_instance(instance), known.lowering
-    problem = as_stated(instance, chosen)
+    problem = dataclasses.replace(as_stated(instance, chosen), raw_endowments=instance.endowments)
     if lowering:
         problem = dataclasses.replace(
             problem,
-            raw_weights=lowering.weights(instance.weights, instance.endowments),
+            raw_weights=lowering.weights(instance.weights),
             risk=lowering.risk(problem.risk),
             any_of=lowering.any_of_groups,
             required=lowering.required_columns,
@@ -128,7 +130,7 @@ def lowering_of(instance: Any) -> Lowering:
     >>> lowering_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).places
     [range(0, 2), range(2, 3)]
     """
-    return _recall(instance).lowering if isinstance(instance, Instance) else instance.lots
+    return _recall(instance).lowering if isinstance(instance, Instance) else instance.lowering
 
 
 def matrix_on_places(instance: Instance) -> ConstraintMatrix:

@@ -7,8 +7,7 @@ the optimum is the same. `owners` is the allocation of just the required pairs.
 import numpy as np
 from jaxtyping import Bool, Int, Integer
 
-from jaxfair.arrays import Allocation, namespace
-from jaxfair.model.either import NumpyOrJax
+from jaxfair.arrays import Allocation, NumpyOrJax, namespace
 from jaxfair.model.places import Places
 
 

@@ -5,8 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import Vector, namespace
-from jaxfair.model.either import NumpyOrJax, NumpyScalar
+from jaxfair.arrays import NumpyOrJax, NumpyScalar, Vector, namespace
 from jaxfair.runtime.native import fold
 
 Utilities = Float[NumpyOrJax, "agents *states"]

@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxfair.arrays import Vector, namespace
-from jaxfair.model.either import NumpyOrJax
+from jaxfair.arrays import NumpyOrJax, Vector, namespace
 from jaxfair.model.welfare.base import Combined, Factors, SurvivalCurves, Utilities, Welfare
 from jaxfair.runtime.native import fold, larger, smaller
 

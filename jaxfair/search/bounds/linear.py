@@ -75,7 +75,7 @@ def add_linear_bound(context: Context, seconds_left: Seconds) -> None:
         if duals := best_combination(problem, cuts, multipliers[:, None] * gains, seconds_left):
             context.tighten(duals.bound)
             multipliers = duals.of_cuts if welfare.poorest_only else multipliers
-    context.prices = np.maximum(multipliers / multipliers.max(), 1e-30)
+    context.agent_multipliers = np.maximum(multipliers / multipliers.max(), 1e-30)
 
 
 def _weighted_bound(gains: Matrix, welfare: Welfare, multipliers: Vector) -> float:

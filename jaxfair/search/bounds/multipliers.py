@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxfair.arrays import Allocation, Matrix, Vector, power_of_two_above
-from jaxfair.eval.float64.bundles import bundle_sizes, bundles, totals
+from jaxfair.eval.float64.bundles import Holdings, bundle_sizes, totals
 from jaxfair.eval.float64.distribution import bundle_distribution, chance_above
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
@@ -44,7 +44,9 @@ class Incumbent(NamedTuple):
     @classmethod
     def of(cls, context: Context, unit: float, cells: int) -> "Incumbent":
         problem, allocation = context.problem, context.allocation
-        owned = bundles(problem, np.ceil(problem.weights / unit), allocation)
+        owned = Holdings(
+            problem.with_amounts(np.ceil(problem.amounts / unit)), allocation
+        ).bundles()
         laws = (bundle_distribution(*bundle, cap=float(cells)) for bundle in owned)
         return cls(allocation, unit, np.array([chance_above(x, np.arange(cells)) for x in laws]))
 

@@ -42,10 +42,12 @@ def add_scenario_bound(context: Context, seconds_left: Seconds) -> None:
     states = None if problem.risk.is_independent else problem.risk.all_states(_MOST_STATES)
     applies = problem.welfare.poorest_only and problem.has_timing_effect
     is_small = gains.size <= _MOST_WEIGHTS and problem.n_objects <= _MOST_OBJECTS
-    if not (states and applies and is_small) or context.prices is None:
+    if not (states and applies and is_small) or context.agent_multipliers is None:
         return
     reserve = min(seconds_left() / 3, _PROGRAM_SECONDS)
-    cuts = _fictitious_play(problem, states, context.prices, lambda: seconds_left() > reserve)
+    cuts = _fictitious_play(
+        problem, states, context.agent_multipliers, lambda: seconds_left() > reserve
+    )
     if not len(cuts):
         return
     average = cuts[len(cuts) // 3 :].mean(axis=0)  # The first rounds are far from the solution.

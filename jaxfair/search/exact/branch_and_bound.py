@@ -17,7 +17,7 @@ from jaxfair.errors import TooLargeError, UnsupportedError
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.mixed import mixed_set, mixed_values
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, Step, states_step
+from jaxfair.eval.planner import MOST_STATE_OBJECTS, KernelChoice, states_choice
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search.context import PROOF_TOLERANCE, Context, Work
@@ -70,10 +70,12 @@ def classic(context: Context, settings: BranchAndBound) -> Work:
     """The paper's search. It starts from a best value of 0, as the paper's counts do."""
     problem, configuration = context.problem, settings.configuration
     scorer = Scorer(problem, one_cpu(), double=True)
-    kernel = states_step(problem)
+    kernel = states_choice(problem)
     if configuration in "cd":
         nanoseconds = _STATE_NANOSECONDS * 2**problem.n_objects
-        kernel = Step("walk", nanoseconds, lambda: Walk(problem.weights, problem.probs))
+        kernel = KernelChoice(
+            "walk", nanoseconds, lambda: Walk(problem.weights, problem.endowments, problem.probs)
+        )
     random = mixed_set(problem, settings.mixed_size, settings.mixed_rule)
     ceiling = (lambda batch: mixed_values(scorer, batch, random)) if configuration == "d" else None
     order = np.arange(problem.n_objects, dtype=np.int32)
@@ -90,7 +92,11 @@ def by_objects(context: Context) -> Work:
     # The tree keeps the agents' own order, so it can use only the twins that are neighbours there.
     follows_twin = np.zeros(problem.n_agents, bool)
     follows_twin[agents.order] = agents.same_as_before & (np.diff(agents.order, prepend=-2) == 1)
-    multipliers = np.ones(problem.n_agents) if context.prices is None else context.prices
+    multipliers = (
+        np.ones(problem.n_agents)
+        if context.agent_multipliers is None
+        else context.agent_multipliers
+    )
     tree = Tree(
         gains=problem.expected.T,
         order=objects.order.astype(np.int32),
@@ -103,7 +109,9 @@ def by_objects(context: Context) -> Work:
         twin_objects=objects.same_as_before,
     )
     scorer = leaf_scorer(problem)
-    nanoseconds = min((step.nanoseconds for step in scorer.steps(0)), default=_NUMPY_NANOSECONDS)
+    nanoseconds = min(
+        (choice.nanoseconds for choice in scorer.choices()), default=_NUMPY_NANOSECONDS
+    )
     yield from _search(context, tree, context.value.lower, scorer.exact, float(nanoseconds))
 
 

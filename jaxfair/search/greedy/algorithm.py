@@ -15,9 +15,9 @@ from jaxtyping import Integer
 
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.eval.batches.plain import Scorer
-from jaxfair.eval.float64.exact import power_of_two_below, rounded_problem
+from jaxfair.eval.float64.rounding import power_of_two_below, rounded_problem
 from jaxfair.eval.mixed import mixed_set, mixed_values
-from jaxfair.eval.planner import expected_step
+from jaxfair.eval.planner import expected_choice
 from jaxfair.eval.sampling import sampled_values
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
@@ -43,11 +43,6 @@ class Stock:
         self.allocations: Allocations = np.zeros((0, n_objects), np.int8)
         self._scores: Vector = np.zeros(0)
         self._hash_factors = np.random.default_rng(0).integers(2**63, size=n_objects)
-
-    @property
-    def rows(self) -> Allocations:
-        """The name by which `studies.replays` reads `allocations`."""
-        return self.allocations
 
     def add(self, batch: Allocations, scores: Vector) -> Integer[np.ndarray, "due objects"]:
         """Takes allocations in order, and returns the stock of each period that they complete."""
@@ -79,9 +74,9 @@ class _Ranker:
         self._context = context
         self._settings = settings
         self._key = as_key(int(context.rng.integers(2**32)))
-        self._ex_ante = expected_step(problem)
+        self._ex_ante = expected_choice(problem)
         self._scorer = self._exact = _scorer(context, problem)
-        if not self._scorer.steps(0) and problem.has_curves:
+        if not self._scorer.choices() and problem.has_curves:
             reach = problem.weights.max(axis=0).sum() / problem.n_agents
             unit = power_of_two_below(reach / _STAND_IN_CELLS)
             self._exact = _scorer(context, rounded_problem(problem, unit, np.ceil))
@@ -89,7 +84,7 @@ class _Ranker:
     @property
     def exact_nanoseconds(self) -> float:
         """Roughly what `evaluate` takes for one allocation."""
-        return min((step.nanoseconds for step in self._exact.steps(0)), default=1e5)
+        return min((choice.nanoseconds for choice in self._exact.choices()), default=1e5)
 
     def evaluate(self, batch: Allocations) -> _Scored:
         """Exact values where a kernel fits, or else those on a grid, or else sampled ones."""

@@ -37,7 +37,7 @@ class Overlap:
     @classmethod
     def of(cls, problem: Problem) -> "Overlap | None":
         """None if the problem has no groups."""
-        if (groups := AnyOfIndex.of(problem.any_of, problem.weights)) is None:
+        if (groups := problem.any_of_index) is None:
             return None
         real = problem.unaveraged
         xp = namespace(real.weights)

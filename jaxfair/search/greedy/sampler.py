@@ -1,4 +1,4 @@
-"""The stochastic greedy as a pure JAX function."""
+"""The construction of the paper's stochastic greedy, as public and pure JAX functions."""
 
 import functools
 from typing import Any
@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfair.arrays import (
-    AnyArray,
+    NumpyOrJax,
     default_float,
     is_traced,
     is_tracing,
@@ -31,13 +31,25 @@ from jaxfair.runtime.native import aligned_zeros
 from jaxfair.search.greedy.construction import Construction, construct, perturbed
 
 FAVOURITES = ("expected", "weight")
-_MOST_PHI = 1000
-_MOST_ENTRIES = 2**33
+_MOST_PHI = 1000  # Far past it, the perturbed weights overflow float32.
+_MOST_ENTRIES = 2**33  # Runs times objects in one result, which takes a byte or four for each.
 _BLOCK_NANOSECONDS = 4e7  # Much shorter calls leave a core idle while threads change places.
 
 
-def alea(key: Any, values: ArrayLike, phi: ArrayLike) -> Float[Array, "..."]:
-    """The paper's perturbation: `values * (1 + phi * X)`, with a standard normal `X` for each."""
+def alea(key: Any, values: Any, phi: Any) -> Float[Array, "..."]:
+    """The paper's perturbation: `values * (1 + phi * X)`, with a standard normal `X` for each.
+
+    Args:
+        key: A JAX key or a whole number.
+        values: An array of any shape.
+        phi: The relative size of the perturbation: one for all, or one for each value.
+
+    Returns:
+        The perturbed values.
+
+    >>> alea(0, [10.0, 20.0], phi=0).tolist()
+    [10.0, 20.0]
+    """
     key, values, phi = as_key(key), as_array(values), as_array(phi)
     for entry in () if is_traced(phi) else np.unique(phi).tolist():
         real_number("phi", entry, 0, _MOST_PHI)
@@ -64,21 +76,26 @@ def sample_greedy(
     runs: int,
     phi: Any = (0.02, 0.6),
     favourite: str = "expected",
-) -> Int[Array, "runs l"]:
+) -> Int[Array, "runs places"]:
     """Allocations from independent runs of the paper's stochastic greedy, within the constraints.
 
     In a run, the poorest agent takes its favourite free object until none can use another, with
     wealth and weights perturbed by `alea`. Owners are int8 for up to 127 agents.
 
     Args:
-        phi: the size of the perturbation, or a range from which each run draws its own.
-        favourite: whether agents choose by `"expected"` weight or by plain `"weight"`.
+        instance: An `Instance`.
+        key: A JAX key or a whole number. The same key gives the same runs, plain or traced.
+        runs: How many allocations to draw.
+        phi: The size of the perturbation, or a range from which each run draws its own.
+        favourite: Whether agents choose by `"expected"` weight or by plain `"weight"`.
+
+    Returns:
+        One allocation for each run.
+
+    >>> sample_greedy(Instance([[9, 1], [1, 9]], [1, 1]), key=0, runs=2, phi=0).tolist()
+    [[0, 1], [0, 1]]
     """
-    problem, key, runs = (
-        to_search(instance),
-        as_key(key),
-        whole_number("runs", runs),
-    )
+    problem, key, runs = to_search(instance), as_key(key), whole_number("runs", runs)
     if runs * problem.n_objects > _MOST_ENTRIES:
         raise TooLargeError(
             f"{runs:,} runs are over {_MOST_ENTRIES:,} entries. Draw fewer at a time."
@@ -88,15 +105,13 @@ def sample_greedy(
         plan = Construction.build(problem, phi_range(phi), by_weight, runs)
     if is_tracing() or is_traced(plan, key):
         return lowering_of(instance).to_objects(_traced(plan, key, runs))
-    where, rows = (
-        placement(),
-        aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents)),
-    )
-    _fill(rows, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
-    return jax.device_put(lowering_of(instance).to_objects(rows))
+    where = placement()
+    batch = aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents))
+    _fill(batch, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
+    return jax.device_put(lowering_of(instance).to_objects(batch))
 
 
-def phi_range(phi: Any) -> Float[AnyArray, " 2"]:
+def phi_range(phi: Any) -> Float[NumpyOrJax, " 2"]:
     ends = [phi[0], phi[-1]] if is_sequence(phi) and len(phi) else [phi] * 2
     is_pair = not is_sequence(phi) or (len(phi) == 2 and not any(map(is_sequence, ends)))
     if is_pair:
@@ -116,24 +131,24 @@ def block_runs(problem: Problem, scoring_nanoseconds: float = 0.0) -> int:
     return 4 ** int(np.clip(np.log2(_BLOCK_NANOSECONDS / cost) // 2, 0, 8))
 
 
-def _fill(rows: np.ndarray, where: Placement, plan: Construction, key: Array, most: int) -> None:
-    groups = -(-len(rows) // plan.width)
-    size = min(most, power_of_two_above(groups / where.workers)) * len(where.devices)
-    seeds = np.asarray(_seeds(key, power_of_two_above(groups)))
+def _fill(batch: np.ndarray, where: Placement, plan: Construction, key: Array, most: int) -> None:
+    tiles = -(-len(batch) // plan.width)
+    size = min(most, power_of_two_above(tiles / where.workers)) * len(where.devices)
+    seeds = np.asarray(_seeds(key, power_of_two_above(tiles)))
 
     def fill(first: int) -> None:
-        part = rows[first * plan.width : (first + size) * plan.width]
+        part = batch[first * plan.width : (first + size) * plan.width]
         built = where.program(construct)(
             plan, where.split(np.resize(seeds[first : first + size], (size, 2)))
         )
-        part[:] = np.asarray(built).reshape(-1, rows.shape[1])[: len(part)]
+        part[:] = np.asarray(built).reshape(-1, batch.shape[1])[: len(part)]
 
-    where.each(fill, range(0, groups, size))
+    where.each(fill, range(0, tiles, size))
 
 
 @functools.partial(compiled, tuned=False, static_argnums=1)
 def _seeds(key: Array, count: int) -> Array:
-    """Group `i` has the same seed however many there are."""
+    """Tile `i` has the same seed however many there are."""
     numbers = jnp.arange(count, dtype=jnp.uint32)
     root = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     return jax.vmap(lambda number: jax.random.key_data(jax.random.fold_in(root, number)))(numbers)

@@ -73,7 +73,7 @@ class MomentProfiles(SummedProfiles):
             cumulants=np.stack(cumulants, axis=1),
             origin=np.array([-centre, 0, 0, 0]),
             thresholds=middles - centre,
-            groups=AnyOfIndex.of(problem.any_of, problem.weights),
+            groups=problem.any_of_index,
         )
 
     def empty_sums(self) -> Array:

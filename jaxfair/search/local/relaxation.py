@@ -67,7 +67,11 @@ def _first_tables(context: Context) -> tuple[Matrix, Matrix, Matrix]:
     means = np.minimum(expected / scale, 1e6)
     variances = np.minimum(means**2 * (1 / np.maximum(problem.probs, 1e-12) - 1), 1e12)
     # The start is near the optimum of the linear relaxation.
-    multipliers = np.ones(problem.n_agents) if context.prices is None else context.prices
+    multipliers = (
+        np.ones(problem.n_agents)
+        if context.agent_multipliers is None
+        else context.agent_multipliers
+    )
     appeal = multipliers[:, None] * expected
     logits = 20 * np.log(np.maximum(appeal / np.maximum(appeal.max(axis=0), 1e-300), 0.1))
     logits += 0.1 * context.rng.standard_normal(expected.shape)  # Identical agents must part ways.

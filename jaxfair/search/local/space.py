@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfair.model.any_of import AnyOfIndex
 from jaxfair.search.context import Context
 from jaxfair.search.horizon import horizon
 from jaxfair.search.local import moments, states
@@ -68,14 +67,18 @@ class SpaceBuilder:
         """Builds again what is costly and depends on the context's best allocation or bound."""
         context, problem = self._context, self._context.problem
         is_constrained = bool(problem.constraint_matrix)
-        multipliers = np.ones(problem.n_agents) if context.prices is None else context.prices
+        multipliers = (
+            np.ones(problem.n_agents)
+            if context.agent_multipliers is None
+            else context.agent_multipliers
+        )
         self._proposer = Proposer.build(problem, multipliers, context.rng)
         self._ejection_tables = None
         if is_constrained:
             self._ejection_tables = EjectionTables.build(problem, context.allocation, context.rng)
         if self._has_curves and not self._is_smooth:
             curves = CurveProfiles.build(problem, horizon(context), self._curves, is_constrained)
-            groups = AnyOfIndex.of(problem.any_of, problem.weights)
+            groups = problem.any_of_index
             self._curves = AnyOfCurveProfiles(**vars(curves), groups=groups) if groups else curves
 
     def build(self) -> SearchSpace:

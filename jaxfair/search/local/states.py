@@ -61,7 +61,7 @@ class StateProfiles(SummedProfiles):
         weights = np.pad(problem.weights / problem.weights.max(), (0, 1))
         units = np.maximum(weights.sum(axis=1), 1e-15) / 2.0 ** (62 if double else 30)
         quality = np.pad(quality.T.astype(float), ((0, 1), (0, filler)))
-        groups = AnyOfIndex.of(problem.any_of, problem.weights)
+        groups = problem.any_of_index
         profiles = cls(weights / units[:, None], units, quality, groups, unaveraged)
         return profiles, np.pad(chances, (0, filler))
 

@@ -8,11 +8,8 @@
 - `estimates`: how long a proof would take.
 """
 
-from jaxfair.search.strategies import improving
 from jaxfair.search.strategies.choice import METHODS as METHODS
 from jaxfair.search.strategies.choice import refuse_if_unsuited as refuse_if_unsuited
 from jaxfair.search.strategies.choice import resolve_method as resolve_method
 from jaxfair.search.strategies.choice import strategy as strategy
 from jaxfair.search.strategies.first_plan import begin as begin
-
-_improve = improving.improve  # For bench/quality.py.

@@ -40,7 +40,7 @@ def refuse_if_unsuited(context: Context, method: Method) -> None:
     problem = context.problem
     if isinstance(method, BranchAndBound):
         refuse_unless_classic(problem)
-    elif method == "exact" and not leaf_scorer(problem).steps(0) and problem.n_agents > 1:
+    elif method == "exact" and not leaf_scorer(problem).choices() and problem.n_agents > 1:
         raise TooLargeError(
             "'exact' cannot prove anything here, because no exact kernel fits an allocation of "
             "this size. Use 'auto' or 'local', which carry on with a bracket."

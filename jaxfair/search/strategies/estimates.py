@@ -31,5 +31,7 @@ def proof_seconds(context: Context) -> float:
     log_leaves = sum(math.log(max(count, 1)) for count in choices)
     log_leaves -= math.lgamma(1 + twin_agents(problem).same_as_before.sum())
     leaves = math.exp(min(_PRUNING * log_leaves, _MOST_LOG_LEAVES))
-    valuing = min((step.nanoseconds for step in leaf_scorer(problem).steps(0)), default=math.inf)
+    valuing = min(
+        (choice.nanoseconds for choice in leaf_scorer(problem).choices()), default=math.inf
+    )
     return leaves * (valuing + _WALK_NANOSECONDS) * 1e-9

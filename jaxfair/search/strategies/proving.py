@@ -42,7 +42,7 @@ def prove(context: Context) -> Steps:
     if bundle_proof_seconds(context) < math.inf:
         yield from context.in_steps(by_bundles(context))
         return
-    if context.prices is None:  # The search cuts with the linear bound's multipliers.
+    if context.agent_multipliers is None:  # The search cuts with the linear bound's multipliers.
         add_linear_bounds(context)
     try:
         yield from context.in_steps(by_objects(context))

@@ -6,17 +6,17 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval.batches.blocks import map_blocks
+from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
+from jaxfair.eval.kernels.gradients import MergeGradient, StateGradient, gradient_shape
 from jaxfair.eval.kernels.lookup import Lookup
 from jaxfair.eval.kernels.merges import Merges
 from jaxfair.eval.kernels.min_curves import MinCurves
 from jaxfair.eval.kernels.outcomes import Comparisons
-from jaxfair.eval.kernels.rows import Rows
-from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes, StateSlopes
-from jaxfair.eval.kernels.states import states_kernel
 from jaxfair.eval.kernels.walk import Walk
-from jaxfair.model.any_of import AnyOfIndex
+from jaxfair.eval.kernels.weighted_states import WeightedStates
+from jaxfair.eval.planner import states_kernel
 from jaxfair.model.grid import Grid
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Min
@@ -25,22 +25,25 @@ from tests import oracle
 from tests.examples import batch, even, make
 
 KERNELS = {
-    "states": lambda p: states_kernel(p, p.risk.random),
-    "curves": lambda p: Curves.build(p, Grid(1.0, p.weights), 2048, 2048),
-    "min curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 2048, 2048),
-    "rows": lambda p: Rows.build(p, p.risk.all_states(2**20)),
-    "merges": lambda p: Merges(
-        p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048, AnyOfIndex.of(p.any_of, p.weights)
-    ),
-    "outcomes": lambda p: Comparisons(p.weights, p.probs, 1 - p.probs, p.weights > 0, 2048),
-    "lookup": lambda p: Lookup.build(p.weights, 1.0, p.probs.astype("f4"), 7),
-    "walk": lambda p: Walk(p.weights, p.probs),
+    "states": states_kernel,
+    "curves": lambda p: Curves.build(p, Grid(1.0, p.amounts), 2048, 2048),
+    "min curves": lambda p: MinCurves.build(p, Grid(1.0, p.amounts), 2048, 2048),
+    "weighted states": lambda p: WeightedStates.build(p, p.risk.all_states(2**20)),
+    "merges": lambda p: Merges.build(p, 2048),
+    "comparisons": lambda p: Comparisons.build(p, 2048),
+    "lookup": lambda p: Lookup.build(Grid(1.0, p.amounts), p.probs.astype("f4"), 7),
+    "walk": lambda p: Walk(p.weights, p.endowments, p.probs),
 }
-SIDES = ("probs", "weights")
-SLOPES = {
-    "curves": lambda p: CurveSlopes(KERNELS["curves"](p), SIDES),
-    "merges": lambda p: MergeSlopes(KERNELS["merges"](p), SIDES),
-    "states": lambda p: StateSlopes(p, SIDES),
+
+
+def both_variables(problem):
+    return ("probs", "amounts"), gradient_shape(problem, ("probs", "amounts"))
+
+
+GRADIENTS = {
+    "curves": lambda p: CurveGradient(*both_variables(p), KERNELS["curves"](p)),
+    "merges": lambda p: MergeGradient(*both_variables(p), KERNELS["merges"](p)),
+    "states": lambda p: StateGradient(*both_variables(p), p, states_kernel),
 }
 
 
@@ -60,7 +63,7 @@ def portably(kernel, rows):
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 3), (5, 12), (3, 15)])
 def test_native_loop(name, n, m):
-    instance = make(n, m)
+    instance = make(n, m, endowments=[40, 0, 7, 150, 1][:n] if m % 2 else None)
     rows = np.vstack([even(instance, 40), batch(instance, 30, lowest=0 if name == "walk" else -1)])
     with jax.enable_x64(name == "walk"):
         values = natively(KERNELS[name](problem_of(instance)), instance, rows)
@@ -69,18 +72,18 @@ def test_native_loop(name, n, m):
     np.testing.assert_allclose(values[answered], oracle.ucp(instance, rows)[answered], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["states", "curves", "rows", "merges", "outcomes"])
+@pytest.mark.parametrize("name", ["states", "curves", "weighted states", "merges", "comparisons"])
 def test_portable_form(name):
-    instance = make(3, 11)
+    instance = make(3, 11, endowments=[30, 0, 4])
     rows = batch(instance, 30)
     values = portably(KERNELS[name](problem_of(instance)), rows).reshape(len(rows), -1)[:, 0]
     np.testing.assert_allclose(values, oracle.ucp(instance, rows), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["states", "curves", "rows"])
+@pytest.mark.parametrize("name", ["states", "curves", "weighted states"])
 @pytest.mark.parametrize("welfare", ["nash", jf.OWA([0.2, 0.5, 0.3])])
 def test_other_welfare(name, welfare):
-    instance = make(3, 9)
+    instance = make(3, 9, endowments=[0, 200, 4])
     rows = batch(instance, 30)
     kernel = KERNELS[name](problem_of(instance, welfare))
     np.testing.assert_allclose(
@@ -92,7 +95,7 @@ def test_other_welfare(name, welfare):
 def test_expected(n, m):
     instance = make(n, m)
     rows = even(instance, 70)
-    kernel = Expected(instance.weights * instance.probs, Min())
+    kernel = Expected(instance.weights * instance.probs, np.zeros(n), Min())
     np.testing.assert_allclose(
         natively(kernel, instance, rows), oracle.uca(instance, rows), rtol=1e-5
     )
@@ -111,6 +114,18 @@ def test_states_around_the_sizes_that_xla_has_miscomputed(m, x64):
 
 
 @pytest.mark.parametrize("name", ["min curves", "merges"])
+@pytest.mark.parametrize(("n", "m"), [(11, 44), (140, 280)])
+def test_many_agents(name, n, m):
+    """The merges' tree is then uneven, and bundles are listed in another way."""
+    plain = make(n, m)
+    instance = jf.Instance(plain.weights + 1, 1 - plain.probs / n)
+    rows = even(instance, 5)
+    expected = [oracle.ucp_of_integers(instance.weights, instance.probs, row) for row in rows]
+    values = natively(KERNELS[name](problem_of(instance)), instance, rows)
+    np.testing.assert_allclose(values, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["min curves", "merges"])
 def test_bundles_of_every_size_and_weights_of_zero(name):
     rng = np.random.default_rng(0)
     instance = jf.Instance(
@@ -125,18 +140,35 @@ def test_bundles_of_every_size_and_weights_of_zero(name):
 
 @pytest.mark.parametrize(
     ("name", "form"),
-    [("curves", "native"), ("merges", "native"), *((name, "portable") for name in SLOPES)],
+    [("curves", "native"), ("merges", "native"), *((name, "portable") for name in GRADIENTS)],
 )
-def test_slopes(name, form):
+def test_gradients(name, form):
     plain = make(3, 9)
     instance = jf.Instance(plain.weights // 4 * 8 + [[0], [1], [3]], np.r_[0, 1, plain.probs[2:]])
     rows = np.vstack([even(instance, 6), batch(instance, 6)])
     problem = problem_of(instance)
     vars(problem)["weights"] = instance.weights  # As in a trace, where a chance of 0 may rise.
-    kernel = SLOPES[name](problem)
+    kernel = GRADIENTS[name](problem)
     found = natively(kernel, instance, rows) if form == "native" else portably(kernel, rows)
     for row, (by_chance, by_weight) in zip(rows, np.asarray(found), strict=True):
         np.testing.assert_allclose(by_chance, oracle.slopes_in_chances(instance, row), atol=2e-4)
         right, left = oracle.slopes_in_weights(instance, row)
         assert (right - 1e-5 <= by_weight).all()
         assert (by_weight <= left + 1e-5).all()
+
+
+@pytest.mark.parametrize("name", GRADIENTS)
+def test_gradients_with_endowments(name):
+    plain, endowments = make(3, 6), np.array([0, 17, 66])
+    weights = plain.weights // 4 * 4  # So that no two agents can tie.
+    instance = jf.Instance(weights, plain.probs, endowments=endowments)
+    rows = np.vstack([even(instance, 3), [1, 1, 1, 2, 2, 2], [0, 0, 0, -1, 1, 1]])
+    kernel = GRADIENTS[name](problem_of(instance))
+    found = portably(kernel, rows) if name == "states" else natively(kernel, instance, rows)
+    raised = [jf.Instance(weights, plain.probs, endowments=endowments + e / 2) for e in np.eye(3)]
+    for row, (by_chance, by_amount) in zip(rows, np.asarray(found), strict=True):
+        by_endowment = [2 * (oracle.ucp(one, row) - oracle.ucp(instance, row)) for one in raised]
+        np.testing.assert_allclose(by_amount[6:], by_endowment, atol=1e-5)
+        np.testing.assert_allclose(
+            by_chance[:6], oracle.slopes_in_chances(instance, row), atol=2e-4
+        )

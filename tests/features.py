@@ -6,7 +6,7 @@ import jaxfair as jf
 from tests import oracle
 
 
-def tied(seed, n=2, m=6):
+def with_features(seed, n=2, m=6):
     """The seed chooses the features, and whether there are constraints and scenarios."""
     rng = np.random.default_rng(seed)
     weights, order = rng.integers(0, 9, (n, m)), rng.permutation(m).tolist()
@@ -26,7 +26,7 @@ def tied(seed, n=2, m=6):
     return jf.Instance(weights, rng.random(m), **options)
 
 
-def attempts(scale=1, **options):
+def with_any_of(scale=1, **options):
     """`any_of` groups of several sizes, with a certain object and with equal and zero weights."""
     rng = np.random.default_rng(0)
     weights, probs = rng.integers(0, 20, (3, 12)) * (rng.random((3, 12)) < 0.85), rng.random(12)

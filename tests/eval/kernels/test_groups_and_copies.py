@@ -1,4 +1,4 @@
-"""The kernels and NumPy on attempts and on shared fates, against the oracle."""
+"""The kernels and NumPy on any_of groups and on shared events, against the oracle."""
 
 import jax
 import numpy as np
@@ -8,43 +8,46 @@ import jaxfair as jf
 from jaxfair.eval.float64 import shared
 from jaxfair.eval.float64.exact import exact_value
 from jaxfair.eval.kernels.conditioned import conditioned
+from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.min_curves import MinCurves
-from jaxfair.eval.kernels.slopes import CurveSlopes, MergeSlopes
 from jaxfair.model.grid import Grid
 from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
-from tests.eval.kernels.test_kernels import KERNELS, SIDES, natively, portably
-from tests.ties import attempts, plans
+from tests.eval.kernels.test_kernels import GRADIENTS, KERNELS, both_variables, natively, portably
+from tests.features import plans, with_any_of
 
 COPIES = {"copies": {0: 2, 6: 3}, "endowments": [3, 0, 5]}
-LONG = {"long curves": lambda p: MinCurves.build(p, Grid(1.0, p.weights), 8192, 8192)}
+LONG = {"long curves": lambda p: MinCurves.build(p, Grid(1.0, p.amounts), 8192, 8192)}
 
 
 @pytest.mark.parametrize(
-    "name", ["states", "curves", "min curves", "long curves", "rows", "merges"]
+    "name", ["states", "curves", "min curves", "long curves", "weighted states", "merges"]
 )
-def test_attempts_with_copies(name):
-    instance = attempts(17 if name in LONG else 1, **COPIES)
+def test_any_of_with_copies(name):
+    instance = with_any_of(17 if name in LONG else 1, **COPIES)
     problem, rows = problem_of(instance), plans(instance)
     kernel, columns = (KERNELS | LONG)[name](problem), lowering_of(instance).of_objects(rows)
-    kernel = kernel if name in ("states", "rows") else conditioned(kernel, problem.risk)
+    kernel = kernel if name in ("states", "weighted states") else conditioned(kernel, problem.risk)
     expected = oracle.ucp(instance, rows)
     np.testing.assert_allclose(natively(kernel, instance, columns), expected, rtol=1e-5)
-    if name in ("states", "curves", "rows"):
+    if name in ("states", "curves", "weighted states"):
         values = portably(kernel, columns).reshape(len(rows), -1)[:, 0]
         np.testing.assert_allclose(values, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["curves", pytest.param("merges", marks=pytest.mark.slow)])
-def test_slopes_with_attempts(name):
-    plain = attempts()
+def test_gradients_with_any_of(name):
+    plain = with_any_of()
     weights = 128 * plain.weights + np.arange(1, 37).reshape(3, 12) ** 2 % 127  # Nothing ties.
     instance = jf.Instance(weights, plain.probs, any_of=plain.any_of)
     problem, rows = problem_of(instance), plans(instance, 8)
     if name == "curves":
-        kernel = CurveSlopes(MinCurves.build(problem, Grid(1.0, weights), 16384, 16384), SIDES)
+        kernel = CurveGradient(
+            *both_variables(problem),
+            MinCurves.build(problem, Grid(1.0, problem.amounts), 16384, 16384),
+        )
     else:
-        kernel = MergeSlopes(KERNELS[name](problem), SIDES)
+        kernel = GRADIENTS[name](problem)
     for row, (by_chance, by_weight) in zip(rows, natively(kernel, instance, rows), strict=True):
         np.testing.assert_allclose(by_chance, oracle.slopes_in_chances(instance, row), atol=0.02)
         np.testing.assert_allclose(by_weight, oracle.slopes_in_weights(instance, row)[0], atol=1e-4)
@@ -55,7 +58,9 @@ def test_slopes_with_attempts(name):
 def test_numpy(way, scale, monkeypatch):
     monkeypatch.setattr(shared, "_STATES_PER_CURVE", 1 if way == "shared states" else 2**15)
     monkeypatch.setattr(shared, "_BLOCK", 4)
-    instance = attempts(scale, entitlements=[1, 2, 1], **({} if way == "independent" else COPIES))
+    instance = with_any_of(
+        scale, entitlements=[1, 2, 1], **({} if way == "independent" else COPIES)
+    )
     quality, chances = oracle.states(instance)
     for row in plans(instance, 12):
         for welfare in ("min", "nash", jf.PowerMean(-1)):
@@ -73,7 +78,7 @@ def test_numpy(way, scale, monkeypatch):
 
 @pytest.mark.parametrize("welfare", ["min", jf.OWA([0.2, 0.5, 0.3])])
 def test_a_coarse_bracket_holds(welfare):
-    instance = attempts(np.pi, **COPIES)
+    instance = with_any_of(np.pi, **COPIES)
     rows = plans(instance)
     lower, upper = jax.jit(lambda one: jf.ucp_bounds(one, rows, cells=256, welfare=welfare))(
         instance

@@ -1,5 +1,0 @@
-"""The name by which `search.strategies` imports `SpaceBuilder`."""
-
-from jaxfair.search.local.space import SpaceBuilder
-
-Survey = SpaceBuilder
