@@ -1,6 +1,7 @@
 """Runs the examples in the docs and the docstrings."""
 
 import doctest
+import importlib
 import re
 import runpy
 import shlex
@@ -8,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+import jaxfair
+import jaxfair.report
+import jaxfair.studies
 from jaxfair.cli import run
-from jaxfair.eval import evaluators
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,9 +53,23 @@ def test_links_between_pages_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_docstrings():
-    failed, attempted = doctest.testmod(evaluators)
+def _modules_with_examples():
+    paths = sorted((ROOT / "jaxfair").rglob("*.py"))
+    named = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    return [name for name, path in named.items() if ">>>" in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("name", _modules_with_examples())
+def test_examples_in_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(importlib.import_module(name.removesuffix(".__init__")))
     assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("module", [jaxfair, jaxfair.report, jaxfair.studies])
+def test_every_public_name_has_an_example(module):
+    texts = {name: getattr(module, name).__doc__ for name in module.__all__}
+    assert [name for name, text in texts.items() if ">>>" not in text] == []
 
 
 def test_the_script_for_table_1(capsys):

@@ -16,7 +16,7 @@ import jaxtyping
 _PINNED = Path(__file__).with_name("interface.txt").read_text().splitlines()
 _PUBLIC = {line.partition("(")[0].rpartition(".")[2] for line in _PINNED if "(" in line}
 checked = jaxtyping.jaxtyped(
-    typechecker=beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+    typechecker=beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True, is_random=False))
 )
 
 

@@ -26,6 +26,7 @@ from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.coarse import Coarse
 from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
 from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, KernelChoice
+from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
 
 _FIRST_STEPS = 32  # The kernels' first grid cuts the median weight into this many steps or more.
@@ -40,11 +41,11 @@ class Bounds(NamedTuple):
 
 
 def ucp_bounds(
-    instance: Any,
+    instance: Instance,
     allocations: Any,
-    rtol: Any = 1e-3,
+    rtol: float = 1e-3,
     *,
-    cells: Any = None,
+    cells: int | None = None,
     welfare: Any = "min",
     devices: Any = None,
 ) -> Bounds:

@@ -20,6 +20,7 @@ from jaxfair.eval.float64.distribution import (
 )
 from jaxfair.eval.float64.shared import ListedStates, listed_states
 from jaxfair.eval.realised import utilities_in
+from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import as_stated, problem_of
 from jaxfair.model.problem import Problem
 
@@ -42,7 +43,7 @@ class StateTable(NamedTuple):
     utilities: Float[np.ndarray, "states agents"] | None
 
 
-def distributions(instance: Any, allocation: Any) -> Distributions:
+def distributions(instance: Instance, allocation: Any) -> Distributions:
     """The exact distribution of each agent's utility, and of the least of them, in float64.
 
     Args:
@@ -131,7 +132,7 @@ def chances_of_nothing(problem: Problem, allocation: Allocation) -> tuple[Vector
         return each, float(np.clip(sampled, each.max(), at_most)), True
 
 
-def state_table(instance: Any, allocation: Any = None) -> StateTable:
+def state_table(instance: Instance, allocation: Any = None) -> StateTable:
     """Every state of the objects, or every scenario, as in the paper's Table 1.
 
     Args:

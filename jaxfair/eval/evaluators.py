@@ -22,6 +22,7 @@ from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.planner import METHODS, Planner, expected_choice
+from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import Lowering, lowering_of, problem_of
 from jaxfair.model.numbers import checked_probs
 from jaxfair.model.problem import Problem
@@ -29,7 +30,7 @@ from jaxfair.model.risk import Chances
 
 
 def uca(
-    instance: Any, allocations: Any, *, welfare: Any = "min", devices: Any = None
+    instance: Instance, allocations: Any, *, welfare: Any = "min", devices: Any = None
 ) -> Float[Array, "*batch"]:
     """The ex-ante value: the welfare of the expected utilities.
 
@@ -61,9 +62,9 @@ def _ex_ante_values(problem: Problem, allocations: Tile) -> Float[Array, " batch
 
 
 def ucp(
-    instance: Any,
+    instance: Instance,
     allocations: Any,
-    method: Any = "auto",
+    method: str = "auto",
     *,
     welfare: Any = "min",
     devices: Any = None,
@@ -145,7 +146,7 @@ class Evaluator:
         return traced(exact_values, Batch(self, allocations).lowered(), planner)
 
 
-def prepare(instance: Any, *, method: Any = "auto", welfare: Any = "min") -> Evaluator:
+def prepare(instance: Instance, *, method: str = "auto", welfare: Any = "min") -> Evaluator:
     """An exact ex-post evaluator whose kernels are chosen once, for `jit`, `vmap` and `grad`.
 
     Args:

@@ -5,6 +5,7 @@ sums over the states of the random objects. The other builds the *averaged probl
 others are certain and weigh their mean, and takes its exact `ucp`.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,12 @@ Chosen = Integer[NumpyOrJax, " _"]  # Numbers of columns. They are traced if a r
 
 
 def ucm(
-    instance: Any,
+    instance: Instance,
     allocations: Any,
-    ex_post: Any = None,
+    ex_post: Iterable[int | str] | None = None,
     *,
-    size: Any = None,
-    rule: Any = "variance",
+    size: int | None = None,
+    rule: str = "variance",
     welfare: Any = "min",
     devices: Any = None,
 ) -> Float[Array, "*batch"]:

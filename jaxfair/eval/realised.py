@@ -16,7 +16,7 @@ from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.text import listing, quoted
 
 
-def realised(instance: Any, allocation: Any, outcome: Any) -> dict[str, float]:
+def realised(instance: Instance, allocation: Any, outcome: Any) -> dict[str, float]:
     """Each agent's utility on the day, with its endowment: the `endowments` of the next day.
 
     Args:

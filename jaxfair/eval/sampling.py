@@ -52,6 +52,7 @@ from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.weighted_states import WeightedStates
 from jaxfair.eval.planner import KernelChoice, expected_choice, has_long_sums, weighted_states_cost
+from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key
 from jaxfair.model.risk import Risk, States
@@ -83,11 +84,11 @@ class _SampleMoments(NamedTuple):
 
 
 def monte_carlo(
-    instance: Any,
+    instance: Instance,
     allocations: Any,
     *,
     key: Any,
-    samples: Any = 10_000,
+    samples: int = 10_000,
     welfare: Any = "min",
     devices: Any = None,
 ) -> Estimate:

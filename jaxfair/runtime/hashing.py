@@ -1,17 +1,20 @@
-"""Random numbers inside a native loop."""
+"""Counter-based random numbers inside a native loop, where threefry would cost more than the work.
+
+As in SplitMix, each draw adds a constant to the state and hashes it.
+"""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Integer, UInt32
 
 from jaxfair.arrays import Index
 
 
 class Stream:
-    """Random numbers for one step, from a hash of its number: threefry costs more than a step."""
+    """The draws that follow from a seed and a counter, or from a vector of counters."""
 
-    def __init__(self, seed: UInt32[Array, " 2"], step: Index) -> None:
-        self._state = self._mix(step.astype(jnp.uint32) ^ seed[0]) + seed[1]
+    def __init__(self, seed: UInt32[Array, " 2"], counter: Integer[Array, "*lanes"]) -> None:
+        self._state = self._mix(counter.astype(jnp.uint32) ^ seed[0]) + seed[1]
 
     @staticmethod
     def _mix(bits: Array) -> Array:
@@ -19,7 +22,7 @@ class Stream:
             bits = (bits ^ (bits >> shift)) * np.uint32(factor)
         return bits ^ (bits >> 16)
 
-    def bits(self) -> UInt32[Array, ""]:
+    def bits(self) -> UInt32[Array, "*lanes"]:
         self._state += np.uint32(0x9E3779B9)
         return self._mix(self._state)
 

@@ -160,7 +160,7 @@ class Cluster:
     """
 
     def __init__(
-        self, coordinator: Any, processes: Any, process_id: Any, *, timeout: Any = 120
+        self, coordinator: str, processes: int, process_id: int, *, timeout: int = 120
     ) -> None:
         self.peers = Peers(coordinator, processes, process_id, timeout)
 

@@ -35,11 +35,11 @@ def test_a_hot_loop_is_native_and_vectorised(findings, call):
 
 def test_a_loop_outside_a_native_call_is_noticed():
     def doubled(values):
-        return repeat(values[0].astype(int), lambda _, x: 2 * x, values)
+        return repeat(values[0].astype(int), lambda _, x: 2 * jnp.sin(x), values)
 
     def count(function):
         return codegen.interpreted_loops(
-            jax.jit(function).lower(jnp.ones(4096)).compile().as_text()
+            jax.jit(function).lower(jnp.ones(2**20)).compile().as_text()
         )
 
     assert (count(doubled), count(native(doubled))) == (1, 0)

@@ -41,6 +41,41 @@ print("agreed")
     assert python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}).strip() == "agreed"
 
 
+@pytest.mark.slow
+def test_a_traced_call_stays_native_and_each_device_scores_its_own_part():
+    code = """
+import jax, numpy as np, jaxfair as jf
+from tests import oracle
+from tests.examples import even, make
+instance = make(3, 12, real=True)
+plans, stacked = even(instance, 6), jax.tree.map(lambda leaf: np.stack([leaf] * 2), instance)
+truth, key = oracle.ucp(instance, plans), jax.random.key(0)
+means = oracle.uca(instance, plans)
+auto, explicit = jax.sharding.Mesh(jax.devices()[::-1], ("x",)), jax.make_mesh((2,), ("x",))
+def on(mesh, *spec): return jax.NamedSharding(mesh, jax.P(*spec))
+def score(plans): return jf.ucp(instance, plans)
+def draw(key): return jf.sample_greedy(instance, key=key, runs=300)
+by_hand = jax.shard_map(score, mesh=auto, in_specs=jax.P("x"), out_specs=jax.P("x"))
+each_instance = jax.vmap(lambda one: jf.uca(one, plans))
+for function, argument, expected, communicates in (
+    (jax.jit(score), plans, truth, False),
+    (jax.jit(score), jax.device_put(plans, on(explicit, "x")), truth, False),
+    (jax.jit(score, in_shardings=on(auto, "x")), plans, truth, False),
+    (jax.jit(by_hand), plans, truth, False),
+    (jax.jit(score), jax.device_put(plans[:5], on(auto, None, "x")), truth[:5], True),
+    (jax.jit(each_instance), jax.device_put(stacked, on(explicit, "x")), [means] * 2, False),
+    (jax.jit(draw, out_shardings=on(auto, "x")), key, draw(key), True),
+):
+    program = function.lower(argument).compile()
+    np.testing.assert_allclose(program(argument), expected, rtol=1e-5)
+    text = program.as_text()
+    assert "native_loop" in text
+    assert communicates or not (" all-gather(" in text or " all-to-all(" in text)
+print("ran")
+"""
+    assert python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}).strip() == "ran"
+
+
 @pytest.fixture
 def lowered(monkeypatch):
     """Treats the CPU as an accelerator, and lowers for CUDA whatever is then run."""
