@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
 import threading
@@ -19,6 +20,7 @@ from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import Placement
+from jaxfair.search.baseline import above_baseline, baseline
 
 Steps = Generator[None, None, None]  # A search. It can be stopped at any yield.
 # A search in pieces of any length. It yields an estimate of the seconds that each piece took.
@@ -138,6 +140,15 @@ class Context:
     background: list[threading.Thread] = dataclasses.field(default_factory=list)
     lock: contextlib.AbstractContextManager = dataclasses.field(default_factory=threading.Lock)
 
+    @functools.cached_property
+    def baseline(self) -> float:
+        """What every allocation is worth more in `problem` than in `above_baseline`."""
+        return baseline(self.problem)
+
+    @functools.cached_property
+    def above_baseline(self) -> Problem:
+        return above_baseline(self.problem)
+
     def offer(self, allocation: Allocation) -> Value:
         """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""
         allocation = np.array(allocation, dtype=int)
@@ -161,6 +172,10 @@ class Context:
             if bound < self.bound:
                 self.bound = float(bound)
                 self.bound_trace.append(Progress(self.budget.elapsed, self.bound))
+
+    def tighten_above_baseline(self, bound: float) -> None:
+        """`tighten`, for a bound on the optimum of `above_baseline`."""
+        self.tighten(self.baseline * (1 + 1e-12) + bound)  # For float64's rounding.
 
     @property
     def value_to_beat(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxfair.arrays import Allocation
-from jaxfair.eval.float64.bundles import Holdings, means_and_spreads, totals
+from jaxfair.eval.float64.bundles import Holdings, means_and_spreads
 from jaxfair.eval.float64.distribution import bundle_distribution, minimum_distribution
 from jaxfair.eval.float64.rounding import power_of_two_below, rounded_problem
 from jaxfair.model.problem import Problem
@@ -25,15 +25,16 @@ _NORMAL_SLACK = 0.5
 
 
 def horizon(context: Context) -> float:
-    """A utility that the welfare of the best allocation, or of a better one, rarely looks past."""
-    problem, allocation, weights = context.problem, context.allocation, context.problem.weights
+    """How far above the baseline the welfare of the best allocation, or a better one, looks."""
+    problem, allocation = context.above_baseline, context.allocation
+    weights, endowments = problem.weights, problem.endowments
     fallback = float(weights.max()) or 1.0
     means, spreads = means_and_spreads(problem, allocation)
-    sums = totals(weights, allocation)
+    sums = Holdings(problem, allocation).ceilings()
     if not problem.welfare.poorest_only:
         highest = np.minimum(means + _DEVIATIONS * spreads + weights.max(axis=1), sums).max()
         return float(_HEADROOM * highest) or fallback
-    equal_share = float(weights.max(axis=0).sum() / len(weights))
+    equal_share = float((weights.max(axis=0).sum() + endowments.sum()) / len(weights))
     if not sums.all():
         return equal_share or fallback
     unit = power_of_two_below(sums.min() / _CELLS)
@@ -41,8 +42,10 @@ def horizon(context: Context) -> float:
         reach = _HEADROOM * _tail_of_minimum(problem, allocation, unit, sums.min())
     else:
         deviations = max(0.0, -special.ndtri(_NEGLIGIBLE ** (1 / len(weights)))) + _NORMAL_SLACK
-        reach = _NORMAL_HEADROOM * (np.median(means) + deviations * np.median(spreads))
-    return float(min(max(reach, unit), weights.sum(axis=1).min(), equal_share))
+        is_poor = endowments <= means.min()
+        mean, spread = np.median(means[is_poor]), np.median(spreads[is_poor])
+        reach = _NORMAL_HEADROOM * (mean + deviations * spread)
+    return float(min(max(reach, unit), (weights.sum(axis=1) + endowments).min(), equal_share))
 
 
 def _tail_of_minimum(problem: Problem, allocation: Allocation, unit: float, cap: float) -> float:

@@ -10,6 +10,7 @@ import heapq
 import numpy as np
 
 from jaxfair.arrays import Allocation
+from jaxfair.eval.float64.bundles import totals
 from jaxfair.model.problem import Problem
 
 
@@ -48,7 +49,7 @@ def keep_feasible(problem: Problem, wishes: Allocation) -> Allocation:
     """The part of an allocation that the constraints allow, granted from the most valuable down."""
     if not problem.constraints:
         return wishes
-    worth = _held_gains(problem, wishes)
+    worth = np.where(wishes >= 0, problem.expected[wishes, np.arange(len(wishes))], 0)
     wishes, matrix = np.where(worth > 0, wishes, -1), problem.constraint_matrix
     if matrix is None or matrix.room_after(wishes).min() >= 0:
         return wishes
@@ -59,8 +60,8 @@ def keep_feasible(problem: Problem, wishes: Allocation) -> Allocation:
 
 def complete(problem: Problem, allocation: Allocation) -> Allocation:
     """Lets the poorest agent take its favourite free object, until none can use another."""
-    partial, worth = PartialAllocation(problem, allocation), _held_gains(problem, allocation)
-    wealths = np.bincount(partial.allocation + 1, worth, problem.n_agents + 1)[1:]
+    partial = PartialAllocation(problem, allocation)
+    wealths = problem.endowments + totals(problem.expected, partial.allocation)
     waiting = sorted((wealth, agent) for agent, wealth in enumerate(wealths.tolist()))
     while waiting:
         wealth, agent = heapq.heappop(waiting)
@@ -69,8 +70,3 @@ def complete(problem: Problem, allocation: Allocation) -> Allocation:
             partial.take(agent, item)
             heapq.heappush(waiting, (wealth + gain, agent))
     return partial.allocation
-
-
-def _held_gains(problem: Problem, allocation: Allocation) -> np.ndarray:
-    """Each object's expected weight to its holder, or 0."""
-    return np.where(allocation >= 0, problem.expected[allocation, np.arange(len(allocation))], 0)

@@ -1,7 +1,7 @@
 """Linear and integer programs for HiGHS that maximise the least of some cuts.
 
 A variable says that an agent holds an object, and has the number `agent * n_objects + object`.
-A cut is a linear function of the variables, such as one agent's expected utility.
+A cut is a constant plus a linear function of the variables, such as one agent's expected utility.
 """
 
 from collections.abc import Callable
@@ -77,18 +77,23 @@ def by_agent(gains: Matrix) -> sparse.csr_array:
     return sparse.csr_array((gains.ravel(), np.arange(gains.size), starts))
 
 
-def maximin(cuts: sparse.sparray, over: Packing, is_integer: bool) -> Program:
+def maximin(cuts: sparse.sparray, constants: Vector, over: Packing, is_integer: bool) -> Program:
     """The program over the packing's variables, and a last one that no cut may be below."""
     n_cuts, count = cuts.shape
-    if n_cuts == 1 and is_integer:  # The solver then sees whether the gains are whole numbers.
+    if n_cuts == 1 and is_integer and not constants.any():
+        # The solver then sees whether the gains are whole numbers.
         return Program(cuts.toarray()[0], over.matrix, over.budgets, count)
     matrix = sparse.block_array([[-cuts, np.ones((n_cuts, 1))], [over.matrix, None]], format="csc")
-    budgets = np.append(np.zeros(n_cuts), over.budgets)
+    budgets = np.append(constants, over.budgets)
     return Program(np.append(np.zeros(count), 1), matrix, budgets, count * is_integer)
 
 
 def best_allocation(
-    problem: Problem, cuts: sparse.sparray, seconds_left: Seconds, **options: object
+    problem: Problem,
+    cuts: sparse.sparray,
+    constants: Vector,
+    seconds_left: Seconds,
+    **options: object,
 ) -> tuple[Allocation | None, float]:
     """HiGHS's allocation with the largest least cut, if it finds one, and the bound that it claims.
 
@@ -97,7 +102,8 @@ def best_allocation(
     variables = np.flatnonzero(cuts.sum(axis=0))
     if not len(variables) or entry_count(problem, variables) > _MOST_ENTRIES:
         return None, np.inf
-    program = maximin(cuts.tocsc()[:, variables], packing(problem, variables), is_integer=True)
+    over = packing(problem, variables)
+    program = maximin(cuts.tocsc()[:, variables], constants, over, is_integer=True)
     result = run_highs(program, seconds_left, **options)
     if result.values is None:
         return None, result.bound

@@ -1,5 +1,6 @@
 """A first allocation that serves every agent, or the reason why none can. It compiles nothing.
 
+An agent with an endowment is served already, and the others are *needy*.
 Without constraints this is a maximum matching, and Hall's theorem gives the reason. If constraints
 break the matching, it is repaired greedily, and failing that by a small integer program.
 """
@@ -27,7 +28,7 @@ class Shortage(NamedTuple):
     idle: tuple[int, ...] = ()  # Agents who can use nothing.
     group: tuple[int, ...] = ()  # Agents who between them want fewer objects than they are,
     wanted: tuple[int, ...] = ()  # and those objects.
-    most_served: int | None = None  # The most agents that the constraints let have an object.
+    most_served: int | None = None  # The most needy agents that the constraints let have one.
 
 
 class Service(NamedTuple):
@@ -38,8 +39,10 @@ class Service(NamedTuple):
 
 
 def serve(problem: Problem, seconds_left: Seconds) -> Service:
-    """Gives as many agents as it can an object each, such that all can be good together."""
+    """Gives as many needy agents as it can an object each, such that all can be good together."""
     expected, states = problem.expected, problem.risk.scenarios
+    if problem.is_endowed:
+        expected = expected * (problem.endowments == 0)[:, None]
     service = _serve_with(problem, expected, seconds_left)
     if service.shortage or not states:
         return service
@@ -50,7 +53,7 @@ def serve(problem: Problem, seconds_left: Seconds) -> Service:
     is_proven = True
     for is_good in patterns[np.argsort(-patterns.sum(axis=1), kind="stable")]:
         other = _serve_with(problem, expected * is_good, seconds_left)
-        if _count(other.allocation) == problem.n_agents:
+        if _count(other.allocation) == (problem.endowments == 0).sum():
             return other
         is_proven &= other.shortage is not None
         if seconds_left() == 0:
@@ -61,7 +64,8 @@ def serve(problem: Problem, seconds_left: Seconds) -> Service:
 def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Service:
     """Like `serve`, where an agent is served by any object whose gain is not 0."""
     matching, matrix = _matching(gains), problem.constraint_matrix
-    shortage = _shortage(gains, matching) if _count(matching) < len(gains) else None
+    is_needy = problem.endowments == 0
+    shortage = _shortage(gains, matching, is_needy) if _count(matching) < is_needy.sum() else None
     allocation = keep_feasible(problem, matching)
     if matrix is None or _count(allocation) == _count(matching):
         return Service(allocation, shortage)
@@ -76,12 +80,13 @@ def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Servi
     found, most = best_allocation(
         dataclasses.replace(problem, constraints=one_each),
         sparse.csr_array((gains > 0).reshape(1, -1).astype(float)),
+        np.zeros(1),
         seconds_left,
         most_checks=_MOST_CHECKS,
     )
     if found is not None:
         allocation = max(allocation, keep_feasible(problem, found), key=_count)
-    if not shortage and most < len(gains) - 0.5:
+    if not shortage and most < is_needy.sum() - 0.5:
         shortage = Shortage(most_served=int(most + 0.5))
     return Service(allocation, shortage)
 
@@ -118,14 +123,15 @@ def _matching(gains: Matrix) -> Allocation:
     return allocation
 
 
-def _shortage(gains: Matrix, matching: Allocation) -> Shortage:
+def _shortage(gains: Matrix, matching: Allocation, is_needy: np.ndarray) -> Shortage:
     """Follows alternating paths from the unmatched agents to a group that wants too few."""
     wants = gains > 0
     idle = ~wants.any(axis=1)
     group = ~np.isin(np.arange(len(gains)), matching) & ~idle
     while not group[rivals := matching[wants[group].any(axis=0)]].all():
         group[rivals] = True
-    return Shortage(_members(idle), _members(group), _members(wants[group].any(axis=0)))
+    wanted = wants[group].any(axis=0)
+    return Shortage(_members(idle & is_needy), _members(group), _members(wanted))
 
 
 def _members(mask: np.ndarray | np.bool_) -> tuple[int, ...]:

@@ -68,6 +68,8 @@ def why_worthless(
     """Why someone always ends with nothing. The last arguments are a `search.start.Shortage`."""
     agents, names = instance.agents, place_names(instance)
     reasons = []
+    endowments = [0] * len(agents) if instance.endowments is None else instance.endowments
+    needy = " without an endowment" * any(endowments)
     if idle:
         reasons.append(
             f"Nothing can serve {listing([agents[a] for a in idle])}: every object has a weight "
@@ -82,9 +84,10 @@ def why_worthless(
     if most_served is not None:
         cause = "constraints" if instance.limits or instance.copies else "conflicts"
         reasons.append(
-            f"The {cause} let at most {counted(most_served, 'agent')} have a wanted object."
+            f"The {cause} let at most {counted(most_served, 'agent')}{needy} have a wanted object."
         )
     reasons = reasons or ["In no scenario are enough wanted objects good to give every agent one."]
-    if left_out := [name for agent, name in enumerate(agents) if agent not in allocation]:
+    holders = set(allocation.tolist())
+    if left_out := [name for a, name in enumerate(agents) if not (a in holders or endowments[a])]:
         reasons.append(f"As many as possible are served, which leaves out {listing(left_out)}.")
     return " ".join(["Every allocation is worth 0.", *reasons])

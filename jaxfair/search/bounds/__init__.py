@@ -13,7 +13,8 @@ To add a bound:
 
 1. Write a module here whose entry point takes the `Context`. Return at once unless the bound
    applies to `context.problem`: ask the welfare and the risk what they offer, as
-   `lagrangian.applies_to` does. Dropping a constraint is always safe.
+   `lagrangian.applies_to` does. Dropping a constraint is always safe. Dropping the endowments
+   is not: count them, or those of `context.above_baseline` with `tighten_above_baseline`.
 2. Call `context.tighten(bound)` whenever you have a bound. The context keeps the least, checks
    none of them, and calls a plan optimal once the bound meets its value. So a bound must hold for
    every feasible allocation, with a margin for each rounding, also when its time runs out.

@@ -46,24 +46,29 @@ class RoundedProblem(NamedTuple):
     cells: int
     sizes: Int[np.ndarray, "agents objects"]  # Weights in cells, at most `cells`.
     chances: Matrix
+    endowments: Int[np.ndarray, " agents"]  # In cells, at most `cells`.
     dropped: float  # The most that the weights which were rounded to 0 can add.
     tail_cells: float  # How far past the last cell the least utility can reach.
 
     @classmethod
     def of(cls, problem: Problem, unit: float, cells: int) -> "RoundedProblem":
-        exact = problem.weights / unit
+        exact = problem.amounts / unit
         # A weight on the grid must not gain a cell from the rounding of that division.
         exact = np.where(abs(exact - np.rint(exact)) <= 1e-14 * exact, np.rint(exact), exact)
+        endowments = np.ceil(exact[:, -1])
+        exact = exact[:, :-1]
         floors = np.floor(exact)
         is_dropped = exact < 1 / (problem.n_agents + 1)
         keeps_mean = (problem.probs * exact <= floors) & (floors > 0)
         sizes = np.where(keeps_mean, floors, np.ceil(exact)) * ~is_dropped
-        most = min(sizes.sum(axis=1).min(), sizes.max(axis=0).sum() / len(sizes))
+        equal_share = (endowments.sum() + sizes.max(axis=0).sum()) / len(sizes)
+        most = min((endowments + sizes.sum(axis=1)).min(), equal_share)
         return cls(
             unit,
             cells,
             sizes=np.minimum(sizes, cells).astype(np.int32),
             chances=problem.probs * np.where(keeps_mean, exact / np.maximum(floors, 1), 1),
+            endowments=np.minimum(endowments, cells).astype(np.int32),
             dropped=(problem.expected * is_dropped).max(axis=0).sum(),
             tail_cells=max(0, most - cells),
         )
@@ -100,20 +105,23 @@ class AgentKind(NamedTuple):
     """Agents who see the same objects at the same costs, and so share one table."""
 
     candidates: Candidates
-    n_agents: int
+    endowments: collections.Counter[int]  # How many of them have each, in cells.
 
 
 def agent_kinds(grid: RoundedProblem, multipliers: Multipliers, n_budgets: int) -> list[AgentKind]:
     """The kernel's input for each kind of agent."""
-    kinds = collections.defaultdict(list)
-    for sizes, chances, costs in zip(grid.sizes, grid.chances, multipliers.costs, strict=True):
+    kinds: dict[bytes, AgentKind] = {}
+    for sizes, chances, costs, endowment in zip(
+        grid.sizes, grid.chances, multipliers.costs, grid.endowments.tolist(), strict=True
+    ):
         is_useful = (sizes > 0) & (chances > 0) & (costs < n_budgets)
         order = np.argsort(np.where(is_useful, costs, n_budgets), kind="stable")
         # Chances are rounded up, and kept clear of the denormals that a CPU reads as 0.
         chances = np.nextafter(chances[order].astype(np.float32), np.float32(2)).clip(1e-20, 1)
         agent = Candidates(sizes[order], chances, costs[order], np.array(is_useful.sum(), np.int32))
-        kinds[b"".join(field.tobytes() for field in agent)].append(agent)
-    return [AgentKind(alike[0], len(alike)) for alike in kinds.values()]
+        key = b"".join(field.tobytes() for field in agent)
+        kinds.setdefault(key, AgentKind(agent, collections.Counter())).endowments[endowment] += 1
+    return list(kinds.values())
 
 
 def surpluses(grid: RoundedProblem, n_budgets: int, kind: AgentKind) -> Surpluses:
@@ -124,7 +132,11 @@ def surpluses(grid: RoundedProblem, n_budgets: int, kind: AgentKind) -> Surpluse
     lane = Candidates._make(field[None] for field in kind.candidates)
     found = np.asarray(one_cpu().program(best_surpluses)(layout, lane))[0, :, : grid.cells]
     # No surplus is above 0, so both margins raise it. They cover the logarithm and the sum.
-    return kind.n_agents * (found.astype(float) * (1 - 16 * _EPSILON) + 16 * _EPSILON)
+    raised = found.astype(float) * (1 - 16 * _EPSILON) + 16 * _EPSILON
+    total = np.zeros(raised.shape)
+    for endowment, count in kind.endowments.items():  # Below it, an agent passes at no cost.
+        total[:, endowment:] += count * raised[:, : grid.cells - endowment]
+    return total
 
 
 def ceilings(

@@ -35,7 +35,7 @@ _PROGRAM_OPTIONS = {"mip_rel_gap": 0.02, "most_checks": 200}
 
 
 class Incumbent(NamedTuple):
-    """The best allocation so far, and its agents' survival curves on a grid."""
+    """The best allocation so far, and its agents' survival curves on a grid from the baseline."""
 
     allocation: Allocation
     unit: float  # The utility of one cell.
@@ -43,7 +43,7 @@ class Incumbent(NamedTuple):
 
     @classmethod
     def of(cls, context: Context, unit: float, cells: int) -> "Incumbent":
-        problem, allocation = context.problem, context.allocation
+        problem, allocation = context.above_baseline, context.allocation
         owned = Holdings(
             problem.with_amounts(np.ceil(problem.amounts / unit)), allocation
         ).bundles()
@@ -88,7 +88,7 @@ class Tuner:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._problem = problem = context.problem
+        self._problem = problem = context.above_baseline
         largest = int(bundle_sizes(context.allocation, problem.n_agents).max())
         # A bundle needs room to grow.
         self._slots = min(max(_LEAST_SLOTS, power_of_two_above(1.5 * largest + 3)), _MOST_SLOTS)
@@ -123,7 +123,7 @@ class Tuner:
             gains = incumbent.gains(problem, cell)
             cut = sparse.csr_array(gains.reshape(1, -1))
             seconds_left = self._context.budget.allowance(_DUALS_SHARE)
-            if solved := best_combination(problem, cut, gains, seconds_left):
+            if solved := best_combination(problem, cut, np.zeros(1), gains, seconds_left):
                 duals = solved.of_rows
         dual_costs = charged(problem, duals)
         of_objects = self.object_multipliers(incumbent, sweeps, cell, dual_costs)
@@ -144,7 +144,7 @@ class Tuner:
         scaled = gains * spend / totals(gains, incumbent.allocation).max()
         costs = np.ceil(np.minimum(scaled, _MOST_COST * spend) - 0.3).clip(0)  # Leans upwards.
         cut = sparse.csr_array(costs.reshape(1, -1))
-        _, claim = best_allocation(problem, cut, seconds_left, **_PROGRAM_OPTIONS)
+        _, claim = best_allocation(problem, cut, np.zeros(1), seconds_left, **_PROGRAM_OPTIONS)
         # The claim rests on the solver. So it is checked against a feasible allocation, and gets
         # margins for the solver's relative and absolute tolerances.
         if not totals(costs, incumbent.allocation).sum() - 1e-3 <= claim < np.inf:
@@ -162,10 +162,12 @@ class Tuner:
             bundle[: len(owned)] = owned
         exact = np.minimum(problem.weights * (CELLS / threshold), CELLS)
         sizes = np.maximum(np.rint(exact), 1)
+        endowments = np.minimum(problem.endowments * (CELLS / threshold), CELLS)
         task = TuningTask(
             sizes=_with_empty_slot(sizes, np.int32),
             chances=_with_empty_slot(np.minimum(problem.probs * exact / sizes, 1), np.float32),
             dual_costs=_with_empty_slot(dual_costs, np.float32),
+            endowments=np.rint(endowments).astype(np.int32),
             multipliers=_with_empty_slot(first, np.float32),
             bundles=slots,
             sweeps=np.array(sweeps, np.int32),

@@ -61,10 +61,10 @@ class LagrangianBound:
     """
 
     def __init__(self, context: Context) -> None:
-        problem = context.problem
+        problem = context.above_baseline
         self._context = context
         self._tuner = Tuner(context)
-        self._own_grid = find_grid(problem.weights)
+        self._own_grid = find_grid(problem.amounts)
         self._reach = _FIRST_REACH
         self._n_sets = next(sets for most, sets in _SETS_BY_SIZE if problem.weights.size <= most)
         bundle = max(1.0, np.count_nonzero(context.allocation >= 0) / problem.n_agents)
@@ -78,7 +78,7 @@ class LagrangianBound:
 
     def warm_up(self) -> None:
         """Compiles the kernels."""
-        problem = self._context.problem
+        problem = self._context.above_baseline
         grid = RoundedProblem.of(problem, problem.weights.max(), PIECE)
         ones = Multipliers(np.ones_like(grid.sizes), 1.0)
         lagrangian.surpluses(grid, 1, lagrangian.agent_kinds(grid, ones, 1)[0])
@@ -140,7 +140,7 @@ class LagrangianBound:
             total = sum(found, total)
             yield seconds * len(found)
         np.minimum(ceilings, lagrangian.ceilings(grid, multipliers, n_budgets, total), out=ceilings)
-        self._context.tighten(grid.bound(ceilings))
+        self._context.tighten_above_baseline(grid.bound(ceilings))
 
     def _choose_table(self, seconds: float, further: float = 1.0) -> tuple[RoundedProblem, int]:
         """The finest grid, and the number of budgets, whose tables take about so long."""
@@ -151,7 +151,7 @@ class LagrangianBound:
             # Rounding then loses nothing on the weights that the unit divides.
             unit = own.unit * max(1, round(unit / own.unit + 0.2))  # Leans upwards.
         cells = min(MOST_CELLS, PIECE * math.ceil(reach / unit / PIECE - 1e-6))
-        grid = RoundedProblem.of(self._context.problem, unit, cells)
+        grid = RoundedProblem.of(self._context.above_baseline, unit, cells)
         n_budgets = int(self._least_budgets * np.clip(room * PIECE / cells, 1, _MOST_FINENESS))
         return grid, min(n_budgets, MOST_ENTRIES // (cells + grid.padding))
 

@@ -1,7 +1,8 @@
 """Cuts that bring risk into the linear bound on the expected minimum, where states can be listed.
 
 Pick one agent in each state, in any way. The minimum is at most the picked agent's utility, so
-`c[a, o] = w[a, o] · E[quality of o, counted where a is picked]` is a cut in the sense of `linear`.
+`c[a, o] = w[a, o] · E[quality of o, counted where a is picked]` is a cut in the sense of `linear`,
+whose constant is the picked agent's expected endowment.
 Picking whoever is poorest under a good allocation makes the cut tight there. The picks are found by
 fictitious play against fractional allocations.
 """
@@ -38,38 +39,44 @@ _PROGRAM_SECONDS = 0.3  # Kept back for that program, or a third of the time if 
 
 def add_scenario_bound(context: Context, seconds_left: Seconds) -> None:
     """Tightens the bound if the objects are not independent. Call `add_linear_bound` first."""
-    problem, gains = context.problem, context.problem.expected
+    problem, gains = context.above_baseline, context.problem.expected
     states = None if problem.risk.is_independent else problem.risk.all_states(_MOST_STATES)
     applies = problem.welfare.poorest_only and problem.has_timing_effect
     is_small = gains.size <= _MOST_WEIGHTS and problem.n_objects <= _MOST_OBJECTS
     if not (states and applies and is_small) or context.agent_multipliers is None:
         return
     reserve = min(seconds_left() / 3, _PROGRAM_SECONDS)
-    cuts = _fictitious_play(
+    cuts, constants = _fictitious_play(
         problem, states, context.agent_multipliers, lambda: seconds_left() > reserve
     )
     if not len(cuts):
         return
     average = cuts[len(cuts) // 3 :].mean(axis=0)  # The first rounds are far from the solution.
-    context.tighten(float(average.max(axis=0).sum()) * _MARGIN)
+    bound = average.max(axis=0).sum() + constants[len(cuts) // 3 :].mean()
+    context.tighten_above_baseline(float(bound) * _MARGIN)
     n_runs = min(len(cuts), max(_LEAST_DENSE_CUTS, _MOST_DENSE_ENTRIES // gains.size))
     dense = sparse.csr_array([run.mean(axis=0).ravel() for run in np.array_split(cuts, n_runs)])
     all_cuts = sparse.vstack([by_agent(gains), dense], format="csr")
-    if duals := best_combination(problem, all_cuts, average, seconds_left):
-        context.tighten(duals.bound * _MARGIN)
+    means = [run.mean() for run in np.array_split(constants, n_runs)]
+    all_constants = np.append(problem.endowments, means)
+    if duals := best_combination(problem, all_cuts, all_constants, average, seconds_left):
+        context.tighten_above_baseline(duals.bound * _MARGIN)
 
 
 def _fictitious_play(
     problem: Problem, states: States, multipliers: Vector, has_time: Callable[[], bool]
-) -> Float[np.ndarray, "cuts agents objects"]:
+) -> tuple[Float[np.ndarray, "cuts agents objects"], Float[np.ndarray, " cuts"]]:
     """Each round shares the objects out by the mean cut so far, and then picks the poorest."""
     weights = problem.weights
     average = multipliers[:, None] / multipliers.sum() * problem.expected
     cuts: list[Matrix] = []
+    constants = []
     while len(cuts) < _ROUNDS and has_time():
         bids = (average / np.maximum(average.max(axis=0), 1e-300)) ** _SHARPNESS + 1e-100
-        poorest = ((bids / bids.sum(axis=0) * weights) @ states.quality.T).argmin(axis=0)
+        utilities = (bids / bids.sum(axis=0) * weights) @ states.quality.T
+        poorest = (utilities + problem.endowments[:, None]).argmin(axis=0)
         chances = (poorest == np.arange(len(weights))[:, None]) * states.chances
         cuts.append(weights * (chances @ states.quality))
+        constants.append(problem.endowments[poorest] @ states.chances)
         average += (cuts[-1] - average) * 2 / (len(cuts) + _INERTIA)
-    return np.reshape(cuts, (-1, *weights.shape))
+    return np.reshape(cuts, (-1, *weights.shape)), np.array(constants)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfair.arrays import Index, NumpyOrJax
-from jaxfair.eval.kernels.curves import empty_curves, moved
+from jaxfair.eval.kernels.curves import moved
 from jaxfair.runtime.native import at, over_lanes, put, repeat, take, when, window
 
 CELLS = 128  # Of a survival curve. The threshold lies at the last.
@@ -34,6 +34,7 @@ class TuningTask(NamedTuple):
     sizes: Int[NumpyOrJax, "agents objects+1"]  # Weights, in cells.
     chances: Float[NumpyOrJax, "agents objects+1"]
     dual_costs: Float[NumpyOrJax, "agents objects+1"]  # What the constraints add to a multiplier.
+    endowments: Int[NumpyOrJax, " agents"]  # In cells.
     multipliers: Float[NumpyOrJax, " objects+1"]
     bundles: Int[NumpyOrJax, "agents slots"]
     sweeps: Int[NumpyOrJax, ""]  # The turns that each agent gets.
@@ -58,6 +59,7 @@ class _Valuation(NamedTuple):
     sizes: Int[Array, " objects+1"]
     chances: Float[Array, " objects+1"]
     discounts: Float[Array, " objects+1"]  # `exp(−cost)`.
+    endowment: Index
 
 
 class _Curve(NamedTuple):
@@ -82,7 +84,9 @@ def _take_turn(task: TuningTask, turn: Index, iterate: _Iterate) -> _Iterate:
     n_agents, n_slots = task.bundles.shape
     agent = lax.rem(turn, jnp.int32(n_agents))
     costs = jnp.minimum(iterate.multipliers + at(task.dual_costs, agent), MOST_MULTIPLIER)
-    valuation = _Valuation(at(task.sizes, agent), at(task.chances, agent), jnp.exp(-costs))
+    valuation = _Valuation(
+        at(task.sizes, agent), at(task.chances, agent), jnp.exp(-costs), at(task.endowments, agent)
+    )
     bundle = at(iterate.bundles, agent)
     is_free = repeat(
         n_slots, lambda slot, free: put(free, False, at(bundle, slot)), jnp.ones(len(costs), bool)
@@ -128,5 +132,5 @@ def _curve_without(valuation: _Valuation, bundle: Array, slot: Index) -> Array:
         counts = (other != slot) & (item < len(valuation.sizes) - 1)
         return when(counts, functools.partial(include, item), curve)
 
-    empty = empty_curves((), CELLS, CELLS, jnp.dtype("float32"))
+    empty = (jnp.arange(-CELLS, CELLS, dtype=jnp.int32) < valuation.endowment).astype(jnp.float32)
     return repeat(len(bundle), visit, _Curve(empty[CELLS:], empty)).padded

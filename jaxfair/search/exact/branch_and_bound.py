@@ -80,7 +80,15 @@ def classic(context: Context, settings: BranchAndBound) -> Work:
     ceiling = (lambda batch: mixed_values(scorer, batch, random)) if configuration == "d" else None
     order = np.arange(problem.n_objects, dtype=np.int32)
     is_guided = configuration != "a"
-    tree = Tree(problem.expected.T, order, order, problem.welfare, is_guided, dynamic=is_guided)
+    tree = Tree(
+        problem.expected.T,
+        problem.endowments,
+        order,
+        order,
+        problem.welfare,
+        is_guided,
+        dynamic=is_guided,
+    )
     exact = functools.partial(scorer.run, kernel)
     yield from _search(context, tree, 0.0, exact, float(kernel.nanoseconds), ceiling)
 
@@ -99,6 +107,7 @@ def by_objects(context: Context) -> Work:
     )
     tree = Tree(
         gains=problem.expected.T,
+        endowments=problem.endowments,
         order=objects.order.astype(np.int32),
         depths=np.argsort(objects.order).astype(np.int32),
         welfare=problem.welfare,

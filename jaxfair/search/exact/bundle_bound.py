@@ -110,7 +110,8 @@ class BundleBound:
         self.constraints = MaskConstraints(problem, self.objects)
         self.expected = [self._expected_utilities(agent) for agent in self.agents.tolist()]
         reach = _REACH * horizon(context)
-        self.unit, self._sizes = _on_grid(problem.weights[:, self.objects], reach)
+        amounts = context.above_baseline.amounts[:, np.append(self.objects, -1)]
+        self.unit, self._sizes = _on_grid(amounts, reach)
         self._span = int(np.clip(np.ceil(reach / self.unit / (CELLS - 1)), 1, MOST_SPAN))
         self.own: list[BundleTable] = []
         self.rest: list[BundleTable] = []
@@ -129,7 +130,8 @@ class BundleBound:
         screen = self._screen() if _is_screened(context.problem) else None
         if screen:
             ratio = np.exp(screen.slack(range(0)).astype(float)).sum()
-            context.tighten(context.value.upper * max(ratio, 1 + 2 * PROOF_TOLERANCE))
+            best = context.value.upper - context.baseline
+            context.tighten_above_baseline(best * max(ratio, 1 + 2 * PROOF_TOLERANCE))
             self.own = where.each(lambda k: screen.thinned(self.own[k], range(k, k + 1)), depths)
             yield 2 * _SECONDS_PER_BUNDLE * 2**self._bits
         self.rest = [self.own[-1]]
@@ -142,7 +144,8 @@ class BundleBound:
     def _own_table(self, depth: int) -> BundleTable:
         problem, where = self._context.problem, one_cpu()
         weights = AgentWeights(
-            sizes=self._padded(self._sizes[self.agents[depth]]),
+            sizes=self._padded(self._sizes[self.agents[depth], :-1]),
+            endowment=np.array(self._sizes[self.agents[depth], -1], np.float32),
             probs=self._padded(problem.probs[self.objects]),
             span=self._span,
             alive=self.alive(depth),
@@ -158,7 +161,8 @@ class BundleBound:
         tuned = one_cpu().each(lambda k: tuner.object_multipliers(incumbent, _SWEEPS, k), cells)
         multipliers = np.minimum(np.transpose(tuned)[self.objects], MOST_MULTIPLIER)
         multipliers = np.pad(multipliers, ((0, self._bits - len(multipliers)), (0, 0)))
-        return Screen(multipliers, self.own, math.log(context.value.lower) - math.log(self.unit))
+        best = context.value.lower - context.baseline
+        return Screen(multipliers, self.own, math.log(best) - math.log(self.unit))
 
     def _padded(self, values: Vector) -> Vector:
         return np.pad(values, (0, self._bits - len(values))).astype(np.float32)
@@ -166,6 +170,7 @@ class BundleBound:
     def _expected_utilities(self, agent: int) -> Vector:
         problem = self._context.problem
         utilities = np.zeros(2**self._bits)
+        utilities[0] = problem.endowments[agent]
         for bit, gain in enumerate(problem.expected[agent, self.objects]):
             grown = utilities[: 2**bit] + gain
             if problem.constraint_matrix:  # An object of no worth is then better left out.
@@ -175,14 +180,14 @@ class BundleBound:
         return utilities
 
 
-def _on_grid(weights: Matrix, reach: float) -> tuple[float, Matrix]:
-    """A unit with which the cells can cover `reach`, and the weights rounded up to that unit."""
+def _on_grid(amounts: Matrix, reach: float) -> tuple[float, Matrix]:
+    """A unit with which the cells can cover `reach`, and the amounts rounded up to that unit."""
     most_points = (CELLS - 1) * MOST_SPAN
-    if (own := find_grid(weights)) and reach / own.unit <= most_points:
+    if (own := find_grid(amounts)) and reach / own.unit <= most_points:
         unit, sizes = own
     else:
         unit = reach / most_points
-        sizes = np.ceil(weights / unit)
+        sizes = np.ceil(amounts / unit)
     return float(unit), np.minimum(sizes, 1e30)  # Their sums must stay finite in float32.
 
 

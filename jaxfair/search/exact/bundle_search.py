@@ -58,7 +58,7 @@ class _Nodes(NamedTuple):
 
 
 def by_bundles(context: Context) -> Work:
-    """A proof for the expected minimum. The context must hold an exact value above 0."""
+    """A proof for the expected minimum. The context must hold an exact value above its baseline."""
     tables = BundleBound(context)
     yield from tables.build()
     yield from _BundleSearch(context, tables).run()
@@ -118,7 +118,8 @@ class _BundleSearch:
 
     def _expand(self, nodes: _Nodes) -> list[_Nodes]:
         """The children that may beat the best value: one batch of them, or none."""
-        best = self._context.value.lower
+        baseline = self._context.baseline
+        best = self._context.value.lower - baseline
         branching, parents = self._branching(nodes.bundles.shape[1]), self._parents(nodes, best)
         found = jax.device_get(one_cpu().program(children)(branching, parents))
         self._context.stats["nodes"] += int(found.n_children)
@@ -128,7 +129,7 @@ class _BundleSearch:
         fits, remaining = self._tables.constraints.left_open(
             paths.sum(axis=1), nodes.remaining[above] & ~bundles
         )
-        bounds = np.where(ratios > CAPPED_RATIO, np.inf, best * ratios.astype(float))
+        bounds = np.where(ratios > CAPPED_RATIO, np.inf, baseline + best * ratios.astype(float))
         return [_Nodes(paths, remaining, bounds).take(fits)] if fits.any() else []
 
     def _parents(self, nodes: _Nodes, best: float) -> Parents:

@@ -4,6 +4,7 @@ The expected minimum is the area under the product of the n agents' survival cur
 utility into a few cells. By Hölder's inequality, the area within a cell is at most the product of
 the curves' n-norms there. A table holds the logarithm of that norm for each bundle and cell. So the
 value of an allocation is at most `Σ_cells exp(Σ_agents table[bundle, cell])`, in units of the grid.
+The axis starts at the context's baseline, and values are counted from there.
 
 - `bundle_table` makes one agent's table.
 - `best_splits` combines two tables into one for the best way to share each set between them. This
@@ -49,6 +50,7 @@ class AgentWeights:
 
     sizes: Float[NumpyOrJax, " bits"]  # Weights in points of the grid, rounded up.
     probs: Float[NumpyOrJax, " bits"]
+    endowment: Float[NumpyOrJax, ""]  # In points, rounded up.
     span: Index | int  # The points in a cell.
     alive: Bool[NumpyOrJax, " masks"]  # Any other bundle gets -inf.
     n_agents: int = static()
@@ -85,7 +87,7 @@ def _bundle_table(weights: AgentWeights) -> BundleTable:
         logs = _chunk_logs(weights, stack, level, high)
         return _Filling(stack, put(state.table, logs.T, high * CHUNK))
 
-    empty = (jnp.arange(CELLS * MOST_SPAN + 2)[:, None] == 0).astype(jnp.float32)
+    empty = (jnp.arange(CELLS * MOST_SPAN + 2)[:, None] <= weights.endowment).astype(jnp.float32)
     stack = jnp.broadcast_to(empty, (high_bits + 1, len(empty), CHUNK))
     stack = repeat(LOW_BITS, add_low_bit, stack)
     table = jnp.zeros((len(weights.alive), CELLS), jnp.float32)
@@ -124,6 +126,7 @@ def _chunk_logs(
     top = repeat(
         n_bits, lambda bit, top: top + at(holds, bit) * at(weights.sizes, bit), 0.0 * lanes
     )
+    top += weights.endowment
     alive = lax.dynamic_slice_in_dim(weights.alive, high * CHUNK, CHUNK)
 
     def add_power(first: Index, scale: Array, offset: Index, powers: Array) -> Array:

@@ -74,18 +74,24 @@ def _prove(context: Context) -> None:
 
 def _run(context: Context, presolve: bool) -> _Claim:
     """Runs the solver once, and offers its allocation."""
-    problem, budget, gains = context.problem, context.budget, context.problem.expected
+    problem, budget, gains = context.above_baseline, context.budget, context.problem.expected
+    certain = context.baseline  # The part of the value that the program leaves out.
     if problem.welfare.slope or problem.n_agents == 1:
         size = (problem.welfare.slope or 1) * gains.max()
         cap = math.inf
         cuts = sparse.csr_array(gains.reshape(1, -1) * (_SCALE / gains.max()))
+        constants = np.zeros(1)
+        certain += float(problem.welfare.combine(problem.endowments))
     else:
-        size = context.value.lower or gains[gains > 0].min()
+        amounts = np.append(gains, problem.endowments)
+        size = max(context.value.lower - certain, 0) or amounts[amounts > 0].min()
         cap = _CAP * size
         cuts = by_agent(np.minimum(gains, cap) * (_SCALE / size))
+        constants = np.minimum(problem.endowments, cap) * (_SCALE / size)
     allocation, bound = best_allocation(
         problem,
         cuts,
+        constants,
         lambda: budget.seconds_left,
         presolve="on" if presolve else "off",
         most_checks=_CHECKS_PER_STEP * (budget.steps or math.inf),
@@ -93,4 +99,5 @@ def _run(context: Context, presolve: bool) -> _Claim:
     if allocation is not None:
         context.offer(complete(problem, keep_feasible(problem, allocation)))
     bound *= size / _SCALE * (1 + _MARGIN)
-    return _Claim(bound if bound < cap else math.inf, context.value.lower > 0.99 * cap)
+    claimed = certain * (1 + _MARGIN) + bound if bound < cap else math.inf
+    return _Claim(claimed, context.value.lower - certain > 0.99 * cap)

@@ -20,8 +20,8 @@ class Twins(NamedTuple):
 
 
 def twin_agents(problem: Problem) -> Twins:
-    """Twins have the same weights, and the same budget in each limit."""
-    traits = [problem.weights]
+    """Twins have the same weights and endowment, and the same budget in each limit."""
+    traits = [problem.amounts]
     if matrix := problem.constraint_matrix:
         first_rows = matrix.first_rows[: matrix.n_limits][matrix.is_per_agent == 1]
         traits.append(matrix.budgets[first_rows + np.arange(problem.n_agents)[:, None]])

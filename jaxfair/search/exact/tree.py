@@ -27,6 +27,7 @@ class Tree:
     """The search tree. An object goes to an agent, or under constraints perhaps to nobody."""
 
     gains: Float[NumpyOrJax, "objects agents"]  # Expected weights.
+    endowments: Float[NumpyOrJax, " agents"]
     order: Int[NumpyOrJax, " objects"]  # The object of each depth.
     depths: Int[NumpyOrJax, " objects"]  # The depth of each object.
     welfare: Welfare = static()
@@ -48,7 +49,7 @@ class Cursor(NamedTuple):
     owners: Int[NumpyOrJax, " objects"]
     branched: Int[NumpyOrJax, " depths"]  # The object that is given out.
     tried: Bool[NumpyOrJax, "depths agents+1"]  # The last choice is nobody.
-    wealth: Float[NumpyOrJax, "depths agents"]  # From the objects above.
+    wealth: Float[NumpyOrJax, "depths agents"]  # From the endowments and the objects above.
     free: Float[NumpyOrJax, "depths agents"]  # What the objects below are worth to each agent.
     free_weighted: Float[NumpyOrJax, " depths"]  # The most that they add to the second bound.
 
@@ -76,7 +77,7 @@ def root(tree: Tree) -> Cursor:
     n_objects, n_agents = tree.gains.shape
     branched = np.array(tree.order, np.int32)
     if tree.dynamic:
-        branched[0] = np.argmax(tree.gains[:, 0])
+        branched[0] = np.argmax(tree.gains[:, tree.endowments.argmin()])
     rest = np.delete(tree.gains, branched[0], axis=0)
     weighted = 0.0 if tree.multipliers is None else (rest * tree.multipliers).max(axis=1).sum()
     tried = np.zeros((n_objects, n_agents + 1), bool)
@@ -86,7 +87,7 @@ def root(tree: Tree) -> Cursor:
         owners=np.full(n_objects, -1, np.int32),
         branched=branched,
         tried=tried,
-        wealth=np.zeros((n_objects, n_agents)),
+        wealth=np.tile(tree.endowments, (n_objects, 1)),
         free=np.tile(rest.sum(axis=0), (n_objects, 1)),
         free_weighted=np.full(n_objects, weighted),
     )

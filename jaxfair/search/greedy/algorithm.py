@@ -77,7 +77,7 @@ class _Ranker:
         self._ex_ante = expected_choice(problem)
         self._scorer = self._exact = _scorer(context, problem)
         if not self._scorer.choices() and problem.has_curves:
-            reach = problem.weights.max(axis=0).sum() / problem.n_agents
+            reach = problem.weights.max(axis=0).sum() / problem.n_agents + problem.endowments.min()
             unit = power_of_two_below(reach / _STAND_IN_CELLS)
             self._exact = _scorer(context, rounded_problem(problem, unit, np.ceil))
 

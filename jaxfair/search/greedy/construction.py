@@ -51,6 +51,7 @@ class Construction:
 
     tastes: Float[NumpyOrJax, "agents objects"]  # What agents choose by.
     gains: Float[NumpyOrJax, "agents objects"]  # What an object adds to the wealth.
+    endowments: Float[NumpyOrJax, " agents"]  # The wealth to start from.
     matrix: ConstraintMatrix | None
     overlap: Overlap | None
     required: Int[NumpyOrJax, " objects"] | None  # Who holds each object from the start, or -1.
@@ -63,14 +64,17 @@ class Construction:
         cls, problem: Problem, phi: Float[NumpyOrJax, " 2"], by_weight: bool, runs: int
     ) -> "Construction":
         """For a problem that is `within_reach`. Tiles are no wider than `runs` calls for."""
-        xp = namespace(problem.weights, problem.probs, phi)
-        weights, probs = _as_single(problem.weights), _as_single(problem.probs)
+        amounts, probs = _as_single(problem.amounts), _as_single(problem.probs)
+        xp, weights = namespace(amounts, probs, phi), amounts[:, :-1]
+        # The gains are scaled up with the chances, so the endowments follow as far as float32 can.
+        exponent = xp.minimum(-xp.frexp(problem.probs.max())[1], 100)
         is_useful = (weights > 0) & (probs > 0)
         gains = xp.where(is_useful, xp.maximum(weights * probs, _LEAST_POSITIVE), 0)
         is_side_by_side = max(gains.shape) <= _MOST_SIDE_BY_SIDE
         return cls(
             tastes=weights * is_useful if by_weight else gains,
             gains=gains,
+            endowments=xp.ldexp(amounts[:, -1], exponent),
             matrix=problem.constraint_matrix and problem.constraint_matrix.for_kernels(),
             overlap=Overlap.of(problem),
             required=_required_owners(problem),
@@ -133,7 +137,7 @@ class _Tile:
         plan = self._plan
         # The narrow type keeps the owners in the cache.
         owners = jnp.full((self._n_objects, plan.width), -1, owner_dtype(self._n_agents))
-        wealth = jnp.zeros((self._n_agents, plan.width), jnp.float32)
+        wealth = jnp.tile(plan.endowments[:, None], (1, plan.width))
         if plan.required is not None:
             owners = jnp.maximum(owners, plan.required.astype(owners.dtype)[:, None])
             wealth += total(owned(jnp.asarray(plan.required), jnp.asarray(plan.gains)))[:, None]

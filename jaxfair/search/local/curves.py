@@ -42,6 +42,7 @@ class CurveProfiles(Profiles):
     far: Float[NumpyOrJax, "padded_agents padded_objects"] | None
     padding: int = static()  # The ones before each curve are its values below 0, for shifts.
     cells: int = static()
+    endowments: Float[NumpyOrJax, " padded_agents"] | None  # In cells.
     # In a subproblem, the curves of the fixed objects, on which each bundle is built.
     base: Float[NumpyOrJax, "padded_agents padded_cells"] | None = None
 
@@ -56,7 +57,7 @@ class CurveProfiles(Profiles):
             rough: whether to resolve only the weights that matter most, because each move
                 rebuilds the curves.
         """
-        weights, grid = problem.weights, find_grid(problem.weights)
+        grid = find_grid(problem.amounts)
         if like:
             cells, is_exact = like.cells, like.far is None
         else:
@@ -65,13 +66,17 @@ class CurveProfiles(Profiles):
             is_exact = exact_cells <= min(1.5 * wanted, _CELL_COUNTS[-1])
             needed = exact_cells if is_exact else min(wanted, _CELL_COUNTS[-2])
             cells = next(count for count in _CELL_COUNTS if count >= needed)
-        shifts = grid.steps if grid and is_exact else weights * (cells / horizon)
+        amounts = grid.steps if grid and is_exact else problem.amounts * (cells / horizon)
+        shifts = amounts[:, :-1]
+        endowments = np.append(np.minimum(amounts[:, -1], cells), 0) if problem.is_endowed else None
         padding = like.padding if like else 16 + min(cells, 2 << int(shifts.max()).bit_length())
         shifts = np.pad(np.minimum(shifts, padding - 1), (0, 1))
         probs = np.pad(problem.probs, (0, 1))
         fractions = shifts % 1
         far = None if is_exact else probs * fractions
-        return cls(shifts.astype(np.int32), probs * (1 - fractions), far, padding, cells)
+        return cls(
+            shifts.astype(np.int32), probs * (1 - fractions), far, padding, cells, endowments
+        )
 
     @property
     def pool(self) -> int:
@@ -93,12 +98,15 @@ class CurveProfiles(Profiles):
             agent = at(owners, item)
             return self._add(base, agent, agent, item, lambda other: at(owners, other) == agent)
 
+        endowed = self._empty_curves(self.pool + 1)
+        if self.endowments is not None:
+            endowed = _certain(self.endowments[:, None] + self.padding, endowed.shape[1])
         return dataclasses.replace(
             self,
             shifts=self.shifts[:, items],
             near=self.near[:, items],
             far=None if self.far is None else self.far[:, items],
-            base=repeat(self.nothing, add, self._empty_curves(self.pool + 1)),
+            base=repeat(self.nothing, add, endowed),
         )
 
     def start(self, bundles: Bundles) -> IncrementalState:
@@ -188,14 +196,23 @@ class CurveProfiles(Profiles):
         return repeat(at(bundles.sizes, agent), add, self._clear(bank, entry, agent))
 
     def _clear(self, bank: Array, entry: Index, agent: Index) -> Array:
-        """Writes the curve of the agent's fixed objects, if it has any, to that entry."""
-        if self.base is None:
-            return put(bank, jnp.zeros(self.cells, bank.dtype), entry, self.padding)
-        return put(bank, window(self.base, self.cells, agent, self.padding), entry, self.padding)
+        """Writes the curve of the agent's endowment and fixed objects to that entry."""
+        if self.base is not None:
+            curve = window(self.base, self.cells, agent, self.padding)
+        elif self.endowments is not None:
+            curve = _certain(at(self.endowments, agent), self.cells)
+        else:
+            curve = jnp.zeros(self.cells, bank.dtype)
+        return put(bank, curve, entry, self.padding)
 
     def _empty_curves(self, count: int) -> Float[Array, "entries padded_cells"]:
         curve = jnp.arange(self.padding + self.cells) < self.padding
         return jnp.tile(curve.astype(self.near.dtype), (count, 1))
+
+
+def _certain(utility: NumpyOrJax, cells: int) -> Array:
+    """The curve of a utility that is certain. Like a weight, it is split between two cells."""
+    return jnp.clip(utility - jnp.arange(cells, dtype=utility.dtype), 0, 1)
 
 
 def _wanted_cells(problem: Problem, horizon: float, rough: bool) -> float:

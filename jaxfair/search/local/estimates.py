@@ -57,7 +57,7 @@ def _gains_and_losses(
 ) -> tuple[Matrix, Matrix]:
     """Expected weights times the gradient of the score, with a margin to either side."""
     n_agents, welfare, expected = problem.n_agents, problem.welfare, problem.expected
-    means = totals(expected, allocation)
+    means = problem.endowments + totals(expected, allocation)
     count = effective_count(held(expected, allocation).sum(axis=0))
     has_gradient = (welfare.poorest_only or welfare.slope) and means.all()
     if not has_gradient or count <= _LEAST_BUNDLE * n_agents:

@@ -55,7 +55,7 @@ class MomentProfiles(SummedProfiles):
 
     weights: Float[NumpyOrJax, "padded_agents padded_objects"]
     cumulants: Float[NumpyOrJax, "padded_objects 4"]  # Of each object at a weight of 1.
-    origin: Float[NumpyOrJax, " 4"]  # The sums of an empty bundle.
+    origins: Float[NumpyOrJax, "padded_agents 4"]  # The sums of an empty bundle.
     thresholds: Float[NumpyOrJax, " cells"]  # The middle of each cell.
     groups: AnyOfIndex | None
 
@@ -71,13 +71,13 @@ class MomentProfiles(SummedProfiles):
         return cls(
             weights=np.pad(problem.weights / unit, (0, 1)),
             cumulants=np.stack(cumulants, axis=1),
-            origin=np.array([-centre, 0, 0, 0]),
+            origins=np.outer(np.append(problem.endowments, 0) / unit - centre, [1, 0, 0, 0]),
             thresholds=middles - centre,
             groups=problem.any_of_index,
         )
 
     def empty_sums(self) -> Array:
-        return jnp.tile(self.origin, (len(self.weights), 1))
+        return jnp.asarray(self.origins)
 
     def terms(self, agent: Index, item: Index) -> Array:
         return self._powers(agent, item) * at(self.cumulants, item)
@@ -92,7 +92,7 @@ class MomentProfiles(SummedProfiles):
             raw = so_far.raw + chance * (self._powers(held.agent, item) - so_far.raw)
             return _GroupMoments(raw, so_far.summed + self.terms(held.agent, item))
 
-        zeros = jnp.zeros_like(self.origin)
+        zeros = jnp.zeros_like(self.origins[0])
         group = held.fold(include, _GroupMoments(zeros, zeros))
         return group.summed - _cumulants_of(group.raw)
 

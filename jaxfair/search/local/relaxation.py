@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfair.arrays import Index, Matrix, Scalar
+from jaxfair.arrays import Index, Matrix, Scalar, Vector
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.model.welfare import Welfare
 from jaxfair.runtime.compiling import compiled
@@ -45,14 +45,14 @@ def relax(context: Context, share: float) -> Steps:
     """
     problem, spent = context.problem, context.budget.part(share)
     tables = [table.astype(np.float32) for table in _first_tables(context)]
-    means, variances, logits = jax.device_put(tables, context.where.devices[0])
+    means, variances, endowments, logits = jax.device_put(tables, context.where.devices[0])
     ascent = _Ascent(logits, _optimiser().init(logits))
     burst = int(np.clip(_WEIGHTS_PER_STEP / means.size, 1, _UPDATES // 4))
     burst = _UPDATES if context.budget.steps else burst
     done = 0.0
     while done < 1:
         end = min(1.0, done + burst / _UPDATES)
-        ascent = _climb((means, variances), ascent, done, end, burst, problem.welfare)
+        ascent = _climb((means, variances), ascent, done, end, burst, problem.welfare, endowments)
         rounded = np.asarray(ascent.logits).argmax(axis=0)  # Waits for the device, to time it.
         done = end if context.budget.steps else max(end, spent())
         if done >= 1:
@@ -60,9 +60,9 @@ def relax(context: Context, share: float) -> Steps:
         yield
 
 
-def _first_tables(context: Context) -> tuple[Matrix, Matrix, Matrix]:
-    """Each object's mean and variance, in units of a typical utility, and the first logits."""
-    problem, expected = context.problem, context.problem.expected
+def _first_tables(context: Context) -> tuple[Matrix, Matrix, Vector, Matrix]:
+    """Means, variances and endowments in units of a typical bundle, and the first logits."""
+    problem, expected = context.above_baseline, context.problem.expected
     scale = np.median(totals(expected, context.allocation)) or expected.max()
     means = np.minimum(expected / scale, 1e6)
     variances = np.minimum(means**2 * (1 / np.maximum(problem.probs, 1e-12) - 1), 1e12)
@@ -75,7 +75,7 @@ def _first_tables(context: Context) -> tuple[Matrix, Matrix, Matrix]:
     appeal = multipliers[:, None] * expected
     logits = 20 * np.log(np.maximum(appeal / np.maximum(appeal.max(axis=0), 1e-300), 0.1))
     logits += 0.1 * context.rng.standard_normal(expected.shape)  # Identical agents must part ways.
-    return means, variances, logits
+    return means, variances, np.minimum(problem.endowments / scale, 1e6), logits
 
 
 @functools.cache
@@ -93,12 +93,13 @@ def _climb(
     end: Scalar,
     count: Index,
     welfare: Welfare,
+    endowments: Array | float = 0.0,
 ) -> _Ascent:
     """Makes `count` updates, over which the share of the ascent done goes from `start` to `end`."""
 
     def update(number: Index, ascent: _Ascent) -> _Ascent:
         penalty = _LAST_PENALTY * (start + (end - start) * number / count)
-        gradient = jax.grad(_loss)(ascent.logits, *tables, penalty, welfare)
+        gradient = jax.grad(_loss)(ascent.logits, *tables, endowments, penalty, welfare)
         change, adam = _optimiser().update(gradient, ascent.adam)
         return _Ascent(ascent.logits + change, adam)
 
@@ -106,11 +107,16 @@ def _climb(
 
 
 def _loss(
-    logits: ByAgent, means: ByAgent, variances: ByAgent, penalty: Scalar, welfare: Welfare
+    logits: ByAgent,
+    means: ByAgent,
+    variances: ByAgent,
+    endowments: Array | float,
+    penalty: Scalar,
+    welfare: Welfare,
 ) -> Scalar:
     """Minus the expected welfare of the normal utilities, up to a constant and a factor."""
     shares = jax.nn.softmax(logits, axis=0)
-    mean = (shares * means).sum(axis=1)
+    mean = endowments + (shares * means).sum(axis=1)
     variance = (shares * (variances + penalty * (1 - shares) * means**2)).sum(axis=1)
     spread = jnp.sqrt(variance + 1e-8)
     if welfare.poorest_only:

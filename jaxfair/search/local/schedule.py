@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxfair.arrays import Allocations, Vector
-from jaxfair.eval.float64.bundles import held
+from jaxfair.eval.float64.bundles import held, totals
 from jaxfair.search.context import STEP_SECONDS, Context, Steps
 from jaxfair.search.local.chain import Chain, anneal
 from jaxfair.search.local.estimates import effective_count
@@ -47,18 +47,21 @@ def temperatures(context: Context, progress: Vector) -> Vector:
     """The temperatures at these points of a round, which goes from 0 to 1.
 
     They are in units of the score, to which one of `count` equal objects adds about `1 / count`.
+    Beside an endowment it adds less, by the share of the utility that is due to the objects.
     """
-    problem = context.problem
+    problem, endowments = context.problem, context.above_baseline.endowments
+    means = endowments + totals(problem.expected, context.allocation)
+    share = max(1 - float(np.mean(endowments / np.where(means > 0, means, 1))), 1e-9)
     worths = held(problem.expected, context.allocation).sum(axis=0)
     count = effective_count(worths) if problem.constraint_matrix else problem.n_objects
     bundle = count / problem.n_agents
     hot = min(8 / bundle, 0.2 + 3 / bundle) / count
     cold = (0.001 + 0.03 / bundle) / count
     if not problem.constraint_matrix or not worths.any():
-        return hot * (cold / hot) ** progress
+        return share * hot * (cold / hot) ** progress
     # Which objects fit together is settled while it is warm. The end is for the smallest ones.
     last = min(cold, 0.05 * np.quantile(worths[worths > 0] / worths.sum(), 0.1) + 1e-9)
-    return np.exp(np.interp(progress, [0, 0.75, 1], np.log([2 * hot, 8 * cold, last])))
+    return share * np.exp(np.interp(progress, [0, 0.75, 1], np.log([2 * hot, 8 * cold, last])))
 
 
 def _chain_count(context: Context, settings: Local) -> int:

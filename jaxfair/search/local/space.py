@@ -51,7 +51,7 @@ class SpaceBuilder:
     """
 
     def __init__(self, context: Context) -> None:
-        problem = context.problem
+        problem = context.above_baseline
         self._context = context
         # Without a timing effect, the one state of means is cheaper than any curve.
         is_plain = not (problem.constraint_matrix or problem.any_of)
@@ -65,7 +65,7 @@ class SpaceBuilder:
 
     def refit(self) -> None:
         """Builds again what is costly and depends on the context's best allocation or bound."""
-        context, problem = self._context, self._context.problem
+        context, problem = self._context, self._context.above_baseline
         is_constrained = bool(problem.constraint_matrix)
         multipliers = (
             np.ones(problem.n_agents)
@@ -83,7 +83,7 @@ class SpaceBuilder:
 
     def build(self) -> SearchSpace:
         """The space for one step. Sampled states and the ring are drawn afresh each time."""
-        context, problem = self._context, self._context.problem
+        context, problem = self._context, self._context.above_baseline
         profiles: Profiles
         ring = None
         if not self._has_curves:
@@ -117,4 +117,6 @@ class SpaceBuilder:
         )
         if reads_all_profiles:
             passes += problem.n_agents * (1 if welfare.poorest_only else problem.n_agents / 2)
+        elif problem.n_agents > problem.n_objects:  # The summary after a move then costs the most.
+            passes += 4 * problem.n_agents
         return 1e-9 * (100 + 0.1 * cells * passes + 3000 * bool(problem.constraint_matrix))

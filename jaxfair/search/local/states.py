@@ -24,10 +24,11 @@ SAMPLES = 2048  # With more states of independent objects than this, so many are
 
 
 def needs_double(problem: Problem) -> bool:
-    """Whether 30 bits of an agent's total would blur its smallest weight."""
+    """Whether 30 bits of an agent's total would blur its smallest weight, or endowments a move."""
     weights = problem.weights
     least = np.where(weights > 0, weights, np.inf).min(axis=1)
-    return bool((weights.sum(axis=1) > 2**26 * least).any())
+    is_dwarfed = problem.endowments.max() > 2**7 * weights.max()
+    return bool(is_dwarfed or (weights.sum(axis=1) > 2**26 * least).any())
 
 
 class _GroupOutcomes(NamedTuple):
@@ -41,6 +42,7 @@ class StateProfiles(SummedProfiles):
 
     weights: Float[NumpyOrJax, "padded_agents padded_objects"]  # In the agent's units.
     units: Float[NumpyOrJax, " padded_agents"]
+    endowments: Float[NumpyOrJax, " padded_agents"]
     quality: Float[NumpyOrJax, "padded_objects states"]
     groups: AnyOfIndex | None
     # The states behind the one state of means, by object. A held group's mean depends on them.
@@ -58,11 +60,13 @@ class StateProfiles(SummedProfiles):
             quality, chances = problem.probs[None], np.ones(1)
             unaveraged = _unaveraged_states(problem, rng) if problem.any_of else None
         filler = -len(chances) % 64 if len(chances) > 1 else 0  # Up to whole vectors.
-        weights = np.pad(problem.weights / problem.weights.max(), (0, 1))
+        scale = problem.amounts.max()
+        weights = np.pad(problem.weights / scale, (0, 1))
+        endowments = np.append(problem.endowments / scale, 0)
         units = np.maximum(weights.sum(axis=1), 1e-15) / 2.0 ** (62 if double else 30)
         quality = np.pad(quality.T.astype(float), ((0, 1), (0, filler)))
         groups = problem.any_of_index
-        profiles = cls(weights / units[:, None], units, quality, groups, unaveraged)
+        profiles = cls(weights / units[:, None], units, endowments, quality, groups, unaveraged)
         return profiles, np.pad(chances, (0, filler))
 
     def empty_sums(self) -> Array:
@@ -88,7 +92,7 @@ class StateProfiles(SummedProfiles):
         return total(others * unaveraged.chances)[None].astype(int) if unaveraged else others
 
     def from_sums(self, agent: Index, sums: Array) -> Profile:
-        return sums.astype(self.units.dtype) * at(self.units, agent)
+        return sums.astype(self.units.dtype) * at(self.units, agent) + at(self.endowments, agent)
 
 
 def _states(problem: Problem, rng: np.random.Generator) -> States:

@@ -50,7 +50,7 @@ def with_lagrangian_bound(context: Context, search: Steps) -> Steps:
         for _ in search:
             yield
             # The multipliers start from an allocation that serves everyone.
-            if context.value.lower > 0 and not (compiling and compiling.is_alive()):
+            if context.value.lower > context.baseline and not (compiling and compiling.is_alive()):
                 with dispensable():
                     next(turns, None)
 

@@ -15,8 +15,9 @@ _MOST_LOG_LEAVES = 200  # Keeps the estimate finite.
 
 def bundle_proof_seconds(context: Context) -> float:
     """The time of `by_bundles` on one core, which is infinite if it cannot be used."""
-    # Its tables are relative to an exact value above 0.
-    if context.value.lower <= 0 or context.value.kind != "exact" or context.problem.n_agents < 2:
+    # Its tables are relative to an exact value above the baseline.
+    value = context.value
+    if value.lower <= context.baseline or value.kind != "exact" or context.problem.n_agents < 2:
         return math.inf
     return table_seconds(context.problem, context.memory_limit)
 

@@ -34,9 +34,10 @@ def begin(context: Context, start: Allocation | None) -> Shortage | None:
         The reason why every allocation is worth 0, if that is so. The context is then settled.
     """
     problem = context.problem
-    service = serve(problem, context.budget.allowance(_MATCHING_SHARE, _LEAST_MATCHING_SECONDS))
+    seconds_left = context.budget.allowance(_MATCHING_SHARE, _LEAST_MATCHING_SECONDS)
+    service = serve(context.above_baseline, seconds_left)
     needs_everyone = problem.welfare.needs_everyone(problem.n_agents)
-    if service.shortage and needs_everyone:
+    if service.shortage and needs_everyone and not context.baseline:
         context.offer(_divide_among_the_served(context, service.allocation))
         context.tighten(0.0)
         return service.shortage
@@ -45,19 +46,21 @@ def begin(context: Context, start: Allocation | None) -> Shortage | None:
     context.offer(complete(problem, service.allocation))
     if not needs_everyone or problem.n_agents == 1:  # Each object to whoever values it most.
         context.offer(complete(problem, keep_feasible(problem, problem.expected.argmax(axis=0))))
-    context.tighten(quick_bound(problem))
+    if (service.shortage and needs_everyone) or not problem.weights.any():
+        context.tighten(float(problem.welfare.combine(problem.endowments)))  # No object can help.
+    context.tighten_above_baseline(quick_bound(context.above_baseline))
     return None
 
 
 def _divide_among_the_served(context: Context, matching: Allocation) -> Allocation:
-    """A fair division among the agents of a largest matching, by a short search of its own."""
+    """A fair division among the endowed and the matched agents, by a short search of its own."""
     problem, budget = context.problem, context.budget
-    served = np.unique(matching[matching >= 0])
-    # With no agent, one object for each, or no agent left out, a search has nothing to add.
-    if len(served) in (0, problem.expected.any(axis=0).sum(), problem.n_agents):
+    served = np.union1d(matching[matching >= 0], np.flatnonzero(problem.endowments))
+    has_spare_objects = (matching >= 0).sum() < problem.expected.any(axis=0).sum()
+    if len(served) in (0, problem.n_agents) or not has_spare_objects:  # A search can add nothing.
         return complete(problem, matching)
     subproblem = dataclasses.replace(
-        problem.with_weights(problem.weights[served]),
+        problem.with_amounts(problem.amounts[served]),
         welfare=Min(),
         required=(),
         constraints=problem.constraints.among(served.tolist()),

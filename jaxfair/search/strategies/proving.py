@@ -29,7 +29,11 @@ def improve_and_prove(context: Context) -> Steps:
         seconds = max(_LEAST_SEARCH_SECONDS, _SEARCH_PER_PROOF * needed)
         yield from improve(context, min(_MOST_SEARCH_SHARE, seconds / available))
     is_long = needed > _LONG_PROOF_SECONDS
-    if is_long and lagrangian.applies_to(context.problem) and context.value.lower > 0:
+    if (
+        is_long
+        and lagrangian.applies_to(context.problem)
+        and context.value.lower > context.baseline
+    ):
         with dispensable():
             yield from context.in_steps(LagrangianBound(context).refine(LEAST_LAGRANGIAN_SECONDS))
     yield from prove(context)

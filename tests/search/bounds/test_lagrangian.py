@@ -71,7 +71,9 @@ def test_it_holds_for_tuned_random_and_zero_multipliers_on_any_grid():
 def test_the_kernel_against_the_recurrence():
     rng = np.random.default_rng(0)
     sizes, chances, costs = rng.integers(1, 90, 9), rng.random(9), np.sort(rng.integers(0, 9, 9))
-    grid = RoundedProblem(1.0, 256, sizes[None].astype(np.int32), chances[None], 0, 0)
+    grid = RoundedProblem(
+        1.0, 256, sizes[None].astype(np.int32), chances[None], np.zeros(1, int), 0, 0
+    )
     table = np.zeros((30, 256))
     for size, chance, cost in zip(sizes, chances, costs, strict=True):
         taken = (1 - chance) * table + chance * np.hstack([np.ones((30, size)), table[:, :-size]])

@@ -13,7 +13,13 @@ def test_no_update_of_a_curve_also_reads_it():
     table = np.ones((1, 3, 9), np.float32)
     integers = functools.partial(np.ones, dtype=np.int32)
     task = TuningTask(
-        integers(table.shape), table, table, table[:, 0], integers((1, 3, 16)), integers(1)
+        integers(table.shape),
+        table,
+        table,
+        integers((1, 3)),
+        table[:, 0],
+        integers((1, 3, 16)),
+        integers(1),
     )
     kernel = jax.jit(functools.partial(tune, None, cpu=True), compiler_options=compiler_options())
     text = kernel.lower(task).compile().as_text()
