@@ -19,6 +19,7 @@ from bench import (
     greedy,
     proofs,
     quality,
+    releases,
     scaling,
     sharing,
     tuned,
@@ -29,6 +30,7 @@ TABLES = {
     for module in (
         tuned,
         evaluation,
+        releases,
         scaling,
         greedy,
         proofs,
@@ -50,20 +52,22 @@ def main():
     parser.add_argument(
         "--shared", type=Path, default=common.SHARED, help="holds reference/ and data/"
     )
+    parser.add_argument("--other-python", help="has another release of JAX, for `releases`")
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(TABLES):
         parser.error(f"no such table: {', '.join(unknown)}")
-    common.SHARED = arguments.shared
+    common.SHARED, common.OTHER_PYTHON = arguments.shared, arguments.other_python
     if len(arguments.tables) != 1:  # A process each, so that no table inherits another's caches.
         for name in arguments.tables or TABLES:
-            subprocess.run(
-                [sys.executable, "-m", "bench", name, "--shared", arguments.shared], check=True
-            )
+            other = ["--other-python", arguments.other_python] if arguments.other_python else []
+            command = [sys.executable, "-m", "bench", name, "--shared", arguments.shared, *other]
+            subprocess.run(command, check=True)
         return
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     print(f"\n## {arguments.tables[0]}\n")
     print(
-        f"jaxfair {jf.__version__}, jax {jax.__version__}, on {devices}; {os.cpu_count()} "
+        f"jaxfair {jf.__version__}, Python {platform.python_version()}, jax {jax.__version__}, "
+        f"on {devices}; {os.cpu_count()} "
         f"{platform.machine()} cores"
     )
     try:

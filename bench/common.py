@@ -96,7 +96,7 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def in_fresh_process(function, *arguments, prefix=(), python=sys.executable, **options):
+def in_fresh_process(function, *arguments, python=sys.executable, **options):
     """`function(*arguments)` with its own peak memory and nothing compiled."""
     code = (
         f"import json, pathlib, bench.common, {function.__module__} as m; "
@@ -104,5 +104,5 @@ def in_fresh_process(function, *arguments, prefix=(), python=sys.executable, **o
         f"print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     )
     # Through a shell, because a child starts with its parent's peak memory.
-    command = ["sh", "-c", '"$@"; exit $?', "sh", *prefix, python, "-c", code]
+    command = ["sh", "-c", '"$@"; exit $?', "sh", python, "-c", code]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout)

@@ -1,6 +1,4 @@
-"""The evaluators against their baselines, and under real use."""
-
-import functools
+"""The evaluators against the paper's Algorithm 1 and NumPy, and the planner's choices."""
 
 import jax
 import numpy as np
@@ -103,51 +101,6 @@ def speed():
     _against_numpy(huge)
 
 
-def real_use():
-    header(
-        "Size",
-        "Even (ns)",
-        "Batch of 4,096",
-        "Greedy's batch",
-        "One huge bundle",
-        "Under `jit`",
-        "Next instance, extra (s)",
-    )
-    uniform = [jf.random_instance(0, *shape) for shape in ((5, 12), (4, 16), (5, 20), (10, 100))]
-    for instance in (*uniform, off_grid(uniform[2])):
-        _real_use_row(instance, instance not in uniform)
-
-
-def _real_use_row(instance, is_off_grid):
-    def cost(rows, evaluate=lambda rows: jf.ucp(instance, rows)):
-        return timed(lambda: evaluate(rows))[0] / len(rows)
-
-    n_agents, rows = instance.n_agents, even(instance, BATCH)
-    lopsided = rows.copy()
-    lopsided[5] = np.r_[:n_agents, [0] * (instance.n_objects - n_agents)]
-    base = cost(rows)
-    costs = [
-        cost(other) / base
-        for other in (
-            rows[:4096],
-            np.asarray(jf.sample_greedy(instance, key=0, runs=BATCH), int),
-            lopsided,
-        )
-    ]
-    traced = cost(rows[: 256 if is_off_grid else 4096], jax.jit(jf.prepare(instance))) / base
-    other = jf.random_instance(1, *instance.weights.shape)
-    other = off_grid(other) if is_off_grid else other
-    extra = once(lambda: jf.ucp(other, rows))[0] - timed(lambda: jf.ucp(other, rows), 0)[0]
-    label = size(instance) + ", off grid" * is_off_grid
-    row(
-        label,
-        nanoseconds(base),
-        *(f"{ratio(c)}×" for c in costs),
-        f"{ratio(traced)}×",
-        f"{extra:.2f}",
-    )
-
-
 def choice():
     """`auto` against each kernel that can do the whole batch alone."""
     header("Size", "Weights", "`auto` (ns)", "Best kernel", "Its time (ns)", "Ratio")
@@ -206,36 +159,4 @@ def _choice_row(label, instance):
     )
 
 
-def any_size():
-    header("Instance", "Call", "Per allocation (µs)", "Largest relative error or width")
-    rng = np.random.default_rng(0)
-    lopsided = jf.Instance(np.tile(rng.choice([1, 2, 5, 1000, 2000], 200), (4, 1)), rng.random(200))
-    cases = [(f"{size(lopsided)}, weights from 1 to 2,000", lopsided, 1)]
-    for instance in (jf.random_instance(0, 50, 1000), jf.random_instance(0, 2, 200)):
-        cases += [
-            (f"{size(instance)}, integers", instance, 1),
-            (f"{size(instance)}, decimals", instance, 100),
-        ]
-    for label, whole, divisor in cases:
-        instance, rows = jf.Instance(whole.weights / divisor, whole.probs), even(whole, 256)
-        seconds, values = timed(lambda instance=instance, rows=rows: jf.ucp(instance, rows))
-        truth = [
-            oracle.ucp_of_integers(whole.weights, whole.probs, one) / divisor for one in rows[:8]
-        ]
-        row(
-            label,
-            "`ucp`",
-            ratio(seconds / 256 * 1e6),
-            f"{abs(np.asarray(values)[:8] / truth - 1).max():.0e}",
-        )
-        if divisor > 1:
-            seconds, (lower, upper) = timed(functools.partial(jf.ucp_bounds, off_grid(whole), rows))
-            row(
-                f"{size(whole)}, off grid",
-                "`ucp_bounds`",
-                ratio(seconds / 256 * 1e6),
-                f"{(upper / lower - 1).max():.0e}",
-            )
-
-
-TABLES = {"speed": speed, "real-use": real_use, "choice": choice, "any-size": any_size}
+TABLES = {"speed": speed, "choice": choice}

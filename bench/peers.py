@@ -35,26 +35,22 @@ def _finished(instance, agents, items, chosen):
     return complete(problem_of(instance).within_reach(), allocation)
 
 
-def _cp_sat(instance, seconds, objective):
-    """Maximises `objective(minimum)`, where `minimum(gains)` is the least of the agents' sums."""
+def cp_sat_ex_ante(instance, seconds):
+    """CP-SAT on the least expected utility."""
     from ortools.sat.python import cp_model
 
     model, (agents, items) = cp_model.CpModel(), np.nonzero(instance.weights)
     chosen = np.array([model.new_bool_var("") for _ in items])
     for columns, costs, budget in _inequalities(instance, agents, items):
         model.add(cp_model.LinearExpr.weighted_sum(chosen[list(columns)].tolist(), costs) <= budget)
-
-    def minimum(gains):
-        least = model.new_int_var(0, int(gains.sum(axis=1).min()) + 1, "")
-        values = np.rint(gains[agents, items]).astype(int)
-        for own in ((agents == agent) & (values > 0) for agent in range(len(gains))):
-            model.add(
-                least
-                <= cp_model.LinearExpr.weighted_sum(chosen[own].tolist(), values[own].tolist())
-            )
-        return least
-
-    model.maximize(objective(minimum))
+    gains = (_SCALE if (instance.probs < 1).any() else 1) * instance.weights * instance.probs
+    least = model.new_int_var(0, int(gains.sum(axis=1).min()) + 1, "")
+    values = np.rint(gains[agents, items]).astype(int)
+    for own in ((agents == agent) & (values > 0) for agent in range(len(gains))):
+        model.add(
+            least <= cp_model.LinearExpr.weighted_sum(chosen[own].tolist(), values[own].tolist())
+        )
+    model.maximize(least)
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds, solver.parameters.num_workers = seconds, os.cpu_count()
     is_found = solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE)
@@ -63,23 +59,9 @@ def _cp_sat(instance, seconds, objective):
     )
 
 
-def cp_sat_ex_ante(instance, seconds):
-    """CP-SAT on the least expected utility."""
-    scale = _SCALE if (instance.probs < 1).any() else 1
-    return _cp_sat(
-        instance, seconds, lambda minimum: minimum(scale * instance.weights * instance.probs)
-    )
-
-
-def cp_sat_sampled(instance, seconds, count=100):
-    """CP-SAT on the sample average of the least utility, over `count` random states."""
-    states = np.random.default_rng(0).random((count, instance.n_objects)) < instance.probs
-    return _cp_sat(
-        instance, seconds, lambda minimum: sum(minimum(instance.weights * good) for good in states)
-    )
-
-
-def _highs(instance, gains, seconds):
+def highs_ex_ante(instance, seconds):
+    """HiGHS on the least expected utility."""
+    gains = instance.weights * instance.probs
     agents, items = np.nonzero(instance.weights)
     rows = list(_inequalities(instance, agents, items))
     packing = sparse.lil_array((len(rows), len(items)))
@@ -98,22 +80,3 @@ def _highs(instance, gains, seconds):
         options={"time_limit": seconds},
     )
     return _finished(instance, agents, items, None if result.x is None else result.x[:-1] > 0.5)
-
-
-def highs_ex_ante(instance, seconds):
-    """HiGHS on the least expected utility."""
-    return _highs(instance, instance.weights * instance.probs, seconds)
-
-
-def ignoring_risk(instance, seconds):
-    """HiGHS on the least utility, as if every object were good."""
-    return _highs(instance, instance.weights, seconds)
-
-
-def round_robin(instance, _):
-    """The agents take their favourite free object in turn. It ignores constraints."""
-    allocation, gains = np.full(instance.n_objects, -1), instance.weights * instance.probs
-    for turn in range(instance.n_objects):
-        agent = turn % instance.n_agents
-        allocation[np.where(allocation < 0, gains[agent], -1).argmax()] = agent
-    return allocation

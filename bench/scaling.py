@@ -1,98 +1,44 @@
-"""Time and memory as the batch and the number of cores grow."""
+"""What a second CPU device does to a call: inside the user's jit, and outside it."""
 
 import os
 
+import jax
 import numpy as np
 
 import jaxfair as jf
-from bench.common import (
-    BATCH,
-    even,
-    header,
-    in_fresh_process,
-    nanoseconds,
-    peak_megabytes,
-    ratio,
-    row,
-    timed,
-)
+from bench.common import even, header, in_fresh_process, ratio, row, timed
+
+_ROUNDS = 3
 
 
-def _batch_cost(n_agents, n_objects, count, method):
-    instance = jf.random_instance(0, n_agents, n_objects)
-    rows = np.resize(even(instance, min(count, 4096)), (count, n_objects))
-    before = peak_megabytes()
-    seconds, _ = timed(lambda: jf.ucp(instance, rows, method))
-    return seconds / count, peak_megabytes() - before, peak_megabytes()
-
-
-def batch():
-    header(
-        "Call",
-        "Size",
-        "Batch",
-        "Per allocation (ns)",
-        "Memory beyond the input (MB)",
-        "Whole process (MB)",
-    )
-    for *shape, count, method in (
-        (5, 12, BATCH, "auto"),
-        (5, 20, BATCH, "auto"),
-        (10, 100, BATCH, "auto"),
-        (5, 24, 64, "states"),
-    ):
-        for rows in (count, 10 * count):
-            seconds, extra, peak = in_fresh_process(_batch_cost, *shape, rows, method)
-            row(
-                f"`{method}`",
-                "{} × {}".format(*shape),
-                f"{rows:,}",
-                nanoseconds(seconds),
-                f"{extra:.0f}",
-                f"{peak:.0f}",
-            )
-
-
-def _workload(shape, count, steps):
-    instance, label = jf.random_instance(0, *shape), "{} × {}".format(*shape)
-    rows = even(instance, count)
+def _times():
+    instance = jf.random_instance(0, 20, 400)
+    batch = even(instance, 4096).astype(np.int32)
+    score = jax.jit(lambda plans: jf.ucp(instance, plans))
+    everywhere = jax.NamedSharding(jax.make_mesh((jax.device_count(),), ("batch",)), jax.P("batch"))
+    on_one, sharded = jax.device_put(batch, jax.devices()[0]), jax.device_put(batch, everywhere)
     works = {
-        "`ucp`": lambda: jf.ucp(instance, rows),
-        "Greedy constructions": lambda: jf.sample_greedy(instance, key=0, runs=count),
-        "Whole greedy": lambda: jf.solve(instance, "greedy", max_steps=steps).value,
+        "`jit`, the batch on one device": lambda: score(on_one),
+        "`jit`, the batch sharded over all": lambda: score(sharded),
+        "A plain call": lambda: jf.ucp(instance, batch),
     }
-    return {f"{name}, {label}": timed(work)[0] for name, work in works.items()}
+    found = {name: timed(work, 0.7) for name, work in works.items()}
+    for _, values in found.values():
+        np.testing.assert_allclose(values, found["A plain call"][1], rtol=2e-5)
+    return {name: seconds for name, (seconds, _) in found.items()}
 
 
-def _workloads():
-    return _workload((5, 12), 16 * BATCH, 30) | _workload((10, 100), BATCH, 6)
+def devices():
+    def measure(count):
+        settings = {"JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+        return in_fresh_process(_times, env=os.environ | settings)
+
+    # In turns, so that a slow spell of the machine hits both alike.
+    rounds = [(measure(1), measure(2)) for _ in range(_ROUNDS)]
+    header("4,096 allocations of 20 × 400", "One CPU device (ms)", "Two (ms)", "Ratio")
+    for name in rounds[0][0]:
+        one, two = np.median([[times[name] for times in pair] for pair in rounds], axis=0)
+        row(name, ratio(1e3 * one), ratio(1e3 * two), f"{two / one:.2f}")
 
 
-def cores():
-    header("Work", "One core (ms)", "Two cores", "Two cores as two CPU devices")
-    allowed = sorted(os.sched_getaffinity(0))
-
-    def measure(count, devices):
-        return in_fresh_process(
-            _workloads,
-            prefix=["taskset", "-c", ",".join(map(str, allowed[:count]))],
-            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
-        )
-
-    # In turns, so that a slow spell of the machine hits every set-up alike.
-    rounds = [[measure(*setup) for setup in ((1, 1), (2, 1), (2, 2))] for _ in range(3)]
-    one, two, split = (
-        {name: np.median([times[name] for times in runs]) for name in runs[0]}
-        for runs in zip(*rounds, strict=True)
-    )
-    for name, seconds in one.items():
-        gain = seconds / two[name]
-        row(
-            name,
-            ratio(seconds * 1e3),
-            f"{gain:.2f}×",
-            f"{seconds / split[name]:.2f}×",
-        )
-
-
-TABLES = {"batch": batch, "cores": cores}
+TABLES = {"devices": devices}

@@ -89,16 +89,28 @@ CASES = [
 
 
 def plain():
-    header("Weights", "Size", "Ours (ns)", "C (ns)", "Our speed, C = 1", "First call, extra (s)")
+    """With the shared data, the reference's C is a second baseline."""
+    reference = common.SHARED / "reference" / "tuned.c"
+    names = ["bench/tuned.c", *["the reference"] * reference.exists()]
+    speeds = (f"Our speed, {name} = 1" for name in names)
+    header("Weights", "Size", "Ours (ns)", "C (ns)", *speeds, "First call, extra (s)")
+    ratios = []
     for kind, shape, count in CASES:
         instance = drawn(kind, shape)
-        rows = even(instance, count).astype(np.int32)
-        ours, theirs = functools.partial(jf.ucp, instance, rows), in_c(instance, rows)
-        first, values = once(ours)
-        np.testing.assert_allclose(values, theirs(), rtol=2e-5)
-        ours, theirs = race(ours, theirs)
-        times = nanoseconds(ours / count), nanoseconds(theirs / count)
-        row(kind, common.size(instance), *times, f"{theirs / ours:.2f}", f"{first - ours:.1f}")
+        batch = even(instance, count).astype(np.int32)
+        work, baselines = functools.partial(jf.ucp, instance, batch), [in_c(instance, batch)]
+        if reference.exists():
+            baselines.append(in_c(instance, batch, reference, ("curves", "merged")))
+        first, values = once(work)
+        for baseline in baselines:
+            np.testing.assert_allclose(values, baseline(), rtol=2e-5)
+        ours, *theirs = race(work, *baselines)
+        ratios.append(np.divide(theirs, ours))
+        times = nanoseconds(ours / count), nanoseconds(theirs[0] / count)
+        speeds = (f"{speed:.2f}" for speed in ratios[-1])
+        row(kind, common.size(instance), *times, *speeds, f"{first - ours:.1f}")
+    means = np.exp(np.log(ratios).mean(axis=0))
+    row("Geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means), "")
 
 
 def single():
@@ -177,15 +189,4 @@ def traced():
     _traced_row("Real weights under `jit`, against our plain call", cases)
 
 
-def baseline():
-    """Our C against the one that the project was given, which it must not trail."""
-    given = common.shared("reference/tuned.c")
-    header("Weights", "Size", "Time of `bench/tuned.c`, the reference = 1")
-    for kind, shape, count in CASES:
-        rows = even(instance := drawn(kind, shape), count // 2)
-        ours, theirs = in_c(instance, rows), in_c(instance, rows, given, ("curves", "merged"))
-        np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
-        row(kind, common.size(instance), f"{np.divide(*race(ours, theirs)):.2f}")
-
-
-TABLES = {"plain": plain, "traced": traced, "single": single, "baseline": baseline}
+TABLES = {"plain": plain, "traced": traced, "single": single}

@@ -34,15 +34,16 @@ def test_a_hot_loop_is_native_and_vectorised(findings, call):
 
 
 def test_a_loop_outside_a_native_call_is_noticed():
-    def doubled(values):
-        return repeat(values[0].astype(int), lambda _, x: 2 * jnp.sin(x), values)
+    def doubled(change, values):
+        return repeat(values[0].astype(int), lambda _, x: 2 * change(x), values)
 
     def count(function):
         return codegen.interpreted_loops(
-            jax.jit(function).lower(jnp.ones(2**20)).compile().as_text()
+            jax.jit(function).lower(jnp.ones(4096)).compile().as_text()
         )
 
-    assert (count(doubled), count(native(doubled))) == (1, 0)
+    assert count(lambda values: doubled(jnp.sort, values)) == 1  # No release compiles a sort in.
+    assert count(native(lambda values: doubled(jnp.sin, values))) == 0
 
 
 @pytest.mark.parametrize(("number", "kind"), [("float", "scalar"), ("<8 x float>", "vector")])
