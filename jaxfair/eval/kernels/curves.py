@@ -61,6 +61,7 @@ class Curves(Kernel):
     order: Integer[NumpyOrJax, "agents objects"] | None
     cells: int = static()
     welfare: Welfare = static()
+    is_endowed: bool = static()
 
     @classmethod
     def build(cls, problem: Problem, grid: Grid, cells: int, most_cells: Index | int) -> Self:
@@ -79,6 +80,7 @@ class Curves(Kernel):
             order=np.argsort(-steps, axis=1).astype(np.int32) if xp is np else None,
             cells=cells,
             welfare=welfare,
+            is_endowed=problem.is_endowed,
         )
 
     @property

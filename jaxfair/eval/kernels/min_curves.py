@@ -13,7 +13,6 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Integer
 
 from jaxfair.arrays import Index, Scalar, pytree
@@ -27,6 +26,7 @@ from jaxfair.runtime.native import (
     chunk_count,
     fold,
     materialised,
+    ordered_after,
     put,
     repeat,
     total,
@@ -35,7 +35,8 @@ from jaxfair.runtime.native import (
 
 
 class _Buffers(NamedTuple):
-    curve: Array  # Both start and end with a chunk of ones: the curve below 0.
+    # Both start and end with a chunk of ones, the curve below 0. Between agents the rest is 0.
+    curve: Array
     spare: Array
     product: Array
 
@@ -134,19 +135,13 @@ class _Allocation(NamedTuple):
 
     def _with_agent(self, agent: Index, so_far: _Product) -> _Product:
         (curve, spare, product), chunks = so_far
-        start = at(self.kernel.starts, agent)
-
-        def reset(chunk: Index, curves: list[Array]) -> list[Array]:
-            cells = jnp.arange(CHUNK, dtype=jnp.int32) < start - chunk * CHUNK
-            return [put(one, cells, (chunk + 1) * CHUNK) for one in curves]
 
         def there_and_back(_: Index, passes: _Passes) -> _Passes:
             spare, cursor = self._pass(agent, passes.cursor, passes.curve, passes.spare, chunks)
             curve, cursor = self._pass(agent, cursor, spare, passes.curve, chunks)
             return _Passes(curve, spare, cursor)
 
-        curve, spare = repeat(chunks, reset, [curve, spare])
-        curve, reach = self._with_groups(agent, curve, start, chunks)
+        curve, reach = self._with_groups(agent, *self._endowed(agent, curve, chunks), chunks)
         # Four objects go there and back, and the last two straight into the product. Blanks make
         # up the number. They go first, where a pass has next to no cells to write.
         size = at(self.singles.sizes, agent, self.lane)
@@ -155,12 +150,31 @@ class _Allocation(NamedTuple):
         curve, spare, cursor = repeat(trips, there_and_back, _Passes(curve, spare, cursor))
         last, _ = self._next_pair(agent, cursor)
 
-        def multiply(chunk: Index, product: Array) -> Array:
-            cells = window(product, CHUNK, chunk * CHUNK) * last.added_to(curve, chunk)
-            return put(product, cells, chunk * CHUNK)
+        def multiply_and_clear(done: Index, buffers: _Buffers) -> _Buffers:
+            chunk = chunks - 1 - done  # From the top down, so that what is cleared has been read.
+            cells = window(buffers.product, CHUNK, chunk * CHUNK) * last.added_to(
+                buffers.curve, chunk
+            )
+            product, zeros = put(buffers.product, cells, chunk * CHUNK), jnp.zeros_like(cells)
+            start = ordered_after((chunk + 1) * CHUNK, product)
+            return _Buffers(
+                put(buffers.curve, zeros, start), put(buffers.spare, zeros, start), product
+            )
 
-        product = repeat(chunks, multiply, product)
-        return _Product(_Buffers(curve, spare, product), _without_negligible_tail(product, chunks))
+        buffers = repeat(chunks, multiply_and_clear, _Buffers(curve, spare, product))
+        return _Product(buffers, _without_negligible_tail(buffers.product, chunks))
+
+    def _endowed(self, agent: Index, curve: Array, chunks: Index) -> tuple[Array, Index]:
+        """The curve of the agent's endowment, and its reach."""
+        if not self.kernel.is_endowed:
+            return curve, jnp.int32(0)
+        reach = at(self.kernel.starts, agent)
+
+        def write(chunk: Index, curve: Array) -> Array:
+            cells = jnp.arange(CHUNK, dtype=jnp.int32) < reach - chunk * CHUNK
+            return put(curve, cells, (chunk + 1) * CHUNK)
+
+        return repeat(jnp.minimum(chunks, chunk_count(reach)), write, curve), reach
 
     def _pass(
         self, agent: Index, cursor: _Cursor, source: Array, target: Array, chunks: Index
@@ -217,14 +231,10 @@ def _shifted(curve: Array, chunk: Index, shift: Index | int) -> Array:
 
 
 def _without_negligible_tail(product: Array, chunks: Index) -> Index:
-    """The chunks that are left without those at the end whose share of the area is below rounding.
+    """The chunks that are left without the last eighth, if its share of the area is below rounding.
 
     Curves only fall, so no further factor can raise that share.
     """
-    least_area = CHUNK * at(product, CHUNK - 1)
-
-    def is_negligible(kept: Index) -> Array:
-        tail = at(product, (kept - 1) * CHUNK) * ((chunks - kept + 1) * CHUNK)
-        return (kept > 1) & (tail <= jnp.finfo(product.dtype).eps * least_area)
-
-    return lax.while_loop(is_negligible, lambda kept: kept - 1, chunks)
+    kept = chunks - (chunks >> 3) - 1
+    tail, least_area = at(product, kept * CHUNK) * (chunks - kept), at(product, CHUNK - 1)
+    return jnp.where((kept > 0) & (tail <= jnp.finfo(tail.dtype).eps * least_area), kept, chunks)
