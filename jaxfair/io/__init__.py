@@ -4,5 +4,5 @@
 - `sources/`: from bytes to cells, or to a JSON document.
 - `tables/`: from cells to what they mean.
 - `stored/`: the versioned formats that jaxfair writes, and writing them safely.
-- `options`, `messages` and `sizes` serve all three folders.
+- `messages` and `sizes` serve all three folders.
 """

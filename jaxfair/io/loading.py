@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,11 @@ import numpy as np
 from jaxfair.checks import is_sequence, one_of, real_number
 from jaxfair.errors import InputError, NoProbabilitiesError
 from jaxfair.io.messages import errors_named_after, log
-from jaxfair.io.options import Options
 from jaxfair.io.sources.cells import Cells
-from jaxfair.io.sources.reader import read_source
+from jaxfair.io.sources.reader import Source, read_source
 from jaxfair.io.stored.instances import count_objects, object_names, read_document
 from jaxfair.io.stored.totals import read_totals
-from jaxfair.io.tables.choices import chosen_roles
+from jaxfair.io.tables.choices import chosen_roles, with_header
 from jaxfair.io.tables.doubts import looks_like_ranks
 from jaxfair.io.tables.fields import Fields
 from jaxfair.io.tables.layouts import LAYOUTS, read_table
@@ -26,20 +25,20 @@ from jaxfair.text import counted, listing, quoted
 
 
 def load(
-    source: Any,
+    source: Source,
     *,
-    probability: Any = None,
-    scenarios: Any = None,
-    layout: Any = None,
-    decimal: Any = None,
+    probability: float | None = None,
+    scenarios: Source | None = None,
+    layout: str | None = None,
+    decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    columns: Any = None,
-    ignore: Any = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    ignore: str | Sequence[str] | None = None,
     header: bool = True,
     ranks: bool = False,
-    cloud_cover: Any = None,
-    endowments: Any = None,
+    cloud_cover: str | None = None,
+    endowments: Source | None = None,
 ) -> Instance:
     """Reads an instance from CSV, TSV, xlsx, ods or JSON, or from a pandas or Polars frame.
 
@@ -82,22 +81,24 @@ def load(
     if cloud_cover and one_of("--cloud-cover", cloud_cover, OVERCAST) and scenarios is None:
         raise InputError("--cloud-cover describes the scenarios. Give them with --scenarios.")
     chosen = chosen_roles(columns, ignore)
-    options = Options(encoding=encoding, decimal=decimal, sheet=sheet, header=header, roles=chosen)
     with errors_named_after(source), _without_garbage_collection():
-        content = read_source(source, options)
+        content = read_source(source, encoding, sheet)
         if isinstance(content, Cells):
-            fields, layout = read_table(content, options, layout)
+            cells = content if header else with_header(content, layout)
+            fields, layout = read_table(cells, layout, chosen, decimal)
         elif chosen or not header:
             raise InputError("--column, --ignore and --no-header are for tables. Leave them out.")
         else:
             fields, layout = read_document(content), None
     if scenarios is not None:
-        fields = _with_scenarios(fields, scenarios, options, cloud_cover)
+        names = _make_way_for_scenarios(fields)
+        with errors_named_after(scenarios):
+            fields |= read_scenarios(read_source(scenarios, encoding), names, decimal, cloud_cover)
     if endowments is not None:
         if fields.get("endowments") is not None:
             raise InputError("The file has endowments of its own. Remove them, or --endowments.")
         with errors_named_after(endowments):
-            fields["endowments"] = read_totals(endowments, Options(encoding=encoding))
+            fields["endowments"] = read_totals(endowments, encoding)
     with errors_named_after(source):
         instance = _build(fields, probability)
         instance = _from_ranks(instance) if ranks else instance
@@ -106,8 +107,8 @@ def load(
             "The weights look like ranks, and the largest counts as the most wanted. If 1 is the "
             "first choice, give --ranks."
         )
-    warn_of_lookalikes(instance.agents, "agent", options.note)
-    warn_of_lookalikes(instance.objects, "object", options.note)
+    warn_of_lookalikes(instance.agents, "agent")
+    warn_of_lookalikes(instance.objects, "object")
     log.info(_description(instance, layout))
     return instance
 
@@ -136,25 +137,17 @@ def _from_ranks(instance: Instance) -> Instance:
     return replaced(instance, weights=np.where(ranks > 0, last + 1 - ranks, 0.0))
 
 
-def _with_scenarios(
-    fields: Fields, scenarios: Any, options: Options, cloud_cover: str | None
-) -> Fields:
-    """The fields with the qualities in `scenarios` in place of any probabilities."""
+def _make_way_for_scenarios(fields: Fields) -> list[Any]:
+    """Takes any probabilities out of the fields, and returns the objects' names."""
     names = object_names(fields)
     if names is None or "quality" in fields:
         raise InputError(
             "--scenarios needs an instance with named objects and no scenarios of its own."
         )
     if fields["probs"] is not None:
-        options.note("The scenarios replace the probabilities that came with the weights.")
-    with errors_named_after(scenarios):
-        read = read_scenarios(
-            scenarios,
-            names,
-            Options(encoding=options.encoding, decimal=options.decimal),
-            cloud_cover,
-        )
-    return fields | read | {"objects": names, "probs": None}
+        log.warning("The scenarios replace the probabilities that came with the weights.")
+    fields.update(objects=names, probs=None)
+    return names
 
 
 def _build(fields: Fields, probability: float | None) -> Instance:

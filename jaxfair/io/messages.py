@@ -1,6 +1,7 @@
 """Where notes to the user go, and how an error names its file."""
 
 import contextlib
+import contextvars
 import logging
 import os
 from collections.abc import Iterator
@@ -8,7 +9,20 @@ from collections.abc import Iterator
 from jaxfair.errors import InputError
 from jaxfair.text import printable
 
+# Each guess is a warning. The columns' roles are at the level DEBUG, for `jaxfair inspect`.
 log = logging.getLogger("jaxfair")
+_is_silenced = contextvars.ContextVar("is_silenced", default=False)
+log.addFilter(lambda _: not _is_silenced.get())
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Drops what this thread logs inside."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 @contextlib.contextmanager

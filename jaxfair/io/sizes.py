@@ -4,10 +4,11 @@ Each size is well above that of 100 agents by 10,000 objects.
 """
 
 from jaxfair.errors import TooLargeError
+from jaxfair.model.lowering.copies import MOST_WEIGHTS
 
 MOST_BYTES = 200 * 10**6
 MOST_UNPACKED_BYTES = 500 * 10**6  # Of a workbook, which is a zip archive.
-MOST_CELLS = 20 * 10**6  # Also of weights, and of values in JSON.
+MOST_CELLS = MOST_WEIGHTS  # Also of weights, and of values in JSON.
 MOST_ROWS = 3 * 10**6  # Also of lists and objects in JSON.
 MOST_NESTING = 16  # Of brackets in JSON.
 

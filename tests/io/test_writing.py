@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import os
 from pathlib import Path
 
@@ -57,11 +58,39 @@ def test_awkward_names_survive(tmp_path, suffix):
             )
 
 
-def test_a_table_refuses_what_it_would_lose(tmp_path):
-    for instance in (make(2, 3, capacities=[1, 1]), make(2, 3, agents=["Total", "Shell"])):
-        with pytest.raises(ValueError, match=r"\.json"):
-            jf.save(instance, tmp_path / "in.csv")
+@pytest.mark.parametrize(
+    ("options", "version"),
+    [
+        ({"agents": ["Total", "Shell"]}, 1),
+        ({"entitlements": [1, 2]}, 1),
+        ({"capacities": [1, 1]}, 1),
+        ({"forbidden": [(0, 1)]}, 1),
+        ({"conflicts": [(0, 1)]}, 1),
+        ({"bundle_conflicts": [(0, 1)]}, 1),
+        ({"limits": [jf.Limit([0, 1], 1)]}, 2),
+        ({"endowments": [2, 0]}, 2),
+        ({"required": [(0, 1)]}, 2),
+        ({"all_of": [(0, 1)]}, 2),
+        ({"any_of": [(0, 1)]}, 2),
+        ({"copies": [2, 1, 1]}, 2),
+    ],
+)
+def test_a_table_refuses_what_only_json_holds(tmp_path, options, version):
+    instance = make(2, 3, **options)
+    with pytest.raises(jf.InputError, match=r"\.json"):
+        jf.save(instance, tmp_path / "in.csv")
     assert not list(tmp_path.iterdir())
+    jf.save(instance, path := tmp_path / "in.json")
+    document = json.loads(path.read_text())
+    assert (document["version"], options.keys() <= document.keys()) == (version, True)
+    assert instance_document(jf.load(path)) == instance_document(instance)
+
+
+def test_only_loading_notes_a_guess(tmp_path, caplog):
+    jf.save(jf.Instance([[1, 2], [3, 4], [4, 6]], [1, 1]), tmp_path / "in.csv")
+    assert not caplog.records
+    jf.load(tmp_path / "in.csv")
+    assert "the sum of all the others" in caplog.text
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -75,7 +104,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_files_of_format_version_1_open_whole():
+def test_files_of_format_version_1_open_with_every_key():
     instance = jf.load(FORMATS / "instance-1.json")
     assert (instance.agents, instance.objects) == (("Ana", "Bo"), ("x", "=y", "z"))
     assert (instance.weights.tolist(), instance.entitlements.tolist()) == (

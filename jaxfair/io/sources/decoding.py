@@ -5,7 +5,7 @@ import itertools
 import re
 
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.text import quoted
 
 _BYTE_ORDER_MARKS = (
@@ -32,15 +32,14 @@ _NOT_WESTERN = re.compile(r"[ðþý]|ç[^aouãõ]|[ìòù][a-z]|^[ a-z]*([âîû
 _SAMPLE_BYTES = 2**20  # How much of a file is looked at to guess its code page.
 
 
-def decode_text(data: bytes, options: Options) -> str:
-    """Decodes by `options.encoding`, by a byte-order mark, as UTF-8, or else by a noted guess."""
-    encoding = options.encoding or next(
-        (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
-    )
+def decode_text(data: bytes, encoding: str | None) -> str:
+    """Decodes by `encoding`, by a byte-order mark, as UTF-8, or else by a noted guess."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark))
+    encoding = encoding or next(marked, None)
     # In UTF-16, every other byte of Latin text is 0.
     if not encoding and (head := data[:2000]).count(0) > len(head) // 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        options.note(f"The text has no byte-order mark and was read as {encoding}.")
+        log.warning(f"The text has no byte-order mark and was read as {encoding}.")
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -52,7 +51,7 @@ def decode_text(data: bytes, options: Options) -> str:
             raise InputError(f"This is not {encoding} text: {error}. Give --encoding.") from None
         _refuse_if_mostly_utf8(data)
         encoding = _code_page(data)
-        options.note(
+        log.warning(
             f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give "
             "--encoding."
         )

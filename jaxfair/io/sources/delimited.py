@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
@@ -37,20 +38,14 @@ def delimited_cells(text: str) -> Cells:
         ) from None
 
 
-class _Cleaned(dict[str, str]):
-    """Equal cells share one string, which is cleaned once."""
-
-    def __missing__(self, cell: str) -> str:
-        return self.setdefault(cell, clean(cell))
-
-
 def _regular_columns(reader: Any, width: int) -> tuple[list[str], ...] | None:
     """The remaining rows as cleaned columns, or `None` if a row is ragged or blank."""
-    columns, cleaned = tuple(list[str]() for _ in range(width)), _Cleaned()
+    columns = tuple(list[str]() for _ in range(width))
+    cleaned = functools.cache(clean)  # Equal cells then share one string.
     while rows := list(itertools.islice(reader, _ROWS_AT_ONCE)):
         if set(map(len, rows)) != {width} or not width:
             return None
-        parts = [list(map(cleaned.__getitem__, cells)) for cells in zip(*rows, strict=True)]
+        parts = [list(map(cleaned, cells)) for cells in zip(*rows, strict=True)]
         if "" in parts[0] and not all(map(any, zip(*parts, strict=True))):
             return None
         for column, part in zip(columns, parts, strict=True):

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.text import quoted
 
 _GAPS = " \u00a0\u202f\u2009'’"  # Spaces and apostrophes that separate thousands.
@@ -59,18 +59,12 @@ def rough_number(cell: Any) -> float:
 
 
 def decimal_mark(
-    cells: Iterable[Any],
-    fractions: Iterable[Any],
-    delimiter: str | None,
-    options: Options,
-    is_workbook: bool = False,
+    cells: Iterable[Any], fractions: Iterable[Any], delimiter: str | None, is_workbook: bool
 ) -> str:
     """The file's decimal mark, from the cells that can be read only one way.
 
     `fractions` are cells that cannot be in the thousands, such as probabilities.
     """
-    if options.decimal:
-        return options.decimal
     proof: dict[str, str] = {}  # For each mark, a cell that needs it.
     doubtful = None  # A cell such as 1,234, which is a different number under each.
     for is_small, group in ((True, fractions), (False, cells)):
@@ -96,7 +90,7 @@ def decimal_mark(
         )
     mark = next(iter(proof), ".")
     if mark == ",":
-        options.note("The decimal mark was taken to be a comma.")
+        log.warning("The decimal mark was taken to be a comma.")
     if proof and doubtful and mark not in doubtful:
-        options.note(f"The mark in {quoted(doubtful)} was taken to separate thousands.")
+        log.warning(f"The mark in {quoted(doubtful)} was taken to separate thousands.")
     return mark

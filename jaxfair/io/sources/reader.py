@@ -4,11 +4,10 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.options import Options
 from jaxfair.io.sources.cells import Cells
 from jaxfair.io.sources.decoding import decode_text
 from jaxfair.io.sources.delimited import delimited_cells
@@ -16,9 +15,13 @@ from jaxfair.io.sources.strict_json import json_document
 from jaxfair.io.sources.workbooks import is_workbook, workbook_rows
 
 _JSON_START = re.compile(r'\s*(\{\s*["}\'\r\n]|\[\s*[\[\]{"\d])')
+# A data frame is `Any`, since neither pandas nor Polars need be installed.
+Source: TypeAlias = str | os.PathLike[str] | IO[Any] | dict[Any, Any] | Any
 
 
-def read_source(source: Any, options: Options) -> Cells | dict[Any, Any]:
+def read_source(
+    source: Any, encoding: str | None = None, sheet: str | None = None
+) -> Cells | dict[Any, Any]:
     """The cells of a table, or a JSON document. Its content tells a file's format."""
     if isinstance(source, dict):
         return source
@@ -26,10 +29,10 @@ def read_source(source: Any, options: Options) -> Cells | dict[Any, Any]:
         return Cells(_frame_rows(source))
     data = read_bytes(source)
     if isinstance(data, bytes) and is_workbook(data):
-        return Cells(workbook_rows(data, options.sheet, options.note), is_workbook=True)
-    if options.sheet is not None:
+        return Cells(workbook_rows(data, sheet), is_workbook=True)
+    if sheet is not None:
         raise InputError("--sheet was given, but this is no workbook. Leave it out.")
-    text = (data if isinstance(data, str) else decode_text(data, options)).lstrip("\ufeff")
+    text = (data if isinstance(data, str) else decode_text(data, encoding)).lstrip("\ufeff")
     if _JSON_START.match(text) or str(source).lower().endswith(".json"):
         return json_document(text)
     return delimited_cells(text.rstrip("\x1a"))  # DOS programs end a file with this character.

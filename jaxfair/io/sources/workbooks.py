@@ -8,7 +8,7 @@ from xml.parsers import expat
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.options import Note
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Percentage
 from jaxfair.io.sources.numbers import is_number
 from jaxfair.io.sources.sheets import SheetScan, scan_sheets
@@ -21,7 +21,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
-def workbook_rows(data: bytes, sheet: str | None, note: Note) -> list[list[Any]]:
+def workbook_rows(data: bytes, sheet: str | None) -> list[list[Any]]:
     """The rows of the named sheet, or else of the first that holds a table."""
     import python_calamine as calamine
 
@@ -30,13 +30,13 @@ def workbook_rows(data: bytes, sheet: str | None, note: Note) -> list[list[Any]]
     try:
         scans = scan_sheets(zipfile.ZipFile(io.BytesIO(data)))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheet = _default_sheet(book, note) if sheet is None else sheet
+        sheet = _default_sheet(book) if sheet is None else sheet
         if sheet not in book.sheet_names:
             raise InputError(
                 f"There is no sheet {quoted(sheet)}. Choose from {listing(book.sheet_names)}."
             )
         rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-        return _corrected(rows, scans.get(sheet, SheetScan()), note)
+        return _corrected(rows, scans.get(sheet, SheetScan()))
     except (
         calamine.CalamineError,
         zipfile.BadZipFile,
@@ -51,7 +51,7 @@ def workbook_rows(data: bytes, sheet: str | None, note: Note) -> list[list[Any]]
         raise InputError(f"The workbook is damaged: {quoted(error)}. Save it again.") from None
 
 
-def _default_sheet(book: Any, note: Note) -> str:
+def _default_sheet(book: Any) -> str:
     """The first visible sheet that has more than one column."""
     from python_calamine import SheetVisibleEnum
 
@@ -59,14 +59,14 @@ def _default_sheet(book: Any, note: Note) -> str:
     if len(names) > 1:
         names = [name for name in names if book.get_sheet_by_name(name).width > 1]
     if len(names) > 1:
-        note(
+        log.warning(
             f"The workbook has the sheets {listing(names)}. The first was read: "
             "--sheet picks another."
         )
     return (names or book.sheet_names)[0]
 
 
-def _corrected(rows: list[list[Any]], scan: SheetScan, note: Note) -> list[list[Any]]:
+def _corrected(rows: list[list[Any]], scan: SheetScan) -> list[list[Any]]:
     """Marks the percentages, and copies each merged value into the cells that it covers."""
     if scan.unreadable:
         address, what = scan.unreadable
@@ -90,5 +90,5 @@ def _corrected(rows: list[list[Any]], scan: SheetScan, note: Note) -> list[list[
         for cells in rows[top : bottom + 1]:
             cells[left:end] = [value] * (end - left)
     if n_copied:
-        note("A merged cell's value was taken to hold for each cell that it covers.")
+        log.warning("A merged cell's value was taken to hold for each cell that it covers.")
     return rows

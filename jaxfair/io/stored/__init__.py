@@ -2,5 +2,5 @@
 
 - `instances`, `allocations`, `totals` and `values`: one format each.
 - `formats`: their names and versions. `serialising`: CSV and JSON text.
-- `destinations`: writes a file whole or not at all.
+- `destinations`: writes a file completely or not at all.
 """

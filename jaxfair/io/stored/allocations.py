@@ -7,16 +7,10 @@ import numpy as np
 from jaxfair.arrays import Allocation
 from jaxfair.checks import Names
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Cells, as_name
 from jaxfair.io.sources.reader import read_source
-from jaxfair.io.stored.formats import (
-    ALLOCATION_FORMAT,
-    check_format,
-    check_table_format,
-    stamp_column,
-)
-from jaxfair.io.stored.serialising import csv_text
+from jaxfair.io.stored import formats
 from jaxfair.io.tables.fields import names_in
 from jaxfair.io.tables.header import find_table, has_role
 from jaxfair.io.tables.table import Table
@@ -33,14 +27,13 @@ def allocation_csv(instance: Instance, allocation: Allocation) -> str:
     """A row for each place, with its agent and that agent's weight if it is allocated."""
     items = lowering_of(instance).sources
     pairs = list(zip(allocation, items, strict=True))
-    columns: dict[str, Any] = {
+    columns = {
         "object": [instance.objects[item] for item in items],
         "agent": [instance.agents[agent] if agent >= 0 else None for agent in allocation],
         "weight": [instance.weights[agent, item] if agent >= 0 else None for agent, item in pairs],
         "probability": instance.probs[items],
-        "format": stamp_column(ALLOCATION_FORMAT, len(items)),
     }
-    return csv_text(columns, columns.values())
+    return formats.stamped_csv(formats.ALLOCATION_FORMAT, columns)
 
 
 def read_batch(path: Any) -> np.ndarray:
@@ -54,18 +47,16 @@ def read_batch(path: Any) -> np.ndarray:
         ) from None
 
 
-def read_allocation(source: Any, instance: Instance, options: Options) -> Any:
+def read_allocation(source: Any, instance: Instance, encoding: str | None) -> Any:
     """One allocation as an evaluator takes it: `{agent: objects}` or a list, unchecked."""
-    content = read_source(source, options)
+    content = read_source(source, encoding)
     if isinstance(content, Cells):
-        table = find_table(_with_header(content, instance), options, has_role("agent"))
+        table = find_table(_with_header(content, instance), has_role("agent"))
         return _read_bundles(table, instance)
     if any(key in content and key not in instance.agents for key in ("allocation", "format")):
-        check_format(content, ALLOCATION_FORMAT)
+        formats.check_format(content, formats.ALLOCATION_FORMAT)
         content = content.get("allocation", {})
-    if not isinstance(content, dict) or any(
-        not isinstance(v, str | None) for v in content.values()
-    ):
+    if not (isinstance(content, dict) and all(isinstance(v, str | None) for v in content.values())):
         return content
     bundles: dict[str, list[str]] = {}
     for item, agent in content.items():  # It is {object: agent}.
@@ -108,7 +99,7 @@ def _read_bundles(table: Table, instance: Instance) -> dict[int, list[int]]:
     """Each agent's objects, by index. A row may give several, in one cell or in several."""
     drop_index(table)
     who, what = _name_columns(table)
-    check_table_format(table, ALLOCATION_FORMAT)
+    formats.check_table_format(table, formats.ALLOCATION_FORMAT)
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
     known = {*instance.agents, *instance.objects}
     bundles: dict[int, list[int]] = {}
@@ -127,7 +118,7 @@ def _read_bundles(table: Table, instance: Instance) -> dict[int, list[int]]:
             seen[item] = table.row_numbers[row]
             bundles.setdefault(agent, []).append(item)
     if missing := [name for item, name in enumerate(instance.objects) if item not in seen]:
-        table.options.note(
+        log.warning(
             f"The allocation leaves out {counted(len(missing), 'object')}: {listing(missing)}."
         )
     return {agent: bundle for agent, bundle in bundles.items() if agent >= 0}

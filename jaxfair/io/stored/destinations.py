@@ -1,4 +1,4 @@
-"""Writes a file whole or not at all, and never over an input."""
+"""Writes a file completely or not at all, and never over an input."""
 
 import os
 import secrets

@@ -6,6 +6,7 @@ A JSON file has them under the keys "format" and "version". A table has both in 
 from typing import Any
 
 from jaxfair.errors import InputError
+from jaxfair.io.stored.serialising import csv_text
 from jaxfair.io.tables.table import Table
 from jaxfair.text import quoted
 
@@ -22,9 +23,10 @@ def stamped(name: str, fields: dict[str, Any], version: int = 1) -> dict[str, An
     return {"format": name, "version": version, **fields}
 
 
-def stamp_column(name: str, n_rows: int) -> list[str]:
-    """The cells under "format" in a table of the named format."""
-    return [f"{name}/1"] * n_rows
+def stamped_csv(name: str, columns: dict[str, Any]) -> str:
+    """A table of the named format, from its columns by header."""
+    stamps = [f"{name}/1"] * len(next(iter(columns.values())))
+    return csv_text([*columns, "format"], [*columns.values(), stamps])
 
 
 def check_format(document: dict[Any, Any], expected: str) -> None:

@@ -8,20 +8,14 @@ import numpy as np
 from jaxfair.checks import is_sequence
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.io import sizes
-from jaxfair.io.options import Options
+from jaxfair.io.messages import silenced
 from jaxfair.io.sources.delimited import delimited_cells
-from jaxfair.io.stored.formats import (
-    INSTANCE_FORMAT,
-    NEWEST_INSTANCE_VERSION,
-    check_format,
-    stamped,
-)
+from jaxfair.io.stored import formats
 from jaxfair.io.stored.serialising import csv_text
 from jaxfair.io.tables.fields import CONFLICTS, Fields
 from jaxfair.io.tables.layouts import read_table
 from jaxfair.model.instance import Instance
 from jaxfair.model.limits import Limit
-from jaxfair.model.lowering import lowering_of, problem_of
 from jaxfair.text import listing, quoted
 
 # Only an instance with one of these keys is written as version 2, so older releases open the rest.
@@ -45,7 +39,7 @@ _PAIRS = ("forbidden", "required", *CONFLICTS)
 
 def read_document(document: dict[Any, Any]) -> Fields:
     """The arguments of `Instance` in a JSON document. `Instance` checks their values."""
-    check_format(document, INSTANCE_FORMAT)
+    formats.check_format(document, formats.INSTANCE_FORMAT)
     fields: Fields = {}
     for key, value in document.items():
         if key in ("format", "version") or value is None:
@@ -101,9 +95,8 @@ def _completed(fields: Fields) -> Fields:
     named = next(
         (fields[key] for key in ("objects", "probs", "quality") if is_sequence(fields.get(key))), ()
     )
-    sizes.refuse_over(
-        len(rows) * max(len(names), len(named) * bool(names)), sizes.MOST_CELLS, "weights"
-    )
+    n_objects = max(len(names), len(named)) if names else 0  # Lists have no gaps to fill.
+    sizes.refuse_over(len(rows) * n_objects, sizes.MOST_CELLS, "weights")
     if isinstance(weights, dict):  # A null, like a blank cell, is 0.
         fields["weights"] = {
             agent: {o: w for o, w in row.items() if w is not None} if isinstance(row, dict) else row
@@ -138,6 +131,14 @@ def count_objects(fields: Fields) -> int:
 
 
 def instance_document(instance: Instance) -> dict[str, Any]:
+    """The instance as JSON, in the oldest version that holds it."""
+    stated = _stated(instance)
+    plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in stated.items()}
+    version = formats.NEWEST_INSTANCE_VERSION if stated.keys() & _VERSION_2_KEYS else 1
+    return formats.stamped(formats.INSTANCE_FORMAT, plain, version)
+
+
+def _stated(instance: Instance) -> dict[str, Any]:
     """All of an instance, by name, without the keys that it has no use for."""
     agents, objects = instance.agents, instance.objects
 
@@ -166,13 +167,7 @@ def instance_document(instance: Instance) -> dict[str, Any]:
         "any_of": groups(instance.any_of),
         "copies": instance.copies,
     }
-    present = {
-        key: value.tolist() if isinstance(value, np.ndarray) else value
-        for key, value in fields.items()
-        if value is not None
-    }
-    version = NEWEST_INSTANCE_VERSION if present.keys() & _VERSION_2_KEYS else 1
-    return stamped(INSTANCE_FORMAT, present, version)
+    return {key: value for key, value in fields.items() if value is not None}
 
 
 def _limit_document(limit: Limit, instance: Instance) -> dict[str, Any]:
@@ -193,8 +188,7 @@ def _limit_document(limit: Limit, instance: Instance) -> dict[str, Any]:
 
 def instance_csv(instance: Instance) -> str:
     """A row for each object. Refuses an instance with more than weights and probabilities."""
-    has_more_numbers = instance.quality is not None or instance.entitlements is not None
-    if has_more_numbers or lowering_of(instance) or problem_of(instance).constraints:
+    if _stated(instance).keys() != {"agents", "objects", "weights", "probabilities"}:
         raise InputError("The plain table cannot hold all of this instance. Save it as .json.")
     header = "object", "probability", *instance.agents
     return csv_text(header, (instance.objects, instance.probs, *instance.weights))
@@ -202,9 +196,9 @@ def instance_csv(instance: Instance) -> str:
 
 def refuse_if_misread(text: str, instance: Instance) -> None:
     """Reads `instance_csv` back: an agent named Total or Probability would not return as one."""
-    quiet = Options(note=lambda _: None, explain=lambda _: None)
     try:
-        back, _ = read_table(delimited_cells(text.lstrip("\ufeff")), quiet, None)
+        with silenced():
+            back, _ = read_table(delimited_cells(text.lstrip("\ufeff")), None, {}, None)
         names = tuple(back["agents"]), tuple(back["objects"])
     except TooLargeError:  # Such a table is for other programs.
         return

@@ -3,32 +3,25 @@
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
 from jaxfair.io.sources.cells import Cells
 from jaxfair.io.sources.reader import read_source
-from jaxfair.io.stored.formats import (
-    TOTALS_FORMAT,
-    check_format,
-    check_table_format,
-    stamp_column,
-    stamped,
-)
-from jaxfair.io.stored.serialising import csv_text, json_text
+from jaxfair.io.stored import formats
+from jaxfair.io.stored.serialising import json_text
 from jaxfair.io.tables.header import find_table, has_role
 from jaxfair.io.tables.table import describer
 from jaxfair.text import listing
 
 
-def read_totals(source: Any, options: Options) -> Any:
+def read_totals(source: Any, encoding: str | None) -> Any:
     """`{agent: total}`, from what `totals_text` wrote or from a table or dictionary like it."""
-    content = read_source(source, options)
+    content = read_source(source, encoding)
     if not isinstance(content, Cells):
         if isinstance(content.get("format"), str):  # A number there is an agent's total.
-            check_format(content, TOTALS_FORMAT)
+            formats.check_format(content, formats.TOTALS_FORMAT)
             return content.get("totals", {})
         return content
-    table = find_table(content, options, has_role("agent"))
-    check_table_format(table, TOTALS_FORMAT)
+    table = find_table(content, has_role("agent"))
+    formats.check_table_format(table, formats.TOTALS_FORMAT)
     who, amount = table.find("agent", "name"), table.find("endowment", "total")
     if who is None or amount is None:
         raise InputError(
@@ -44,6 +37,5 @@ def read_totals(source: Any, options: Options) -> Any:
 def totals_text(totals: dict[str, float], as_json: bool) -> str:
     """As JSON or as CSV."""
     if as_json:
-        return json_text(stamped(TOTALS_FORMAT, {"totals": totals}))
-    columns = list(totals), totals.values(), stamp_column(TOTALS_FORMAT, len(totals))
-    return csv_text(("agent", "total", "format"), columns)
+        return json_text(formats.stamped(formats.TOTALS_FORMAT, {"totals": totals}))
+    return formats.stamped_csv(formats.TOTALS_FORMAT, {"agent": totals, "total": totals.values()})

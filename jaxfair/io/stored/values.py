@@ -1,12 +1,12 @@
 """The values of a batch of allocations, as `jaxfair evaluate` writes them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfair.arrays import Vector
-from jaxfair.io.stored.formats import VALUES_FORMAT, stamp_column, stamped
-from jaxfair.io.stored.serialising import csv_text, json_text
+from jaxfair.io.stored.formats import VALUES_FORMAT, stamped, stamped_csv
+from jaxfair.io.stored.serialising import json_text
 
 
 class BatchValues(NamedTuple):
@@ -22,15 +22,10 @@ class BatchValues(NamedTuple):
         if as_json:
             fields = {"welfare": self.welfare, "ucp_kind": self.ucp_kind}
             lists = {name: column.tolist() for name, column in self.values.items()}
-            return json_text(
-                stamped(VALUES_FORMAT, {**fields, **lists, "broken_constraints": self.broken})
-            )
-        count = len(self.values["ucp"])
-        broken = {index: " ".join(sentences) for index, sentences in self.broken.items()}
-        columns: dict[str, Any] = {
-            "allocation": np.arange(count),
-            **self.values,
-            "broken_constraints": list(map(broken.get, range(count))),
-            "format": stamp_column(VALUES_FORMAT, count),
-        }
-        return csv_text(columns, columns.values())
+            document = fields | lists | {"broken_constraints": self.broken}
+            return json_text(stamped(VALUES_FORMAT, document))
+        numbers = np.arange(len(self.values["ucp"]))
+        joined = {index: " ".join(sentences) for index, sentences in self.broken.items()}
+        broken = list(map(joined.get, range(len(numbers))))
+        columns = {"allocation": numbers, **self.values, "broken_constraints": broken}
+        return stamped_csv(VALUES_FORMAT, columns)

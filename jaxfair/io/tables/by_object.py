@@ -7,18 +7,9 @@ import numpy as np
 
 from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
-from jaxfair.io.tables.fields import (
-    CONFLICTS,
-    IF_BLANK,
-    PER_AGENT,
-    Fields,
-    TableContent,
-    read_conflicts,
-    read_probabilities,
-    roles_by_number,
-    take_forbidden,
-)
+from jaxfair.io.tables.fields import IF_BLANK, PER_AGENT, Fields, read_probabilities, take_forbidden
 from jaxfair.io.tables.limit_columns import LimitColumns
 from jaxfair.io.tables.object_columns import find_object_columns, read_object_columns
 from jaxfair.io.tables.table import Table
@@ -27,18 +18,20 @@ from jaxfair.io.tables.vocabulary import role_of
 from jaxfair.text import quoted
 
 
-def read_objects(table: Table, labels: int) -> TableContent:
-    """`labels` is the column of the objects' names. Any column with no other role is an agent."""
+def read_objects(table: Table, labels: int) -> tuple[Fields, dict[int, str | None]]:
+    """The arguments of `Instance`, and each used column's role by its number in the file.
+
+    `labels` is the column of the objects' names. Any column with no other role is an agent.
+    """
     number = table.column_numbers[labels]
     drop_extras(table, labels)
     labels = table.column_numbers.index(number)
     chance = table.find("probability", "failure")
     if chance == labels:
         raise InputError("No column names the objects. Add one headed 'object'.")
-    conflicts = {kind: column for kind in CONFLICTS if (column := table.find(kind)) is not None}
     limits = LimitColumns(table, labels, chance)
     extras = find_object_columns(table, labels)
-    taken = (labels, chance, *conflicts.values(), *limits.columns, *extras.values())
+    taken = (labels, chance, *limits.columns, *extras.values())
     columns = [column for column in range(len(table.header)) if column not in taken]
     agents = dict(zip(columns, _agent_names(table, columns), strict=True))
     forbidden = [
@@ -60,17 +53,17 @@ def read_objects(table: Table, labels: int) -> TableContent:
         "limits": limits.read(budgets, objects),
         "forbidden": forbidden,
         **read_object_columns(table, extras, objects),
-        **{kind: read_conflicts(table, column, objects) for kind, column in conflicts.items()},
     }
-    warn_of_unlabelled_totals(fields["weights"], fields["agents"], objects, table.options.note)
+    warn_of_unlabelled_totals(fields["weights"], fields["agents"], objects)
 
     if table.is_transposed:  # The file's columns are the rows here.
-        roles = {number: role or "budget" for number, role in row_roles.items()}
+        roles: dict[int, str | None] = {n: role or "budget" for n, role in row_roles.items()}
         roles |= dict.fromkeys(table.row_numbers, "an object's weights")
-        return TableContent(fields, roles | {table.label_number: "agent"})
+        return fields, roles | {table.label_number: "agent"}
     by_column = dict(enumerate(table.roles)) | dict.fromkeys(agents, "an agent's weights")
     by_column |= dict.fromkeys(limits.columns, "limit") | {c: kind for kind, c in extras.items()}
-    return TableContent(fields, roles_by_number(table, by_column | {labels: "object"}))
+    by_column[labels] = "object"
+    return fields, {table.column_numbers[column]: role for column, role in by_column.items()}
 
 
 def _agent_names(table: Table, columns: list[int]) -> list[str]:
@@ -107,7 +100,7 @@ def _take_agent_rows(
         kind = str(role_of(label))
         if PER_AGENT[kind] in fields:
             raise InputError(f"{table.where(row, labels)}: the {kind} is given twice. Keep one.")
-        table.options.note(f"{quoted(label)} was read as each agent's {kind}.")
+        log.warning(f"{quoted(label)} was read as each agent's {kind}.")
         fields[PER_AGENT[kind]] = [
             table.number(row, column, f"the {kind} of {quoted(agent)}", IF_BLANK.get(kind))
             for column, agent in agents.items()

@@ -8,18 +8,9 @@ from jaxtyping import Float, Integer
 from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
+from jaxfair.io.messages import log
 from jaxfair.io.tables import doubts
-from jaxfair.io.tables.fields import (
-    CONFLICTS,
-    IF_BLANK,
-    PER_AGENT,
-    Fields,
-    TableContent,
-    read_conflicts,
-    read_probabilities,
-    roles_by_number,
-    take_forbidden,
-)
+from jaxfair.io.tables.fields import IF_BLANK, PER_AGENT, Fields, read_probabilities, take_forbidden
 from jaxfair.io.tables.object_columns import find_object_columns, read_object_columns
 from jaxfair.io.tables.table import Describe, Table, describer
 from jaxfair.io.tables.tidying import drop_extras
@@ -40,19 +31,19 @@ class _NameColumn(NamedTuple):
         return cls(names, list(index), np.fromiter(map(index.__getitem__, names), int, len(names)))
 
 
-def read_requests(table: Table) -> TableContent:
-    """A pair that is not requested has a weight of 0."""
+def read_requests(table: Table) -> tuple[Fields, dict[int, str | None]]:
+    """Returns what `read_objects` does. A pair that is not requested has a weight of 0."""
     drop_extras(table, *_main_columns(table)[:2])
     who, what, weight = _main_columns(table)
     who, what = doubts.sole_names(table, who), doubts.sole_names(table, what)
     chance = table.find("probability", "failure")
-    optional = {kind: c for kind in (*PER_AGENT, *CONFLICTS) if (c := table.find(kind)) is not None}
+    per_agent = {kind: c for kind in PER_AGENT if (c := table.find(kind)) is not None}
     extras = find_object_columns(table, who, what, has_requests=True)
-    used = (who, weight, chance, *optional.values())
+    used = (who, weight, chance, *per_agent.values())
     roles = {column: role for column, role in enumerate(table.roles) if column in used}
     roles |= {column: kind for kind, column in extras.items()} | {what: "object"}
     for head in (head for column, head in enumerate(table.header) if column not in roles):
-        table.options.note(f"The column {quoted(head)} was not used.")
+        log.warning(f"The column {quoted(head)} was not used.")
 
     agents, objects = _NameColumn.read(table, who, "agent"), _NameColumn.read(table, what, "object")
     shape = len(agents.distinct), len(objects.distinct)
@@ -63,7 +54,7 @@ def read_requests(table: Table) -> TableContent:
 
     _refuse_repeats(table, agents.indices * shape[1] + objects.indices, describe)
     forbidden = take_forbidden(table, weight)
-    numeric = [c for c in (weight, optional.get("entitlement")) if c is not None]
+    numeric = [c for c in (weight, per_agent.get("entitlement")) if c is not None]
     table.settle_decimal(numeric, [] if chance is None else [chance])
     weights = np.zeros(shape)
     weights[agents.indices, objects.indices] = table.numbers(weight, describe, blank=0.0)
@@ -77,14 +68,11 @@ def read_requests(table: Table) -> TableContent:
     if chance is not None:
         given = read_probabilities(table, chance, objects.by_row, np.nan)
         fields["probs"] = _one_each(table, chance, given, objects, "probability")
-    for kind, column in optional.items():
-        if kind in CONFLICTS:
-            fields[kind] = read_conflicts(table, column, objects.by_row)
-        else:
-            given = table.numbers(column, describer(kind, agents.by_row), np.nan)
-            fields[PER_AGENT[kind]] = _one_each(table, column, given, agents, kind)
+    for kind, column in per_agent.items():
+        given = table.numbers(column, describer(kind, agents.by_row), np.nan)
+        fields[PER_AGENT[kind]] = _one_each(table, column, given, agents, kind)
     fields |= read_object_columns(table, extras, objects.by_row, agents.by_row)
-    return TableContent(fields, roles_by_number(table, roles))
+    return fields, {table.column_numbers[column]: role for column, role in roles.items()}
 
 
 def _main_columns(table: Table) -> tuple[int, int, int]:

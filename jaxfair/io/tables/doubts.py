@@ -1,4 +1,4 @@
-"""Refuses a table that has two plausible readings, and names the _flag that settles it."""
+"""Refuses a table that has two plausible readings, and names the flag that settles it."""
 
 import re
 import shlex
@@ -27,9 +27,14 @@ _CODES = re.compile(r"\b(id|number|no|nr|num|numero|code|zip|postcode|phone|matr
 _RISKS = re.compile(r"\b(clouds?|cloudiness|nuages?|rain|risk|risque|failure|cancel\w*)\b")
 
 
-def _flag(option: str, value: Any) -> str:
-    """An option and its value, quoted so that the user can paste it into a shell."""
-    return f"{option} {printable(shlex.quote(str(value)))}"
+def _pasteable(value: Any) -> str:
+    """An option's value, quoted so that the user can paste it into a shell."""
+    return printable(shlex.quote(str(value)))
+
+
+def _choice(role: str, header: Any) -> str:
+    """The option that gives a column this role."""
+    return f"--column {_pasteable(f'{role}={header}')}"
 
 
 def _numbers(table: Table, column: int) -> Vector:
@@ -64,7 +69,7 @@ def refuse_missing_names(table: Table, labels: int, kind: str) -> None:
     if is_bare and not _CODES.search(plain(str(head))) and not _counts_up(cells):
         raise InputError(
             f"{quoted(head)} holds numbers, and no column names the {kind}s. Add one, or if these "
-            f"are the names give {_flag('--column', f'{kind}={head}')}."
+            f"are the names give {_choice(kind, head)}."
         )
 
 
@@ -81,7 +86,7 @@ def sole_names(table: Table, column: int) -> int:
         if closeness(head, role) < closeness(other, role) + 2:
             raise InputError(
                 f"Either {quoted(head)} or {quoted(other)} may name the {role}s. Say which, as in "
-                f"{_flag('--column', f'{role}={other}')}."
+                f"{_choice(role, other)}."
             )
     return column
 
@@ -93,8 +98,8 @@ def refuse_doubtful_chance(table: Table) -> None:
             verb = "looks like" if role == "failure" else "may be"
             raise InputError(
                 f"{quoted(head)} {verb} the chance of failing. If so, give "
-                f"{_flag('--column', f'failure={head}')}. If it is the chance of turning out good, "
-                f"give {_flag('--column', f'probability={head}')}."
+                f"{_choice('failure', head)}. If it is the chance of turning out good, "
+                f"give {_choice('probability', head)}."
             )
 
 
@@ -118,11 +123,11 @@ def refuse_other_numbers(table: Table, labels: int) -> None:
         word = words[column]
         if word in coordinates or _unlike_weights(word, values, usual_peak, is_saved):
             head = table.header[column]
-            hint = f", or {_flag('--column', f'failure={head}')}" if _RISKS.search(word) else ""
+            hint = f", or {_choice('failure', head)}" if _RISKS.search(word) else ""
             raise InputError(
                 f"The numbers under {quoted(head)} do not look like weights. Skip them with "
-                f"{_flag('--ignore', head)}{hint}. If they are weights, give "
-                f"{_flag('--column', f'weight={head}')}."
+                f"--ignore {_pasteable(head)}{hint}. If they are weights, give "
+                f"{_choice('weight', head)}."
             )
 
 
@@ -151,13 +156,12 @@ def refuse_doubtful_shares(table: Table) -> None:
         if not np.isclose(_numbers(table, column).sum(), (1, 100), rtol=0.011).any():
             raise InputError(
                 f"{quoted(head)} may be an object, or each agent's entitlement. Give "
-                f"{_flag('--column', f'weight={head}')} or "
-                f"{_flag('--column', f'entitlement={head}')}."
+                f"{_choice('weight', head)} or {_choice('entitlement', head)}."
             )
 
 
 def looks_like_ranks(weights: Matrix) -> bool:
-    """Whether nearly every agent's numbers run 1, 2, 3 and so on, with or without ties."""
+    """Whether nearly every agent's numbers run 1, 2, 3 and so on, with or without equal ranks."""
 
     def is_ranking(row: Vector) -> bool:
         given = np.sort(row[row > 0])

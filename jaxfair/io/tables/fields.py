@@ -1,11 +1,12 @@
 """The arguments of `Instance` that every layout reads in the same way."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxfair.arrays import Vector
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables.table import Table, describer
 from jaxfair.io.tables.vocabulary import says_forbidden
@@ -19,23 +20,12 @@ IF_BLANK = {"capacity": np.inf, "endowment": 0.0}  # An entitlement may not be b
 CONFLICTS = ("conflicts", "bundle_conflicts")
 
 
-class TableContent(NamedTuple):
-    """What a layout's reader returns."""
-
-    fields: Fields
-    roles: dict[int, Any]  # What each column that was used holds, by its number in the file.
-
-
-def roles_by_number(table: Table, roles: dict[int, Any]) -> dict[int, Any]:
-    return {table.column_numbers[column]: role for column, role in roles.items()}
-
-
 def read_probabilities(
     table: Table, column: int, objects: list[str], blank: float | None = None
 ) -> Vector:
     """Each row's chance of turning out good, from a column of that chance or of its opposite."""
     if len(table.header[column]) <= 2:
-        table.options.note(f"{quoted(table.header[column])} was taken to head the probabilities.")
+        log.warning(f"{quoted(table.header[column])} was taken to head the probabilities.")
     chances = table.fractions(column, describer("probability", objects), blank)
     # Rounding makes 1 − 0.7 exactly 0.3.
     return (1 - chances).round(15) if table.roles[column] == "failure" else chances
@@ -48,13 +38,6 @@ def take_forbidden(table: Table, column: int) -> list[int]:
         return []
     table.columns[column] = ["" if cell in marks else cell for cell in cells]
     return [row for row, cell in enumerate(cells) if cell in marks]
-
-
-def read_conflicts(table: Table, column: int, objects: list[str]) -> list[tuple[str, str]]:
-    """Pairs each row's object with those that its cell lists."""
-    known = set(objects)
-    cells = zip(objects, table.columns[column], strict=True)
-    return [(name, other) for name, cell in cells for other in names_in(cell, known)]
 
 
 def names_in(cell: Any, known: set[str]) -> list[str]:

@@ -4,6 +4,7 @@ import collections
 import re
 
 from jaxfair.errors import InputError
+from jaxfair.io.messages import log
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import Settled, plain, role_of
 from jaxfair.text import listing, quoted
@@ -41,7 +42,7 @@ def unwrap_form(table: Table) -> bool:
         for column, head in enumerate(table.header)
         if not isinstance(head, Settled) and role_of(head) not in ("capacity", "entitlement")
     ]
-    table.options.note(
+    log.warning(
         f"This was read as a form's answers to {quoted(questions[0])}, without "
         f"{listing([table.header[column] for column in others])}."
     )

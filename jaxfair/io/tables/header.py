@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Cells, clean
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import NAMING_ROLES, role_of
@@ -15,7 +15,7 @@ _TITLE_ROWS = 30  # The header is looked for among this many rows that are not b
 IsHeader = Callable[[list[Any]], bool]
 
 
-def find_table(cells: Cells, options: Options, is_header: IsHeader) -> Table:
+def find_table(cells: Cells, is_header: IsHeader, decimal: str | None = None) -> Table:
     """The table under the first row that `is_header` accepts, or else under the first wide row."""
     cleaned = (list(map(clean, row)) for row in cells.rows)
     rows = [(number, row) for number, row in enumerate(cleaned, 1) if _filled(row)]
@@ -25,14 +25,14 @@ def find_table(cells: Cells, options: Options, is_header: IsHeader) -> Table:
     header_number, header = rows[first]
     body = dict(rows[first + 1 :])  # By row number.
     if first:
-        options.note(f"What is above row {header_number} was taken for a title and skipped.")
+        log.warning(f"What is above row {header_number} was taken for a title and skipped.")
     if not body:
         raise InputError(f"Nothing is below the header in row {header_number}. Add the rows.")
     if cells.delimiter and _lacks_corner(header, list(body.values())):
         header = ["", *header]
     width = max(len(header), *map(len, body.values()))
     sizes.refuse_over(width * len(body), sizes.MOST_CELLS, "cells")
-    _check_lengths(header, body, options)
+    _check_lengths(header, body)
 
     header, *padded = (row + [""] * (width - len(row)) for row in (header, *body.values()))
     columns: list[Sequence[Any]] = list(zip(*padded, strict=True))
@@ -49,8 +49,8 @@ def find_table(cells: Cells, options: Options, is_header: IsHeader) -> Table:
         column_numbers=list(range(1, width + 1)),
         header_number=header_number,
         delimiter=cells.delimiter,
-        options=options,
         is_workbook=cells.is_workbook,
+        chosen_decimal=decimal,
     )
     table.drop_columns([i for i in range(width) if header[i] == "" and not _filled(columns[i])])
     return table
@@ -82,7 +82,7 @@ def _lacks_corner(header: list[Any], rows: list[list[Any]]) -> bool:
     return is_counted or not set(NAMING_ROLES) & set(map(role_of, header))
 
 
-def _check_lengths(header: list[Any], body: dict[int, list[Any]], options: Options) -> None:
+def _check_lengths(header: list[Any], body: dict[int, list[Any]]) -> None:
     for number, row in body.items():
         if _filled(row[len(header) :]):
             raise InputError(
@@ -91,6 +91,6 @@ def _check_lengths(header: list[Any], body: dict[int, list[Any]], options: Optio
             )
     last = max(index for index, cell in enumerate(header) if cell != "")
     if short := [number for number, row in body.items() if 1 < len(row) <= last]:
-        options.note(
+        log.warning(
             f"Row {short[0]} is shorter than the header. Its last cells were taken as blank."
         )

@@ -6,39 +6,35 @@ The layout says what a row is: an object, an agent or a request.
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Cells, as_name
 from jaxfair.io.sources.numbers import is_number
-from jaxfair.io.tables import doubts
+from jaxfair.io.tables import doubts, vocabulary
 from jaxfair.io.tables.by_object import read_objects
 from jaxfair.io.tables.by_request import read_requests
-from jaxfair.io.tables.choices import apply_choices, refuse_unmatched, with_header
+from jaxfair.io.tables.choices import apply_choices, refuse_unmatched
 from jaxfair.io.tables.fields import Fields
 from jaxfair.io.tables.forms import unwrap_form
 from jaxfair.io.tables.header import find_table
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.tidying import drop_footnotes, drop_index, drop_other_labels
-from jaxfair.io.tables.vocabulary import (
-    CHANCE_ROLES,
-    NAMING_ROLES,
-    Settled,
-    names_a_chance,
-    plain,
-    role_of,
-    says_id,
-)
+from jaxfair.io.tables.vocabulary import CHANCE_ROLES, NAMING_ROLES, Settled, plain, role_of
 from jaxfair.text import listing, quoted
 
 LAYOUTS = ("objects", "agents", "requests")
 
 
-def read_table(cells: Cells, options: Options, layout: str | None) -> tuple[Fields, str]:
-    """The arguments of `Instance` in a table, and its layout, which is guessed unless given."""
-    cells = cells if options.header else with_header(cells, layout)
-    table = find_table(cells, options, lambda row: _is_header(row, options))
+def read_table(
+    cells: Cells, layout: str | None, chosen: dict[str, str], decimal: str | None
+) -> tuple[Fields, str]:
+    """The arguments of `Instance` in a table, and its layout, which is guessed unless given.
+
+    `chosen` has the roles that the user gave, by header.
+    """
+    table = find_table(cells, lambda row: _is_header(row, chosen), decimal)
     headers = dict(zip(table.column_numbers, table.header, strict=True))
     doubts.refuse_missing_header(table)
-    unmatched = apply_choices(table, options.roles)
+    unmatched = apply_choices(table, chosen)
     if layout in (None, "agents") and unwrap_form(table):
         layout = "agents"
     drop_index(table)
@@ -50,13 +46,13 @@ def read_table(cells: Cells, options: Options, layout: str | None) -> tuple[Fiel
     doubts.refuse_doubtful_chance(table)
     fields, roles = read_requests(table) if layout == "requests" else read_objects(table, labels)
     for number, head in headers.items():
-        options.explain(f"Column {number}, {quoted(head)}: {roles.get(number, 'skipped')}")
+        log.debug(f"Column {number}, {quoted(head)}: {roles.get(number, 'skipped')}")
     return fields, layout
 
 
-def _is_header(row: list[Any], options: Options) -> bool:
+def _is_header(row: list[Any], chosen: dict[str, str]) -> bool:
     """Whether the row has a header that the user chose, or one that says what a row is."""
-    if any(as_name(cell) in options.roles for cell in row[1:]):
+    if any(as_name(cell) in chosen for cell in row[1:]):
         return True
     holds_probabilities = role_of(row[0]) == "probability" and all(map(is_number, row[1:]))
     is_labelled = any(role_of(cell) in (*NAMING_ROLES, "probability") for cell in row)
@@ -76,7 +72,7 @@ def _guess_layout(table: Table, unmatched: dict[str, str]) -> str:
         return "objects"
     labels = table.columns[_label_column(table, "agent")]
     chosen_chances = [header for header, role in unmatched.items() if role in CHANCE_ROLES]
-    if any(map(names_a_chance, labels)) or any(header in labels for header in chosen_chances):
+    if any(vocabulary.names_a_chance(cell) or cell in chosen_chances for cell in labels):
         return "agents"
     if has_chance_column or ("object" in roles and roles[0] != "agent"):
         return "objects"
@@ -123,9 +119,8 @@ def _as_objects(table: Table, kind: str, unmatched: dict[str, str]) -> tuple[Tab
     if kind == "object":
         return table, unmatched
     drop_footnotes(table)
-    if not any(
-        role_of(cell) in CHANCE_ROLES or cell in unmatched for cell in table.columns[labels]
-    ):
+    names = table.columns[labels]
+    if not any(role_of(cell) in CHANCE_ROLES or cell in unmatched for cell in names):
         doubts.refuse_doubtful_shares(table)
     table = table.transposed(labels)
     return table, apply_choices(table, unmatched)
@@ -136,7 +131,7 @@ def _label_column(table: Table, kind: str) -> int:
     if table.is_transposed:
         return 0
     found, name = table.find(kind, "name"), table.find("name")
-    if found is not None and name is not None and says_id(table.header[found]):
+    if found is not None and name is not None and vocabulary.says_id(table.header[found]):
         are_distinct = len(set(table.columns[name])) == len(table.row_numbers)
         found = name if are_distinct and table.has_text(name) else found
     if found is not None and (_could_name(table, found) or table.roles[0]):

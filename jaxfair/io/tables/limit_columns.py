@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfair.errors import InputError
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables.table import Table, describer
 from jaxfair.io.tables.vocabulary import Settled, plain
@@ -64,7 +65,7 @@ class LimitColumns:
 
     def _note_agents(self, columns: Iterable[int], remedy: str) -> None:
         for head in (self.table.header[column] for column in columns):
-            self.table.options.note(f"{quoted(head)} was read as an agent. {remedy}")
+            log.warning(f"{quoted(head)} was read as an agent. {remedy}")
 
     @property
     def columns(self) -> list[int]:

@@ -1,4 +1,4 @@
-"""The columns that give an object's copies, its group, or the agent who must have it.
+"""The columns that give an object's copies, conflicts or group, or the agent who must have it.
 
 A table of requests names an object in several rows. Those must agree, or leave the cell blank.
 """
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxfair.errors import InputError
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
+from jaxfair.io.tables.fields import CONFLICTS, names_in
 from jaxfair.io.tables.table import Table, describer
 from jaxfair.io.tables.vocabulary import Settled, answer_of, plain
 from jaxfair.text import quoted
@@ -26,7 +28,7 @@ _KINDS = {
 
 def find_object_columns(table: Table, *labels: int, has_requests: bool = False) -> dict[str, int]:
     """These columns, by the argument that each gives. The columns `labels` hold names."""
-    found: dict[str, int] = {}
+    found = {kind: column for kind in CONFLICTS if (column := table.find(kind)) is not None}
     for column, head in enumerate(table.header):
         kind = None if isinstance(head, Settled) else _KINDS.get(plain(str(head)))
         if kind is None or column in labels:
@@ -51,6 +53,9 @@ def read_object_columns(
             fields[kind] = _copies(table, column, objects)
         elif kind == "required":
             fields[kind] = _required(table, column, objects, agents)
+        elif kind in CONFLICTS:
+            known, cells = set(objects), zip(objects, table.columns[column], strict=True)
+            fields[kind] = [(own, other) for own, cell in cells for other in names_in(cell, known)]
         else:
             labels = [as_name(cell) for cell in table.columns[column]]
             groups: dict[str, list[str]] = {}
@@ -61,7 +66,7 @@ def read_object_columns(
 
 
 def _copies(table: Table, column: int, objects: list[str]) -> list[float]:
-    table.options.note(f"{quoted(table.header[column])} was read as each object's copies.")
+    log.warning(f"{quoted(table.header[column])} was read as each object's copies.")
     counts = table.numbers(column, describer("copies", objects), np.nan)
     given = _agreed(table, column, objects, counts.tolist(), "number of copies")
     return [given.get(name, 1.0) for name in dict.fromkeys(objects)]

@@ -3,7 +3,6 @@
 from typing import Any
 
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
 from jaxfair.io.sources.cells import Cells, as_name
 from jaxfair.io.sources.reader import read_source
 from jaxfair.io.tables.header import find_table, has_role
@@ -17,10 +16,10 @@ _QUALITY_HEADERS = ("good", "quality", "outcome", "result", "clear", "success")
 
 def read_outcome(source: Any, objects: tuple[str, ...]) -> dict[str, Any]:
     """`{object: quality}`, from JSON, a row for each object, or one row under their names."""
-    content = read_source(source, options := Options())
+    content = read_source(source)
     if not isinstance(content, Cells):
         return content
-    table = find_table(content, options, has_role("object"))
+    table = find_table(content, has_role("object"))
     heads = [as_name(cell) for cell in table.header]
     if len(table.row_numbers) == 1 and (found := [c for c, h in enumerate(heads) if h in objects]):
         _prepare_qualities(table, found)

@@ -8,10 +8,9 @@ from jaxtyping import Float
 
 from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Cells, Percentage, as_name
 from jaxfair.io.sources.numbers import is_number
-from jaxfair.io.sources.reader import read_source
 from jaxfair.io.tables.header import find_table
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import plain, role_of
@@ -43,14 +42,15 @@ class _ObjectFinder:
 
 
 def read_scenarios(
-    source: Any, objects: list[str], options: Options, cloud_cover: str | None = None
+    cells: object, objects: list[str], decimal: str | None, cloud_cover: str | None
 ) -> dict[str, Any]:
-    cells, known = read_source(source, options), _ObjectFinder(objects)
+    """The arguments of `Instance.from_scenarios`, from what `read_source` returned."""
     if not isinstance(cells, Cells):
         raise InputError("The scenarios must be a table, with one column for each object.")
+    known = _ObjectFinder(objects)
     is_long = any(_CLOUD.search(plain(str(cell))) for cell in (cells.rows or [[]])[0])
     table = find_table(
-        cells, options, lambda row: row == cells.rows[0] if is_long else any(map(known.named, row))
+        cells, lambda row: row == cells.rows[0] if is_long else any(map(known.named, row)), decimal
     )
     found = [known.named(cell) for cell in table.header]
     sites = [c for c, column in enumerate(table.columns) if any(map(known.named, column[:1000]))]
@@ -71,12 +71,12 @@ def read_scenarios(
     others = [column for column, name in enumerate(names) if name is None]
     chance = next((c for c in others if table.roles[c] in ("probability", "weight")), None)
     for column in (column for column in others if column != chance):
-        options.note(
+        log.warning(
             f"The scenarios' column {quoted(table.header[column])} is no object, and was not used."
         )
         totals = [row for row, cell in enumerate(table.columns[column]) if role_of(cell) == "total"]
         for row in totals:
-            options.note(
+            log.warning(
                 f"Row {table.row_numbers[row]} of the scenarios was taken for totals and skipped."
             )
         table.drop_rows(totals)
@@ -118,7 +118,7 @@ def _one_row_each(
         )
     names = {cell: known.named(cell) for cell in set(table.columns[site])}
     if unused := sorted(as_name(cell) for cell, name in names.items() if name is None):
-        table.options.note(f"The scenarios' rows for {listing(unused)} were not used.")
+        log.warning(f"The scenarios' rows for {listing(unused)} were not used.")
     table.drop_rows(row for row, cell in enumerate(table.columns[site]) if names[cell] is None)
     table.settle_decimal([], values)
     qualities = _qualities(table, values[0], None, cloud_cover)

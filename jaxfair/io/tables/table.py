@@ -1,6 +1,7 @@
 """A table under its header, from which columns are read as names or as numbers."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -8,19 +9,14 @@ import numpy as np
 
 from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
-from jaxfair.io.options import Options
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Percentage, as_name
 from jaxfair.io.sources.numbers import decimal_mark, is_number, parse_number
-from jaxfair.io.tables.vocabulary import (
-    NAMING_ROLES,
-    closeness,
-    role_of,
-    says_forbidden,
-    says_percent,
-)
+from jaxfair.io.tables.vocabulary import NAMING_ROLES, closeness, role_of, says_forbidden
 from jaxfair.text import quoted
 
 _SAMPLE_ROWS = 50  # The rows that tell a column of text from one of numbers.
+_PERCENT = re.compile(r"%|percent|\bpct\b|pourcent", re.IGNORECASE)
 
 Describe = Callable[[int], str]  # Says what the number in a row is, for an error message.
 
@@ -39,8 +35,8 @@ class Table:
     column_numbers: list[int]
     header_number: int
     delimiter: str | None
-    options: Options
-    is_workbook: bool = False
+    is_workbook: bool
+    chosen_decimal: str | None  # The user's.
     is_transposed: bool = False
     label_number: int = 0  # Once transposed, the number of the column that became the header.
     decimal: str = "."
@@ -85,7 +81,7 @@ class Table:
     def skip_columns(self, indices: Sequence[int]) -> None:
         """Drops columns, with a note for each."""
         for index in indices:
-            self.options.note(f"The column {quoted(as_name(self.header[index]))} was not used.")
+            log.warning(f"The column {quoted(as_name(self.header[index]))} was not used.")
         self.drop_columns(indices)
 
     def drop_rows(self, indices: Iterable[int]) -> None:
@@ -104,7 +100,7 @@ class Table:
             columns=[[self.header[index] for index in others], *rows],
             row_numbers=[self.column_numbers[index] for index in others],
             column_numbers=[self.header_number, *self.row_numbers],
-            is_transposed=not self.is_transposed,
+            is_transposed=True,
             label_number=self.column_numbers[labels],
         )
 
@@ -132,18 +128,17 @@ class Table:
 
     def settle_decimal(self, columns: Iterable[int], fractions: Iterable[int]) -> None:
         """Sets the decimal mark from the columns of numbers, and from those of numbers up to 1."""
+        if self.chosen_decimal:
+            self.decimal = self.chosen_decimal
+            return
         cells, small = (
             dict.fromkeys(cell for index in group for cell in self.columns[index])
             for group in (columns, fractions)
         )
-        self.decimal = decimal_mark(cells, small, self.delimiter, self.options, self.is_workbook)
+        self.decimal = decimal_mark(cells, small, self.delimiter, self.is_workbook)
 
     def numbers(
-        self,
-        column: int,
-        describe: Describe,
-        blank: float | None = None,
-        most: float | int = np.inf,
+        self, column: int, describe: Describe, blank: float | None = None, most: float = np.inf
     ) -> Vector:
         """A column of numbers from 0 to `most`. A blank is `blank`, or with `None` an error."""
         cells = self.columns[column]
@@ -159,13 +154,13 @@ class Table:
             raise self._not_a_number(row, column, what, np.inf)
         return value
 
-    def _value(self, cell: Any, blank: float | None, most: float | int) -> float | None:
+    def _value(self, cell: Any, blank: float | None, most: float) -> float | None:
         if cell == "":
             return blank
         value = parse_number(cell, self.decimal)
         return value if value is not None and 0 <= value <= min(most, 1e300) else None
 
-    def _not_a_number(self, row: int, column: int, what: str, most: float | int) -> InputError:
+    def _not_a_number(self, row: int, column: int, what: str, most: float) -> InputError:
         cell = self.columns[column][row]
         found = "blank" if cell == "" else quoted(cell)
         wanted = "of 0 or more" if most == np.inf else f"from 0 to {most:g}"
@@ -177,7 +172,7 @@ class Table:
     def fractions(self, column: int, describe: Describe, blank: float | None = None) -> Vector:
         """A column of numbers from 0 to 1, or of percentages if the header says so."""
         cells = self.columns[column]
-        if says_percent(self.header[column]):
+        if _PERCENT.search(str(self.header[column])):
             bare = [
                 parse_number(cell, self.decimal)
                 for cell in set(cells)
@@ -192,7 +187,7 @@ class Table:
                     "under it is above 1. Take the % out of the header, or put it in each cell."
                 )
             elif largest > 0:  # A workbook holds a cell shown as 35% as 0.35.
-                self.options.note(
+                log.warning(
                     f"The numbers under {quoted(self.header[column])} were taken as fractions of 1."
                 )
         return self.numbers(column, describe, blank, most=1)

@@ -2,13 +2,12 @@
 
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxfair.arrays import Matrix
 from jaxfair.errors import InputError
-from jaxfair.io.options import Note
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.sources.numbers import is_number, rough_number
 from jaxfair.io.tables.table import Table
@@ -22,20 +21,17 @@ def drop_index(table: Table) -> None:
     """Drops the row numbers that pandas or R wrote, unless they are the only names."""
     while len(table.header) > 2:
         head, cells = str(table.header[0]), table.columns[0]
-        is_named = (
-            head in ("", "#", "...1") or head.startswith("Unnamed: ") or role_of(head) == "index"
-        )
+        is_unnamed = head in ("", "#", "...1") or head.startswith("Unnamed: ")
+        is_index = is_unnamed or role_of(head) == "index"
         holds_counts = all(as_name(cell).isdecimal() or cell == "" for cell in cells)
         if head == "X":  # What R calls the index on reading it back.
-            is_named = [as_name(cell) for cell in cells] == [str(n + 1) for n in range(len(cells))]
+            is_index = [as_name(cell) for cell in cells] == [str(n + 1) for n in range(len(cells))]
         has_labels = set(NAMING_ROLES) & set(table.roles[1:]) or any(
             cell != "" and not is_number(cell) for cell in table.columns[1][:_SAMPLE_ROWS]
         )
-        if not (is_named and holds_counts and has_labels):
+        if not (is_index and holds_counts and has_labels):
             return
-        table.options.note(
-            f"Column {table.column_numbers[0]} was taken for row numbers and skipped."
-        )
+        log.warning(f"Column {table.column_numbers[0]} was taken for row numbers and skipped.")
         table.drop_columns([0])
 
 
@@ -68,10 +64,10 @@ def drop_extras(table: Table, *labels: int) -> None:
             )
         if role == "total":
             _refuse_unless_totals(table, column, labels)
-            table.options.note(f"{name} was taken for totals and skipped.")
+            log.warning(f"{name} was taken for totals and skipped.")
             extras.append(column)
         elif role in ("remark", "index") and _holds_labels(table, column):
-            table.options.note(f"{name} was taken for remarks or labels and skipped.")
+            log.warning(f"{name} was taken for remarks or labels and skipped.")
             extras.append(column)
     table.drop_columns(extras)
 
@@ -112,24 +108,17 @@ def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
     """Drops repeats of the header, and rows of remarks or of totals."""
     chance = table.find("probability", "failure")
     rows = []
-    line = "Column" if table.is_transposed else "Row"
     for row in sorted({row for column in labels for row in _suspect_rows(table, column)}):
         cells = [column[row] for column in table.columns]
+        line = f"{'Column' if table.is_transposed else 'Row'} {table.row_numbers[row]}"
+        says_remark = table.is_transposed and role_of(cells[0]) == "remark"
+        says_total = any(role_of(cells[column]) == "total" for column in labels)
         if cells == table.header:
-            table.options.note(
-                f"{line} {table.row_numbers[row]} repeats the header and was skipped."
-            )
-        elif (
-            table.is_transposed and role_of(cells[0]) == "remark" and not any(map(is_number, cells))
-        ):
-            table.options.note(f"{quoted(cells[0])} was taken for remarks and skipped.")
-        elif any(role_of(cells[c]) == "total" for c in labels) and _is_total(
-            table, row, chance, labels
-        ):
-            table.options.note(
-                f"{line} {table.row_numbers[row]}, {quoted(cells[labels[0]])}, was taken for "
-                "totals and skipped."
-            )
+            log.warning(f"{line} repeats the header and was skipped.")
+        elif says_remark and not any(map(is_number, cells)):
+            log.warning(f"{quoted(cells[0])} was taken for remarks and skipped.")
+        elif says_total and _is_total(table, row, chance, labels):
+            log.warning(f"{line}, {quoted(cells[labels[0]])}, was taken for totals and skipped.")
         else:
             continue
         rows.append(row)
@@ -155,7 +144,7 @@ def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...
     claimed = rest.pop(row)
     if rest and columns and _adds_up(claimed, rest):
         return True
-    table.options.note(
+    log.warning(
         f"{quoted(table.columns[labels[0]][row])} is no total of the rest, and was kept as an "
         "object."
     )
@@ -163,42 +152,37 @@ def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...
 
 
 def drop_footnotes(table: Table) -> None:
-    while (last := len(table.row_numbers) - 1) > 0 and _is_footnote(
-        [column[last] for column in table.columns]
-    ):
-        table.options.note(f"{table.where(last, 0)} was taken for a footnote and skipped.")
+    while (last := len(table.row_numbers) - 1) > 0 and _is_footnote(table, last):
+        log.warning(f"{table.where(last, 0)} was taken for a footnote and skipped.")
         table.drop_rows([last])
 
 
-def _is_footnote(cells: list[Any]) -> bool:
+def _is_footnote(table: Table, row: int) -> bool:
     """Whether the row is a lone sentence. A lone short name is an object without numbers."""
-    text = cells[0]
-    alone = isinstance(text, str) and cells.count("") == len(cells) - 1
+    text, *others = (column[row] for column in table.columns)
+    alone = isinstance(text, str) and others.count("") == len(others)
     return alone and (text.startswith(("#", "*", "`")) or ": " in text or len(text.split()) > 3)
 
 
-def warn_of_unlabelled_totals(
-    weights: Matrix, agents: list[str], objects: list[str], note: Note
-) -> None:
+def warn_of_unlabelled_totals(weights: Matrix, agents: list[str], objects: list[str]) -> None:
     """Notes a first or last agent, or object, whose weights are the sum of the others'."""
     for matrix, names, kind in ((weights, agents, "agent"), (weights.T, objects, "object")):
         for end in (0, -1) if len(matrix) > 2 and matrix.shape[1] > 1 else ():
-            if matrix[end].any() and np.allclose(
-                2 * matrix[end], matrix.sum(axis=0), rtol=1e-4, atol=0
-            ):
-                note(
+            is_sum = np.allclose(2 * matrix[end], matrix.sum(axis=0), rtol=1e-4, atol=0)
+            if is_sum and matrix[end].any():
+                log.warning(
                     f"The weights of the {kind} {quoted(names[end])} are the sum of all the "
                     "others'. If it holds totals, remove it or name it 'Total'."
                 )
 
 
-def warn_of_lookalikes(names: Iterable[str], kind: str, note: Note) -> None:
+def warn_of_lookalikes(names: Iterable[str], kind: str) -> None:
     """Notes the first two names that differ only in case, spacing or a final full stop."""
     seen: dict[str, str] = {}
     for name in names:
         key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
         if (first := seen.setdefault(key, name)) != name:
-            note(
+            log.warning(
                 f"{quoted(first)} and {quoted(name)} were read as two {kind}s. If they are one, "
                 "spell them alike."
             )

@@ -131,10 +131,6 @@ def says_id(header: Any) -> bool:
     return not isinstance(header, Settled) and plain(str(header)).endswith(" id")
 
 
-def says_percent(header: Any) -> bool:
-    return bool(re.search(r"%|percent|\bpct\b|pourcent", str(header), re.IGNORECASE))
-
-
 def says_forbidden(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _FORBIDDEN
 
