@@ -41,13 +41,8 @@ def progress_bar(shown: bool = True) -> Iterator[Callable[[float, str], None] | 
         return
     from rich import console, progress
 
-    label = progress.TextColumn("{task.description}", markup=False)
-    columns = (
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        label,
-    )
+    columns = [progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()]
+    columns.append(progress.TextColumn("{task.description}", markup=False))
     with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=1)
         yield lambda share, text: bar.update(task, completed=min(share, 0.999), description=text)

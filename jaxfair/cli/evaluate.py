@@ -2,49 +2,40 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from jaxfair.cli import options as opt
-from jaxfair.cli.reading import Reading, with_reading_options
+from jaxfair.cli.options import option
+from jaxfair.cli.reading import Reading
 from jaxfair.errors import InputError
 
 
-@with_reading_options
+@opt.with_option_groups
 def evaluate(
     file: opt.InstanceFile,
     allocation: Annotated[
         str, Argument(metavar="ALLOCATION", help="A table, JSON, or a .npy batch.")
     ],
     outcome: Annotated[
-        str | None,
-        Option(metavar="TABLE", help="How the objects turned out. --output then gets the totals."),
+        str | None, option("TABLE", "How the objects turned out. --output then gets the totals.")
     ] = None,
     welfare: opt.Welfare = "min",
     as_json: opt.Json = False,
     output: opt.Output = None,
     report: opt.Report = None,
-    devices: opt.Devices = None,
-    coordinator: opt.Coordinator = None,
-    processes: opt.Processes = None,
-    process_id: opt.ProcessId = None,
     *,
+    hardware: opt.Hardware,
     reading: Reading,
 ) -> None:
     """Show the values and risks of an allocation, or the values of a batch."""
-    from jaxfair.cli.files import (
-        COMPARISON_SECONDS,
-        check_outputs,
-        deliver,
-        deliver_totals,
-        deliver_values,
-        write_report,
-    )
+    from jaxfair.cli import files
     from jaxfair.model.welfare import parse_welfare, resolve_welfare
     from jaxfair.solving.files import load_allocations
     from jaxfair.summary.allocation import Summary
     from jaxfair.summary.batch import evaluate_batch
 
-    check_outputs(output, report, file, allocation, outcome, reading.scenarios, reading.endowments)
+    inputs = file, allocation, outcome, reading.scenarios, reading.endowments
+    files.check_outputs(output, report, *inputs)
     instance = reading.load(file)
     measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
     allocations = load_allocations(allocation, instance, reading.encoding)
@@ -52,17 +43,18 @@ def evaluate(
     if outcome is not None:
         if is_batch or report:
             raise InputError("--outcome takes one allocation and no --report. Leave one out.")
-        deliver_totals(instance, allocations, outcome, as_json, output)
+        files.deliver_totals(instance, allocations, outcome, as_json, output)
         return
     if is_batch and report:
         raise InputError("--report is for one allocation, and this is a batch. Leave it out.")
-    with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
+    with hardware.chosen() as where:
         values = evaluate_batch(instance, allocations, measure, where) if is_batch else None
-    if process_id:  # Process 0 speaks for the cluster.
+    if hardware.process_id:  # Process 0 speaks for the cluster.
         return
     if values:
-        deliver_values(values, as_json, output)
+        files.deliver_values(values, as_json, output)
         return
-    deliver(Summary.of(instance, allocations.astype(int), measure), None, as_json, output)
+    files.deliver(Summary.of(instance, allocations.astype(int), measure), None, as_json, output)
     if report:
-        write_report(report, instance, allocations, welfare=measure, time_limit=COMPARISON_SECONDS)
+        seconds = files.COMPARISON_SECONDS
+        files.write_report(report, instance, allocations, welfare=measure, time_limit=seconds)

@@ -8,21 +8,22 @@ from typer import Option
 import jaxfair as jf
 from jaxfair.cli import options as opt
 from jaxfair.cli.console import print_table
+from jaxfair.cli.options import option
 from jaxfair.errors import InputError
 
 
 def generate(
-    agents: Annotated[int | None, Option(metavar="N", help="The number of agents.")] = None,
-    objects: Annotated[int | None, Option(metavar="L", help="The number of objects.")] = None,
+    agents: Annotated[int | None, option("N", "The number of agents.")] = None,
+    objects: Annotated[int | None, option("L", "The number of objects.")] = None,
     family: Annotated[
-        str, Option(metavar="F", help="uniform, common, sparse, cloudy or identical.")
+        str, option("F", "uniform, common, sparse, cloudy or identical.")
     ] = "uniform",
     seed: opt.Seed = 0,
     example: Annotated[
         bool, Option("--example", help="Write the built-in satellite example.")
     ] = False,
     output: Annotated[
-        Path | None, Option(metavar="FILE", help="A .csv or .json file. By default stdout.")
+        Path | None, option("FILE", "A .csv or .json file. By default stdout.")
     ] = None,
 ) -> None:
     """Write a random instance."""

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 
 from jaxfair.cli import options as opt
-from jaxfair.cli.reading import Reading, with_reading_options
+from jaxfair.cli.reading import Reading
 from jaxfair.errors import NoProbabilitiesError
 from jaxfair.io.messages import log
 from jaxfair.text import listing, number
@@ -17,7 +17,7 @@ from jaxfair.text import listing, number
 _MOST_NAMES = 50  # Of agents, and of objects, that are listed.
 
 
-@with_reading_options
+@opt.with_option_groups
 def inspect(file: opt.InstanceFile, *, reading: Reading) -> None:
     """Show how a file is understood: each column's role, the names, and what is skipped."""
     from jaxfair.io.sources.reader import read_bytes

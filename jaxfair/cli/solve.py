@@ -1,5 +1,6 @@
 """`jaxfair solve`."""
 
+import math
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -7,53 +8,41 @@ from typer import Argument, Option
 import jaxfair as jf
 from jaxfair.cli import options as opt
 from jaxfair.cli.console import progress_bar
-from jaxfair.cli.reading import Reading, with_reading_options
+from jaxfair.cli.options import option
+from jaxfair.cli.reading import Reading
 from jaxfair.errors import HostLostError, InputError
 
 
-@with_reading_options
+@opt.with_option_groups
 def solve(
     file: Annotated[str | None, Argument(metavar="FILE", help=opt.FILE_HELP)] = None,
     example: Annotated[
         bool, Option("--example", help="Solve the built-in satellite example.")
     ] = False,
-    time_limit: Annotated[float | None, Option(metavar="S", help="Seconds. By default 10.")] = None,
+    time_limit: Annotated[float | None, option("S", "Seconds. By default 10.")] = None,
     max_steps: opt.MaxSteps = None,
     gap: Annotated[
-        float | None, Option(metavar="G", help="Stop once no plan can be this much better: 0.2.")
+        float | None, option("G", "Stop once no plan can be this much better: 0.2.")
     ] = None,
     seed: opt.Seed = 0,
-    method: Annotated[
-        str, Option(metavar="M", help="auto, greedy, local, exact or branch-and-bound.")
-    ] = "auto",
-    objective: Annotated[str, Option(metavar="O", help="ex-post or ex-ante.")] = "ex-post",
+    method: Annotated[str, option("M", "auto, greedy, local, exact or branch-and-bound.")] = "auto",
+    objective: Annotated[str, option("O", "ex-post or ex-ante.")] = "ex-post",
     welfare: opt.Welfare = "min",
-    start: Annotated[
-        str | None, Option(metavar="FILE", help="An allocation to improve on.")
-    ] = None,
+    start: Annotated[str | None, option("FILE", "An allocation to improve on.")] = None,
     holdout: Annotated[
-        float | None, Option(metavar="SHARE", help="Keep the last scenarios for a check.")
+        float | None, option("SHARE", "Keep the last scenarios for a check.")
     ] = None,
-    memory_limit: Annotated[float, Option(metavar="BYTES", help="For a proof's tables.")] = 4e9,
+    memory_limit: Annotated[float, option("BYTES", "For a proof's tables.")] = 4e9,
     as_json: opt.Json = False,
     output: opt.Output = None,
     report: opt.Report = None,
-    devices: opt.Devices = None,
-    coordinator: opt.Coordinator = None,
-    processes: opt.Processes = None,
-    process_id: opt.ProcessId = None,
     *,
+    hardware: opt.Hardware,
     reading: Reading,
 ) -> None:
     """Find the allocation that is best for whoever ends up worst off."""
     from jaxfair.checks import one_of, real_number, whole_number
-    from jaxfair.cli.files import (
-        COMPARISON_SECONDS,
-        check_outputs,
-        deliver,
-        open_example,
-        write_report,
-    )
+    from jaxfair.cli import files
     from jaxfair.model.welfare import parse_welfare
     from jaxfair.search.strategies import METHODS
     from jaxfair.solving.files import load_allocations
@@ -61,7 +50,7 @@ def solve(
 
     if example == (file is not None):
         raise InputError("Give either a file to solve, or --example.")
-    check_outputs(output, report, file, reading.scenarios, reading.endowments, start)
+    files.check_outputs(output, report, file, reading.scenarios, reading.endowments, start)
     goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
     chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
     # `solve` checks these too, but its messages would not name the flags.
@@ -76,20 +65,20 @@ def solve(
         "holdout": holdout,
         "memory_limit": memory_limit,
     }
-    instance = reading.load(open_example() if example else file)
+    instance = reading.load(files.open_example() if example else file)
     settings["start"] = start and load_allocations(start, instance, reading.encoding)
-    with opt.chosen_devices(devices, coordinator, processes, process_id) as where:
+    with hardware.chosen() as where:
         try:
-            solution = _solve_with_bar(instance, not process_id, devices=where, **settings)
+            solution = _solve_with_bar(instance, not hardware.process_id, devices=where, **settings)
         except HostLostError as error:
             if isinstance(error.solution, jf.Solution):  # Whichever process is left must speak.
-                deliver(summary_of(error.solution), error.solution, as_json, output)
+                files.deliver(summary_of(error.solution), error.solution, as_json, output)
             raise
-    if not process_id:  # Process 0 speaks for the cluster.
-        deliver(summary_of(solution), solution, as_json, output)
+    if not hardware.process_id:  # Process 0 speaks for the cluster.
+        files.deliver(summary_of(solution), solution, as_json, output)
         if report:
-            seconds = min(COMPARISON_SECONDS, time_limit or COMPARISON_SECONDS)
-            write_report(report, solution, time_limit=seconds, seed=seed)
+            seconds = min(files.COMPARISON_SECONDS, time_limit or math.inf)
+            files.write_report(report, solution, time_limit=seconds, seed=seed)
 
 
 def _solve_with_bar(instance: Any, shown: bool, **settings: Any) -> Any:
@@ -97,7 +86,7 @@ def _solve_with_bar(instance: Any, shown: bool, **settings: Any) -> Any:
 
     with progress_bar(shown) as bar:
 
-        def show(share: float | int, best: float, upper_bound: float) -> None:
+        def show(share: float, best: float, upper_bound: float) -> None:
             if bar:
                 bar(share, progress_label(best, upper_bound))
 

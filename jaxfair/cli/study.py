@@ -10,12 +10,13 @@ from typer import Argument, Option
 from jaxfair.cli import options as opt
 from jaxfair.cli.cache import cache_compiled_code
 from jaxfair.cli.console import progress_bar
-from jaxfair.cli.reading import Reading, with_reading_options
+from jaxfair.cli.options import option
+from jaxfair.cli.reading import Reading
 from jaxfair.errors import InputError
 from jaxfair.text import quoted
 
 
-@with_reading_options
+@opt.with_option_groups
 def study(
     name: Annotated[
         str,
@@ -23,17 +24,11 @@ def study(
             metavar="NAME", help="exact, timing-effect, probabilities, approximations or stock."
         ),
     ],
-    output: Annotated[
-        Path, Option(metavar="DIR", help="The folder for the results. A run there resumes.")
-    ],
+    output: Annotated[Path, option("DIR", "The folder for the results. A run there resumes.")],
     quick: Annotated[bool, Option("--quick", help="A small run of about a minute.")] = False,
-    sizes: Annotated[str | None, Option(metavar="5x12,...", help="Agents by objects.")] = None,
-    instances: Annotated[
-        int | None, Option(metavar="N", help="Random instances of each size.")
-    ] = None,
-    time_limit: Annotated[
-        float | None, Option(metavar="S", help="Seconds for each search.")
-    ] = None,
+    sizes: Annotated[str | None, option("5x12,...", "Agents by objects.")] = None,
+    instances: Annotated[int | None, option("N", "Random instances of each size.")] = None,
+    time_limit: Annotated[float | None, option("S", "Seconds for each search.")] = None,
     max_steps: opt.MaxSteps = None,
     seed: opt.Seed = 0,
     file: Annotated[
