@@ -4,29 +4,19 @@ They are compared inside the paper's Algorithm 2 (its claim 4), and directly wit
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.arrays import Allocations
 from jaxfair.eval.evaluators import ucp
-from jaxfair.eval.mixed import RULES, ucm
-from jaxfair.eval.sampling import monte_carlo
-from jaxfair.model.instance import Instance
+from jaxfair.eval.mixed import RULES
 from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
-from jaxfair.studies.design import Case, Measurement, Record, Run, Settings, Study
+from jaxfair.studies import replays
+from jaxfair.studies.design import Case, Measurement, Record, Run, Study
 from jaxfair.studies.figures import Axis, chart, size_of
-from jaxfair.studies.replays import (
-    DEFAULT_SETTINGS,
-    QUICK_SETTINGS,
-    draw_cache,
-    replay_chart,
-    replays,
-    timed,
-)
 from jaxfair.studies.statistics import agreement
 
 _SET_SIZES = (2, 5, 8, 11)  # The objects that the mixed utility treats as random.
@@ -52,30 +42,20 @@ _PAIRS = tuple(
 _DIRECT_INSTANCES = 10  # Few suffice for `_direct`, whose measures are means over thousands.
 
 
-def _runs(settings: Settings) -> Iterator[Run]:
-    draws_of = draw_cache()
-    for case in settings.cases():
-        yield from replays(case, _VARIANTS, draws_of)
-        if case.number >= _DIRECT_INSTANCES:
-            continue
+def _direct_runs(case: Case) -> Iterator[Run]:
+    if case.number < _DIRECT_INSTANCES:
         for family in ("exact", *(f"mixed, {rule}" for rule in RULES), "Monte Carlo"):
             yield Run(case, f"direct: {family}", functools.partial(_direct, case, family))
 
 
-def _scorers(instance: Instance, family: str, seed: int) -> dict[Any, Callable[[Allocations], Any]]:
+def _scorers(family: str, n_objects: int) -> dict[int | None, Greedy]:
     """The approximations of one family, by their number of samples or of random objects."""
     if family == "exact":
-        return {None: lambda batch: ucp(instance, batch)}
+        return {None: Greedy(scorer="exact")}
     if family == "Monte Carlo":
-        return {n: functools.partial(_sampled, instance, seed, n) for n in _DRAWS}
-    sizes = {min(size, instance.n_objects) for size in _SET_SIZES}
-    return {
-        k: functools.partial(ucm, instance, size=k, rule=family.split()[-1]) for k in sorted(sizes)
-    }
-
-
-def _sampled(instance: Instance, seed: int, draws: int, batch: Allocations) -> Any:
-    return monte_carlo(instance, batch, key=seed, samples=draws).mean
+        return {n: Greedy(scorer="monte_carlo", samples=n) for n in _DRAWS}
+    sizes = (min(size, n_objects) for size in _SET_SIZES)
+    return {k: Greedy(scorer="mixed", mixed_size=k, mixed_rule=family.split()[-1]) for k in sizes}
 
 
 def _direct(case: Case, family: str) -> list[Measurement]:
@@ -85,8 +65,9 @@ def _direct(case: Case, family: str) -> list[Measurement]:
     batch = built[np.sort(np.unique(built, axis=0, return_index=True)[1])][: _BATCH * _BATCHES]
     exact = np.asarray(ucp(instance, batch), float)
     found = []
-    for setting, score in _scorers(instance, family, case.seed).items():
-        rough, seconds = timed(functools.partial(score, batch))
+    for setting, how in _scorers(family, instance.n_objects).items():
+        work = functools.partial(replays.score, instance, batch, how, case.seed)
+        rough, seconds = replays.timed(work)
         measures = agreement(rough, exact, _BATCH, _STOCK) | {"microseconds": 1e6 * seconds}
         found += [(name, setting, value) for name, value in measures.items()]
     return found
@@ -119,7 +100,7 @@ def _figures(summary: list[Record]) -> dict[str, Figure]:
     )
     cost = Axis("cost", "Cost per allocation (µs)", "log")
     return {
-        "greedy": replay_chart(summary, *_VARIANTS),
+        "greedy": replays.replay_chart(summary, *_VARIANTS),
         "direct": chart(
             direct,
             [(y, cost) for y in measures],
@@ -128,4 +109,5 @@ def _figures(summary: list[Record]) -> dict[str, Figure]:
     }
 
 
-STUDY = Study(DEFAULT_SETTINGS, QUICK_SETTINGS, _runs, _figures, _PAIRS)
+_runs = functools.partial(replays.replay_runs, _VARIANTS, others=_direct_runs)
+STUDY = Study(replays.DEFAULT_SETTINGS, replays.QUICK_SETTINGS, _runs, _figures, _PAIRS)

@@ -24,7 +24,7 @@ class Settings:
 
     sizes: tuple[Size, ...]
     instances: int  # Of each size.
-    time_limit: float | int  # Seconds for each search, unless there is `max_steps`.
+    time_limit: float  # Seconds for each search, unless there is `max_steps`.
     max_steps: int | None = None
     seed: int = 0
     own: Instance | None = None  # The user's, in place of random ones. Each case has another seed.

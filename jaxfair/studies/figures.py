@@ -28,16 +28,12 @@ def size_of(record: Record) -> str:
     return f"{record['agents']} × {record['objects']}"
 
 
-def variant_of(record: Record) -> str:
-    return record["variant"]
-
-
 def chart(
     summary: list[Record],
     plots: Sequence[tuple[Axis, Axis]],
     *,
     panel: Callable[[Record], str] = size_of,
-    series: Callable[[Record], str] = variant_of,
+    series: Callable[[Record], str] = lambda record: record["variant"],
 ) -> Figure:
     """A grid of line charts.
 

@@ -7,16 +7,17 @@ noise. A variant's time is not raced: it is added up from the measured cost of e
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfair.arrays import Vector
+from jaxfair.arrays import Allocations, Vector
 from jaxfair.eval.evaluators import ucp
 from jaxfair.eval.mixed import ucm
 from jaxfair.eval.sampling import monte_carlo
+from jaxfair.model.instance import Instance
 from jaxfair.search.greedy.algorithm import Stock
 from jaxfair.search.greedy.sampler import sample_greedy
 from jaxfair.search.settings import Greedy
@@ -48,6 +49,16 @@ def timed(work: Callable[[], Any]) -> Timed:
         result = np.asarray(work())
         seconds.append(time.perf_counter() - began)
     return Timed(result, min(seconds) / len(result))
+
+
+def score(instance: Instance, batch: Allocations, how: Greedy, key: int) -> Any:
+    """The allocations' `ucp`, or the approximation of it that `how` names."""
+    if how.scorer == "mixed":
+        size = min(how.mixed_size, instance.n_objects)
+        return ucm(instance, batch, size=size, rule=how.mixed_rule)
+    if how.scorer == "monte_carlo":
+        return monte_carlo(instance, batch, key=key, samples=how.samples).mean
+    return ucp(instance, batch)
 
 
 class Draws:
@@ -84,11 +95,7 @@ class Draws:
         size = min(how.mixed_size, self.instance.n_objects)
         return self._once(
             (how.phi, how.favourite, how.scorer, size, how.mixed_rule, how.samples),
-            lambda: (
-                ucm(self.instance, batch, size=size, rule=how.mixed_rule)
-                if how.scorer == "mixed"
-                else monte_carlo(self.instance, batch, key=self.key, samples=how.samples).mean
-            ),
+            lambda: score(self.instance, batch, how, self.key),
         )
 
 
@@ -99,17 +106,18 @@ def best_stocked(identities: np.ndarray, rough: Vector, exact: Vector, how: Gree
     return float(exact[np.append(due, stock.allocations)].max())
 
 
-def draw_cache() -> Callable[[Case], Draws]:
-    """Gives a case's draws, and keeps only the latest: its variants run one after another."""
-    return functools.lru_cache(maxsize=1)(Draws)
-
-
-def replays(
-    case: Case, variants: dict[str, Greedy], draws_of: Callable[[Case], Draws]
+def replay_runs(
+    variants: dict[str, Greedy],
+    settings: Settings,
+    others: Callable[[Case], Iterable[Run]] = lambda _: (),
 ) -> Iterator[Run]:
-    """A run for each variant, by name. `draws_of` is the study's `draw_cache`."""
-    for name, how in variants.items():
-        yield Run(case, name, functools.partial(_replay, case, how, variants, draws_of), "replay")
+    """For each case, a run of each variant by name, and then its `others`."""
+    draws_of = functools.lru_cache(maxsize=1)(Draws)  # A case's variants run one after another.
+    for case in settings.cases():
+        for name, how in variants.items():
+            measure = functools.partial(_replay, case, how, variants, draws_of)
+            yield Run(case, name, measure, "replay")
+        yield from others(case)
 
 
 def _replay(
@@ -127,7 +135,7 @@ def _replay(
         packed = np.ascontiguousarray(built.result).view(f"V{built.result[0].nbytes}").ravel()
         _, first, same = np.unique(packed, return_index=True, return_inverse=True)
 
-    def best(runs: float | int) -> float:
+    def best(runs: float) -> float:
         count = max(1, int(runs))
         if is_exact:
             return float(exact.result[:count].max())

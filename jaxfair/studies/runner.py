@@ -2,17 +2,17 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from jaxfair.checks import is_sequence, one_of, real_number, whole_number
 from jaxfair.errors import InputError
 from jaxfair.io.stored.destinations import write_atomically
-from jaxfair.model.instance import checked_instance
+from jaxfair.model.instance import Instance, checked_instance
 from jaxfair.report.plots import figure_bytes
 from jaxfair.studies import approximations, exact, probabilities, stock, timing_effect
-from jaxfair.studies.design import COLUMNS, Record, Run, Settings, Study
+from jaxfair.studies.design import COLUMNS, Record, Run, Settings, Size, Study
 from jaxfair.studies.folder import Folder, stored_settings
 from jaxfair.studies.statistics import PAIRED_COLUMNS, SUMMARY_COLUMNS, compare, summarise
 
@@ -27,16 +27,16 @@ _SAVE_SECONDS = 20.0  # How often results.csv is rewritten during a study.
 
 
 def run_study(
-    name: Any,
+    name: str,
     output: str | os.PathLike[str] | None = None,
     *,
     quick: bool = False,
-    sizes: Any = None,
-    instances: Any = None,
-    time_limit: Any = None,
-    max_steps: Any = None,
-    seed: Any = 0,
-    instance: Any = None,
+    sizes: Iterable[Size] | None = None,
+    instances: int | None = None,
+    time_limit: float | None = None,
+    max_steps: int | None = None,
+    seed: int = 0,
+    instance: Instance | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Record]:
     """Runs one of the paper's experiments.

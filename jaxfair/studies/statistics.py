@@ -2,6 +2,7 @@
 
 import collections
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxfair.arrays import Vector
 from jaxfair.studies.design import Record
 
 _KEY = ("agents", "objects", "variant", "measure", "x")  # All but the instance.
+_key = operator.itemgetter(*_KEY)
 SUMMARY_COLUMNS = (*_KEY, "count", "mean", "low", "high")
 PAIRED_COLUMNS = (*SUMMARY_COLUMNS[:3], "against", "comparison", *SUMMARY_COLUMNS[3:])
 _YES_OR_NO = ("solved",)  # Measures that are proportions.
@@ -20,7 +22,7 @@ _RESAMPLES_AT_ONCE = 100  # Bounds its memory.
 
 
 def mean_interval(
-    values: Sequence[float | int], yes_or_no: bool = False
+    values: Sequence[float], yes_or_no: bool = False
 ) -> tuple[float, float | None, float | None]:
     """The mean and its 95% interval, which a single value lacks.
 
@@ -73,10 +75,6 @@ def summarise(records: list[Record]) -> list[Record]:
         cells = (*head, measure, x, len(values), *mean_interval(values, measure in _YES_OR_NO))
         found.append(dict(zip(SUMMARY_COLUMNS, cells, strict=True)))
     return found
-
-
-def _key(record: Record) -> tuple:
-    return tuple(record[name] for name in _KEY)
 
 
 def agreement(rough: Vector, exact: Vector, batch: int, stock: int) -> dict[str, float]:

@@ -3,19 +3,13 @@
 The stock holds the allocations that score best by an approximation, until they are valued exactly.
 """
 
-from collections.abc import Iterator
+import functools
 
 from matplotlib.figure import Figure
 
 from jaxfair.search.settings import Greedy
-from jaxfair.studies.design import Record, Run, Settings, Study
-from jaxfair.studies.replays import (
-    DEFAULT_SETTINGS,
-    QUICK_SETTINGS,
-    draw_cache,
-    replay_chart,
-    replays,
-)
+from jaxfair.studies.design import Record, Study
+from jaxfair.studies.replays import DEFAULT_SETTINGS, QUICK_SETTINGS, replay_chart, replay_runs
 
 _VARIANTS = {
     **{
@@ -29,11 +23,6 @@ _VARIANTS = {
     "phi default range": Greedy(),
     "phi default range, by weight": Greedy(favourite="weight"),
 }
-
-
-def _runs(settings: Settings) -> Iterator[Run]:
-    draws_of = draw_cache()
-    return (run for case in settings.cases() for run in replays(case, _VARIANTS, draws_of))
 
 
 def _figures(summary: list[Record]) -> dict[str, Figure]:
@@ -50,4 +39,5 @@ _PAIRS = (
     *((name, "phi default range") for name in _VARIANTS if name.startswith("phi 0")),
     ("phi default range, by weight", "phi default range"),
 )
+_runs = functools.partial(replay_runs, _VARIANTS)
 STUDY = Study(DEFAULT_SETTINGS, QUICK_SETTINGS, _runs, _figures, _PAIRS)

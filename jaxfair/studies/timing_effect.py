@@ -4,6 +4,7 @@ It also measures how much `ucp` a planner loses by choosing the ex-ante optimum.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 from matplotlib.figure import Figure
@@ -48,13 +49,9 @@ def _figures(summary: list[Record]) -> dict[str, Figure]:
     return {"timing-effect": figure}
 
 
-def _grid(agents: tuple[int, ...], objects: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
-    return tuple((n, m) for n in agents for m in objects)
-
-
 STUDY = Study(
-    Settings(_grid((2, 3, 5, 7), (8, 10, 12, 14)), 30, 10.0),
-    Settings(_grid((2, 3, 5), (8, 10, 12)), 10, 5.0),
+    Settings(tuple(itertools.product((2, 3, 5, 7), (8, 10, 12, 14))), 30, 10.0),
+    Settings(tuple(itertools.product((2, 3, 5), (8, 10, 12))), 10, 5.0),
     _runs,
     _figures,
 )

@@ -66,7 +66,7 @@ def test_each_study_writes_its_files_and_right_values(name, tmp_path, monkeypatc
         )
 
 
-def test_resuming_gives_the_rows_of_an_unbroken_run(tmp_path):
+def test_resuming_gives_the_records_of_an_unbroken_run(tmp_path):
     def interrupt(done, total):
         if done == 4:
             raise KeyboardInterrupt
@@ -139,7 +139,7 @@ def test_a_replay_evaluates_only_the_best_distinct_of_each_period():
     assert [best_stocked(identities[:n], rough, exact, how) for n in (2, 4, 6)] == [1, 4, 6]
 
 
-def test_a_folder_of_races_keeps_its_rows_and_its_settings(tmp_path):
+def test_a_folder_of_races_keeps_its_records_and_its_settings(tmp_path):
     old = {"agents": 2, "objects": 5, "instance": 0, "variant": "phi 0.1", "measure": "shortfall"}
     old |= {"x": 0.3, "value": 0.25}
     sample = Path(__file__).parents[1] / "io" / "formats" / "study-1" / "settings.json"
