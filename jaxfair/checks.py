@@ -117,7 +117,7 @@ def checked_numbers(
     table: NumpyOrJax,
     describe: Callable[..., str],
     *,
-    most: int | float = np.inf,
+    most: float = np.inf,
     positive: bool = False,
 ) -> NumpyOrJax:
     """A read-only float64 copy of `table`, whose entries must be from 0 to `most`.
@@ -148,7 +148,7 @@ def _float_or_nan(value: Any) -> float:
         return np.nan
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: int | float = np.inf) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     """The argument called `name` as an int. A bool is refused, and so is a float such as 2.0."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or not least <= int(value) <= most:
@@ -157,7 +157,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | float = np.i
     return int(value)
 
 
-def real_number(name: str, value: Any, least: int | float = 0, most: int | float = np.inf) -> float:
+def real_number(name: str, value: Any, least: float = 0, most: float = np.inf) -> float:
     """The argument called `name` as a finite float."""
     if not (np.isfinite(real := _float_or_nan(value)) and least <= real <= most):
         span = f"of {least:g} or more" if most == np.inf else f"from {least:g} to {most:g}"

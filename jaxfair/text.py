@@ -41,12 +41,12 @@ def counted(count: SupportsInt, noun: str) -> str:
 
 
 def number(value: SupportsFloat) -> str:
-    """Six significant digits, or all the whole ones if that avoids an exponent."""
+    """Six significant digits, or all before the point if that avoids an exponent."""
     value = float(value)
     return f"{value:,.0f}" if 1e6 <= value < 1e15 else f"{value:.6g}"
 
 
-def percent(share: float | int) -> str:
+def percent(share: float) -> str:
     """A percentage that never rounds a possible event to 0% or an unsure one to 100%."""
     if 0 < share < 0.001:
         return "<0.1%"

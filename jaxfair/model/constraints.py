@@ -28,7 +28,7 @@ class _PlacedLimit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """The arguments of an `Instance` that rule allocations out, by index."""
+    """The arguments of an `Instance` that constrain allocations, by index."""
 
     places: Places
     capacities: tuple[int, ...] | None

@@ -1,21 +1,24 @@
 """What the user said, checked: who values what, the risk, and what a plan must respect."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NoReturn, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxfair.arrays import NumpyOrJax, floating
 from jaxfair.errors import InputError
 from jaxfair.model import numbers, terms
 from jaxfair.model.any_of import Groups
 from jaxfair.model.constraints import Constraints
-from jaxfair.model.limits import Limit
+from jaxfair.model.limits import Limit, Reference
 from jaxfair.model.places import Pairs, Places
 from jaxfair.model.risk import mean_qualities
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # In order, or by name.
 
 # The leaves of the pytree, each with its number of axes.
 _LEAVES = {
@@ -82,22 +85,22 @@ class Instance:
 
     def __init__(
         self,
-        weights: Any,
-        probs: Any,
-        agents: Any = None,
-        objects: Any = None,
+        weights: Numbers,
+        probs: Numbers,
+        agents: Iterable[str] | None = None,
+        objects: Iterable[str] | None = None,
         *,
-        entitlements: Any = None,
-        capacities: Any = None,
-        forbidden: Any = None,
-        conflicts: Any = None,
-        bundle_conflicts: Any = None,
-        limits: Any = None,
-        endowments: Any = None,
-        required: Any = None,
-        all_of: Any = None,
-        any_of: Any = None,
-        copies: Any = None,
+        entitlements: Numbers | None = None,
+        capacities: Numbers | None = None,
+        forbidden: Iterable[Iterable[Reference]] | None = None,
+        conflicts: Iterable[Iterable[Reference]] | None = None,
+        bundle_conflicts: Iterable[Iterable[Reference]] | None = None,
+        limits: Iterable[Limit] | None = None,
+        endowments: Numbers | None = None,
+        required: Iterable[Iterable[Reference]] | None = None,
+        all_of: Iterable[Iterable[Reference]] | None = None,
+        any_of: Iterable[Iterable[Reference]] | None = None,
+        copies: Numbers | None = None,
     ) -> None:
         if objects is None and isinstance(probs, Mapping) and isinstance(weights, Mapping):
             objects = probs
@@ -128,11 +131,11 @@ class Instance:
     @classmethod
     def from_scenarios(
         cls,
-        weights: Any,
-        quality: Any,
-        scenario_probs: Any = None,
-        agents: Any = None,
-        objects: Any = None,
+        weights: Numbers,
+        quality: Numbers,
+        scenario_probs: Numbers | None = None,
+        agents: Iterable[str] | None = None,
+        objects: Iterable[str] | None = None,
         **options: Any,
     ) -> "Instance":
         """An instance whose objects turn out together, as in one of the given scenarios.
@@ -156,10 +159,10 @@ class Instance:
         if isinstance(quality, Mapping) and objects is None:
             objects = quality
         table, who, what = numbers.named_weights(weights, agents, objects)
-        quality = numbers.checked_quality(quality, what)
-        chances = numbers.checked_scenario_probs(scenario_probs, len(quality))
-        plain = cls(table, mean_qualities(quality, chances), who.names, what.names, **options)
-        return replaced(plain, quality=quality, scenario_probs=chances)
+        qualities = numbers.checked_quality(quality, what)
+        chances = numbers.checked_scenario_probs(scenario_probs, len(qualities))
+        plain = cls(table, mean_qualities(qualities, chances), who.names, what.names, **options)
+        return replaced(plain, quality=qualities, scenario_probs=chances)
 
     @property
     def n_agents(self) -> int:

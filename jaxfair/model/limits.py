@@ -1,8 +1,8 @@
-"""A budget on what is allocated, such as hours or money, and the one rule for what fits it."""
+"""A budget on what is allocated, such as hours or money, and the one test of what fits it."""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from jaxfair.checks import as_scalar, real_number
 from jaxfair.errors import InputError
 from jaxfair.model.grid import find_grid
 from jaxfair.text import listing, quoted
+
+Reference = str | int  # An agent or an object, by name or by index.
 
 _SLACK = 1 + 1e-14  # On a budget, which may itself be a rounded sum of the costs.
 _MOST_UNITS = 2**44  # In a budget. Rounding costs down to such units forgives float64's rounding.
@@ -36,15 +38,21 @@ class Limit:
     (('x', 'y'), (1.5, 4.0), 5.0)
     """
 
-    objects: tuple[str | int, ...]
+    objects: tuple[Reference, ...]
     costs: tuple[float, ...]
     budget: float
-    agent: str | int | None
+    agent: Reference | None
     each: bool
     name: str | None
 
     def __init__(
-        self, objects: Any, budget: Any, *, agent: Any = None, each: Any = False, name: Any = None
+        self,
+        objects: Mapping[Any, float] | Iterable[Reference],
+        budget: float,
+        *,
+        agent: Reference | None = None,
+        each: bool = False,
+        name: str | None = None,
     ) -> None:
         title = "a limit" if name is None else f"the limit {quoted(name)}"
         if hasattr(objects, "items"):  # A dictionary, or a column of a data frame.
@@ -73,7 +81,7 @@ class Limit:
         )
 
 
-def _reference(given: Any, title: str, kind: str) -> str | int:
+def _reference(given: Any, title: str, kind: str) -> Reference:
     given = as_scalar(given)
     if not isinstance(given, str | int) or isinstance(given, bool):
         raise InputError(

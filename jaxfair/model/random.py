@@ -31,7 +31,7 @@ def as_key(key: Any) -> jax.Array:
 
 
 def random_instance(
-    key: Any, n_agents: Any, n_objects: Any, *, family: Any = "uniform"
+    key: jax.Array | int, n_agents: int, n_objects: int, *, family: str = "uniform"
 ) -> Instance:
     """A random instance with independent objects and no constraints.
 

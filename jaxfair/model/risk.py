@@ -84,7 +84,7 @@ class Risk:
         """The variance of each object's quality."""
         raise NotImplementedError
 
-    def all_states(self, most: int | float) -> States | None:
+    def all_states(self, most: float) -> States | None:
         """Every state, unless that means making more than `most`."""
         raise NotImplementedError
 
@@ -127,7 +127,7 @@ class Chances(Risk):
     def variances(self) -> PerObject:
         return self.probs * (1 - self.probs)
 
-    def all_states(self, most: int | float) -> States | None:
+    def all_states(self, most: float) -> States | None:
         if 2 ** len(probs := self._event_probs()) > most:
             return None
         return States(self._to_columns(bit_table(probs).T), state_chances(probs))
@@ -207,7 +207,7 @@ class Scenarios(Risk):
     def variances(self) -> PerObject:
         return (self.chances[:, None] * (self.quality - self.probs) ** 2).sum(axis=0)
 
-    def all_states(self, most: int | float) -> States:
+    def all_states(self, most: float) -> States:
         return self.scenarios
 
     def sample(self, rng: np.random.Generator, count: int) -> States:

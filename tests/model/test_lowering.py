@@ -123,7 +123,7 @@ def test_requests_that_disagree_are_refused(old, new, message):
 
 
 def test_a_stored_file_with_every_feature_opens_intact():
-    instance = jf.load(Path(__file__).parents[1] / "io/formats/instance-2-ties.json")
+    instance = jf.load(Path(__file__).parents[1] / "io/formats/instance-2-groups.json")
     assert (instance.endowments.tolist(), instance.required) == ([2.5, 0], ((1, 0),))
     assert (instance.any_of, instance.all_of) == (((1, 2),), ((3, 4),))
     assert instance.copies == (2, 1, 1, 1, 1)

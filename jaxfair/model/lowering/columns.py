@@ -4,11 +4,11 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float, Int, Integer
+from jaxtyping import Bool, Float, Int, Integer
 
 from jaxfair.arrays import Allocation, NumpyOrJax, namespace
 from jaxfair.model.any_of import AnyOfGroups, Groups
-from jaxfair.model.lowering import copies, required
+from jaxfair.model.lowering import copies
 from jaxfair.model.lowering.all_of import AllOfGroups
 from jaxfair.model.places import Pairs, Places
 from jaxfair.model.risk import Chances, Risk, Scenarios, mean_qualities
@@ -20,13 +20,6 @@ class Lowering:
     """How an instance's objects become columns. It is false if they are its columns as they stand.
 
     It holds none of the instance's numbers or constraints, so compiled code can be keyed on it.
-
-    Args:
-        layout: the places of an allocation array.
-        is_endowed: whether the instance has endowments.
-        required: the instance's pairs of an agent and an object.
-        all_of: the instance's groups of objects.
-        any_of: the instance's groups of objects.
 
     Agent 1 has only half of an `all_of` group, so its first column counts for no one:
 
@@ -84,11 +77,6 @@ class Lowering:
         is_given = (owners >= 0) & self.all_of_groups.leads
         return tuple((int(owners[column]), int(column)) for column in np.flatnonzero(is_given))
 
-    @functools.cached_property
-    def _events(self) -> tuple[int, ...]:
-        events = np.where(self.all_of_groups.leads, self.layout.first_copies, -1)
-        return tuple(events.tolist())
-
     @standard_rules()
     def weights(
         self, of_objects: Float[NumpyOrJax, "agents objects"]
@@ -109,7 +97,8 @@ class Lowering:
         if not self.moves_columns:
             return of_objects
         if (states := of_objects.scenarios) is None:
-            return Chances(self.qualities(of_objects.probs), self._events)
+            events = np.where(self.all_of_groups.leads, self.layout.first_copies, -1)
+            return Chances(self.qualities(of_objects.probs), tuple(events.tolist()))
         quality = self.qualities(states.quality)
         return Scenarios(mean_qualities(quality, states.chances), quality, states.chances)
 
@@ -136,8 +125,22 @@ class Lowering:
         """Who holds each place, with the required pairs among them."""
         if not self:
             return allocations
-        return required.added(self.owners, allocations[..., self.all_of_groups.leaders])
+        held = allocations[..., self.all_of_groups.leaders]
+        return namespace(held).where(self.owners >= 0, self.owners.astype(held.dtype), held)
 
     def with_required_first(self, allocation: Allocation) -> Allocation:
-        """The same bundles, with each required copy in the place where a search expects it."""
-        return required.moved_first(self.owners, self.layout, allocation)
+        """The same bundles, with each required copy in the place that `owners` gives it."""
+        allocation = allocation.copy()
+        for place in np.flatnonzero(self.owners >= 0):
+            own = self.places[self.sources[place]]
+            other = own[np.argmax(allocation[own.start : own.stop] == self.owners[place])]
+            allocation[[place, other]] = allocation[[other, place]]
+        return allocation
+
+    def reach(self) -> Bool[np.ndarray, "agents columns"]:
+        """Which agent could hold which column. An `all_of` group goes with any required member."""
+        agents = np.arange(self.layout.n_agents)
+        allowed = np.ones((len(agents), len(self.sources)), bool)
+        for place in np.flatnonzero(self.owners >= 0):
+            allowed[agents != self.owners[place], self.all_of_groups.leaders[place]] = False
+        return allowed

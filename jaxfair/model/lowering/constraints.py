@@ -27,5 +27,4 @@ def on_columns(lowering: Lowering, matrix: ConstraintMatrix) -> ConstraintMatrix
     if not lowering.all_of:
         return moved
     # A member goes with its leader, and never on its own.
-    follows = np.isin(np.arange(matrix.n_objects), np.flatnonzero(~groups.leads))
-    return moved.with_limit(follows.astype(np.int64), 0, TOGETHER, "all_of")
+    return moved.with_limit((~groups.leads).astype(np.int64), 0, TOGETHER, "all_of")

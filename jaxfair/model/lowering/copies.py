@@ -7,7 +7,7 @@ from jaxfair.arrays import NumpyOrJax, namespace
 from jaxfair.errors import TooLargeError
 from jaxfair.model.places import Places
 
-MOST_WEIGHTS = 20 * 10**6  # The limit that docs/formats.md states.
+MOST_WEIGHTS = 20 * 10**6  # Of a file or a random instance too. docs/formats.md states it.
 _MOST_COMPARED = 32  # With more copies of an object, sorting beats comparing each two.
 
 

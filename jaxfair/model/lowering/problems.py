@@ -8,7 +8,6 @@ from typing import Any
 from jaxfair.arrays import fresh_views, is_tracing
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.instance import Instance, checked_instance, constraints_of
-from jaxfair.model.lowering import required
 from jaxfair.model.lowering.columns import Lowering
 from jaxfair.model.lowering.constraints import on_columns
 from jaxfair.model.problem import Problem
@@ -22,10 +21,7 @@ class _Remembered:
     def __init__(self, instance: Instance) -> None:
         self.constraints = constraints_of(instance)
         self.lowering = _shared_lowering(
-            self.constraints.places,
-            instance.required,
-            instance.all_of,
-            instance.any_of,
+            self.constraints.places, instance.required, instance.all_of, instance.any_of
         )
         self.problems: dict[Welfare, Problem] = {}
 
@@ -41,14 +37,7 @@ def _recall(instance: Instance) -> _Remembered:
 
 
 def problem_of(instance: object, welfare: object = Min()) -> Problem:
-    """The instance, lowered. Unless it is traced, each call returns the same object.
-
-    Args:
-        instance: what the user passed as one. It is checked.
-        welfare: what the user passed as one. It is checked.
-
-    Returns:
-        The problem, whose columns are the places of an allocation array.
+    """Checks both arguments, and lowers the instance. Unless it is traced, the result is reused.
 
     >>> problem_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).weights.tolist()
     [[3.0, 3.0, 1.0], [2.0, 2.0, 2.0]]
@@ -80,12 +69,7 @@ def problem_of(instance: object, welfare: object = Min()) -> Problem:
 def to_search(instance: object, welfare: object = Min()) -> Problem:
     """The problem for a search: with a weight of 0 wherever the agent cannot have the column.
 
-    Args:
-        instance: as for `problem_of`.
-        welfare: as for `problem_of`.
-
-    Returns:
-        A problem with the same optimum, which need not value infeasible allocations rightly.
+    It has the same optimum, but need not value infeasible allocations rightly.
 
     >>> to_search(Instance([[3, 1], [2, 2]], [1, 1], required=[(0, 1)])).weights.tolist()
     [[3.0, 1.0], [2.0, 0.0]]
@@ -93,23 +77,13 @@ def to_search(instance: object, welfare: object = Min()) -> Problem:
     problem, lowering = problem_of(instance, welfare).within_reach(), lowering_of(instance)
     if not lowering.required:
         return problem
-    shape = problem.n_agents, problem.n_objects
-    allowed = required.reach(lowering.owners, lowering.all_of_groups.leaders, shape)
-    return dataclasses.replace(problem, raw_weights=problem.raw_weights * allowed)
+    return dataclasses.replace(problem, raw_weights=problem.raw_weights * lowering.reach())
 
 
 def as_stated(instance: object, welfare: Welfare = Min()) -> Problem:  # noqa: B008
     """Only the instance's weights and risk, with one column for each object.
 
-    Args:
-        instance: as for `problem_of`.
-        welfare: a resolved welfare function.
-
-    Returns:
-        A problem without constraints, groups, copies or endowments.
-
-    >>> as_stated(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).n_objects
-    2
+    It has no constraints, groups, copies or endowments.
     """
     stated = checked_instance(instance)
     if stated.quality is None or stated.scenario_probs is None:
@@ -119,47 +93,15 @@ def as_stated(instance: object, welfare: Welfare = Min()) -> Problem:  # noqa: B
 
 
 def lowering_of(instance: Any) -> Lowering:
-    """What translates allocations to the columns of the problem and back.
-
-    Args:
-        instance: an instance, or an evaluator that was prepared from one.
-
-    Returns:
-        Its `Lowering`.
-
-    >>> lowering_of(Instance([[3, 1], [2, 2]], [0.5, 1], copies=[2, 1])).places
-    [range(0, 2), range(2, 3)]
-    """
+    """The `Lowering` of an instance, or of an evaluator that was prepared from one."""
     return _recall(instance).lowering if isinstance(instance, Instance) else instance.lowering
 
 
 def matrix_on_places(instance: Instance) -> ConstraintMatrix:
-    """The constraints on an allocation array as the user sees it, required pairs apart.
-
-    Args:
-        instance: a checked instance.
-
-    Returns:
-        A matrix with a column for each place. It is false if the instance has no constraints.
-
-    >>> matrix = matrix_on_places(Instance([[3, 1], [2, 2]], [1, 1], capacities=[1, 1]))
-    >>> import numpy as np
-    >>> list(matrix.breaches(np.array([1, 1])))
-    [Breach(limit=0, row=1, agent=1, items=[0, 1])]
-    """
+    """The constraints on an allocation array as the user sees it, required pairs apart."""
     return _recall(instance).constraints.matrix
 
 
 def place_names(instance: Instance) -> list[str]:
-    """The object at each place of an allocation array.
-
-    Args:
-        instance: a checked instance.
-
-    Returns:
-        One name for each place.
-
-    >>> place_names(Instance([[3, 1], [2, 2]], [1, 1], objects=["x", "y"], copies=[2, 1]))
-    ['x', 'x', 'y']
-    """
+    """The object at each place of an allocation array."""
     return [instance.objects[item] for item in lowering_of(instance).sources]

@@ -44,10 +44,10 @@ class Welfare:
         """The welfare in each state."""
         raise NotImplementedError
 
-    def least_cost(self, prices: Vector) -> float:
-        """The least `prices @ u` over utilities `u` of welfare 1.
+    def least_cost(self, multipliers: Vector) -> float:
+        """The least `multipliers @ u` over utilities `u` of welfare 1.
 
-        It turns any multipliers on the agents into a linear bound: `W(u) <= prices @ u / this`.
+        So any multipliers on the agents give a linear bound: `W(u) <= multipliers @ u / this`.
         """
         raise NotImplementedError
 
@@ -60,7 +60,7 @@ class Welfare:
         return np.diff(edges)
 
     def ceiling(self, means: Utilities) -> Combined:
-        """A bound on the expected welfare of utilities with these means: Jensen's, or a linear."""
+        """A bound on the expected welfare of utilities with these means: Jensen's, if concave."""
         if self.is_concave:
             return self.combine(means)
         return 1 / self.least_cost(np.ones(len(means))) * fold(namespace(means).add, means)

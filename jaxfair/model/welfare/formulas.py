@@ -22,8 +22,8 @@ class Min(Welfare):
     def factors(self, curves: SurvivalCurves) -> Factors:
         return fold(namespace(curves).multiply, curves)[None]
 
-    def least_cost(self, prices: Vector) -> float:
-        return float(prices.sum())
+    def least_cost(self, multipliers: Vector) -> float:
+        return float(multipliers.sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Sum(Welfare):
     def combine(self, utilities: Utilities) -> Combined:
         return self.factor * fold(namespace(utilities).add, utilities)
 
-    def least_cost(self, prices: Vector) -> float:
-        return float(prices.min()) / self.factor
+    def least_cost(self, multipliers: Vector) -> float:
+        return float(multipliers.min()) / self.factor
 
     def spelling(self, n_agents: int) -> str:
         if self.factor == 1:
@@ -66,8 +66,8 @@ class Nash(Welfare):
     def widths(self, edges: Vector, n_agents: int) -> Vector:
         return np.diff(edges ** (1 / n_agents))
 
-    def least_cost(self, prices: Vector) -> float:
-        return len(prices) * float(self.combine(prices))
+    def least_cost(self, multipliers: Vector) -> float:
+        return len(multipliers) * float(self.combine(multipliers))
 
     def nanoseconds(self, n_agents: int) -> float:
         return 0.3 * n_agents
@@ -96,11 +96,11 @@ class PowerWelfare(Welfare):
         excess = xp.where(counts | (pivot <= 0), xp.expm1(self.q * xp.log(ratios)), -1)
         return pivot * xp.exp(xp.log1p(fold(xp.add, excess) / len(utilities)) / self.q)
 
-    def least_cost(self, prices: Vector) -> float:
+    def least_cost(self, multipliers: Vector) -> float:
         if self.q >= 1:
-            return float(prices.min()) * len(prices) ** (1 / self.q)
+            return float(multipliers.min()) * len(multipliers) ** (1 / self.q)
         # By the reverse Hölder inequality, it is the mean with the conjugate exponent.
-        return len(prices) * float(PowerWelfare(self.q / (self.q - 1)).combine(prices))
+        return len(multipliers) * float(PowerWelfare(self.q / (self.q - 1)).combine(multipliers))
 
     def nanoseconds(self, n_agents: int) -> float:
         return 1.5 * n_agents
@@ -133,10 +133,10 @@ class RankedWelfare(Welfare):
         at_least = fold(_with_agent, curves, namespace(curves).zeros_like(curves), unroll=False)
         return _weighted_sum(self.weights[::-1], at_least)[None]
 
-    def least_cost(self, prices: Vector) -> float:
+    def least_cost(self, multipliers: Vector) -> float:
         # An OWA is linear between vectors of zeros and ones, so one of those is cheapest.
         gains = np.cumsum(self.weights[::-1])
-        return float((np.cumsum(np.sort(prices))[gains > 0] / gains[gains > 0]).min())
+        return float((np.cumsum(np.sort(multipliers))[gains > 0] / gains[gains > 0]).min())
 
     def nanoseconds(self, n_agents: int) -> float:
         return 0.06 * n_agents**2

@@ -3,8 +3,9 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from collections.abc import Sequence
 
+from jaxfair.arrays import Vector
 from jaxfair.checks import as_table, checked_numbers
 from jaxfair.errors import InputError
 from jaxfair.model.welfare.formulas import PowerWelfare, RankedWelfare
@@ -25,7 +26,7 @@ class PowerMean(PowerWelfare):
     3.0
     """
 
-    def __init__(self, q: Any) -> None:
+    def __init__(self, q: float) -> None:
         if not isinstance(q, numbers.Real) or math.isnan(q):
             raise InputError(f"The exponent of PowerMean is {quoted(q)}. Give a number.")
         object.__setattr__(self, "q", float(q))
@@ -45,7 +46,7 @@ class OWA(RankedWelfare):
     3.0
     """
 
-    def __init__(self, weights: Any) -> None:
+    def __init__(self, weights: Sequence[float] | Vector) -> None:
         table = as_table(weights, "The OWA's list of weights", ("agents",))
         checked = checked_numbers(table, lambda rank: f"OWA weight {rank}")
         if not checked.any():
