@@ -121,7 +121,7 @@ def single():
         row(kind, common.size(instance), ratio(seconds * 1e6))
 
 
-def _slopes(instance, rows, name):
+def _gradient(instance, rows, name):
     def total(numbers, rows):
         return jf.ucp(jf.Instance(**(given | {name: numbers})), rows).sum()
 
@@ -139,8 +139,8 @@ FORMS = {
     "`jit`, closed over the instance": lambda i, rows: (jax.jit(lambda r: jf.ucp(i, r)), (rows,)),
     "`jit(jf.ucp)(instance, allocations)`": lambda i, rows: (jax.jit(jf.ucp), (i, rows)),
     "`vmap` over 256 instances, 16 allocations each": _stacked,
-    "`grad` in the probabilities": functools.partial(_slopes, name="probs"),
-    "`grad` in the weights": functools.partial(_slopes, name="weights"),
+    "`grad` in the probabilities": functools.partial(_gradient, name="probs"),
+    "`grad` in the weights": functools.partial(_gradient, name="weights"),
 }
 
 

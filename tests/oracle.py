@@ -75,13 +75,13 @@ def ucm(instance, allocations, random, welfare="min"):
 
 
 def altered(instance, **changes):
-    """Unchecked, so that a slope can be taken at the edge of what is allowed."""
+    """Unchecked, so that a derivative can be taken at the edge of what is allowed."""
     names = "n_agents", "n_objects", "any_of", "all_of", "copies"
     derived = {name: getattr(instance, name) for name in names}
     return types.SimpleNamespace(**(vars(instance) | derived | changes))
 
 
-def slopes_in_chances(instance, allocation, welfare="min"):
+def gradient_in_chances(instance, allocation, welfare="min"):
     def at(hot, chance):
         return ucp(
             altered(instance, probs=np.where(hot, chance, instance.probs)), allocation, welfare
@@ -90,7 +90,7 @@ def slopes_in_chances(instance, allocation, welfare="min"):
     return np.array([at(hot, 1) - at(hot, 0) for hot in np.eye(instance.n_objects)])
 
 
-def slopes_in_weights(instance, allocation, welfare="min", step=1e-6):
+def one_sided_derivatives(instance, allocation, welfare="min", step=1e-6):
     """To the right and to the left, in each object's weight to its owner."""
 
     def at(change):

@@ -13,6 +13,7 @@ import jaxfair
 import jaxfair.report
 import jaxfair.studies
 from jaxfair.cli import run
+from tests.examples import python
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -75,6 +76,14 @@ def test_every_public_name_has_an_example(module):
 def test_the_script_for_table_1(capsys):
     runpy.run_path(str(ROOT / "examples" / "table_1.py"))
     assert capsys.readouterr().out.splitlines()[17] == "uca = 3.00, ucp = 1.88"
+
+
+@pytest.mark.slow
+def test_the_lines_that_shard_a_batch():
+    blocks = BLOCK.findall((ROOT / "docs" / "research.md").read_text("utf-8"))
+    (code,) = (text for _, kind, text in blocks if kind == "python")
+    check = "print(len(values.devices()), abs(values / jf.ucp(instance, plans) - 1).max() < 1e-5)"
+    assert python(code + check).split() == ["2", "True"]
 
 
 @pytest.mark.slow

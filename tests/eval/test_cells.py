@@ -43,9 +43,9 @@ def test_its_gradient_approaches_the_true_one(end):
     allocation = even(instance, 1)[0]
     gradient = jax.grad(lambda i: jf.ucp_bounds(i, allocation, cells=8192)[end])(instance)
     np.testing.assert_allclose(
-        gradient.probs, oracle.slopes_in_chances(instance, allocation), atol=0.1
+        gradient.probs, oracle.gradient_in_chances(instance, allocation), atol=0.1
     )
-    by_weight = oracle.slopes_in_weights(instance, allocation)[0]
+    by_weight = oracle.one_sided_derivatives(instance, allocation)[0]
     own = gradient.weights[allocation, np.arange(10)]
     if end == 0:
         np.testing.assert_allclose(own, by_weight, atol=0.01)

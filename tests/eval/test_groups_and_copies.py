@@ -60,7 +60,7 @@ def test_the_mixed_utility_averages_the_best_member(is_listed):
 def test_gradients_reach_the_chances_through_copies_and_any_of_groups():
     instance = with_any_of(copies={0: 2, 6: 3})
     allocation = max(plans(instance), key=lambda allocation: oracle.ucp(instance, allocation))
-    expected, evaluate = oracle.slopes_in_chances(instance, allocation), jf.prepare(instance)
+    expected, evaluate = oracle.gradient_in_chances(instance, allocation), jf.prepare(instance)
     np.testing.assert_allclose(
         jax.grad(lambda p: evaluate(allocation, p))(instance.probs), expected, atol=1e-4
     )

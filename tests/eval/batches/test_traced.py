@@ -61,10 +61,10 @@ def test_grad_reaches_the_probabilities(m, real):
     def at(chances):
         return jf.distributions(jf.Instance(instance.weights, chances), row).worst_off.mean
 
-    slopes = [at(np.where(hot, 1, probs)) - at(np.where(hot, 0, probs)) for hot in np.eye(m)]
+    gradient = [at(np.where(hot, 1, probs)) - at(np.where(hot, 0, probs)) for hot in np.eye(m)]
     direct = jax.grad(lambda p: jf.ucp(jf.Instance(instance.weights, p), row))(probs)
     prepared = jax.jit(jax.grad(lambda p: jf.prepare(instance)(row, p)))(probs)
-    np.testing.assert_allclose([direct, prepared], [slopes] * 2, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose([direct, prepared], [gradient] * 2, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -116,22 +116,22 @@ def test_nested_vmaps():
 @pytest.mark.parametrize("welfare", ["min", jf.OWA([0.6, 0.3, 0.1])])
 @pytest.mark.parametrize("m", [6, 15])
 @pytest.mark.slow
-def test_the_slope_in_tied_weights_lies_between_the_one_sided_slopes(welfare, m):
+def test_the_gradient_in_tied_weights_lies_between_the_one_sided_derivatives(welfare, m):
     instance, row = jf.Instance(np.full((3, m), 5), np.full(m, 0.5)), np.arange(m) % 3
-    slopes = jax.grad(lambda i: jf.ucp(i, row, welfare=welfare))(instance).weights
-    right, left = oracle.slopes_in_weights(instance, row, welfare)
-    assert (right - 1e-5 <= slopes[row, np.arange(m)]).all()
-    assert (slopes[row, np.arange(m)] <= left + 1e-5).all()
-    # The value is homogeneous, so the slopes of a true supergradient add up to it.
-    assert 5 * slopes.sum() == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-5)
+    gradient = jax.grad(lambda i: jf.ucp(i, row, welfare=welfare))(instance).weights
+    right, left = oracle.one_sided_derivatives(instance, row, welfare)
+    assert (right - 1e-5 <= gradient[row, np.arange(m)]).all()
+    assert (gradient[row, np.arange(m)] <= left + 1e-5).all()
+    # The value is homogeneous, so the gradient of a true supergradient add up to it.
+    assert 5 * gradient.sum() == pytest.approx(oracle.ucp(instance, row, welfare), rel=1e-5)
 
 
 @pytest.mark.slow
 def test_grad_in_the_weights_of_a_large_instance():
     instance = make(10, 100, entitlements=[1, 2] * 5)
     row = even(instance, 1)[0]
-    slopes = jax.jit(jax.grad(jf.ucp))(instance, row).weights
-    assert (slopes * instance.weights).sum() == pytest.approx(
+    gradient = jax.jit(jax.grad(jf.ucp))(instance, row).weights
+    assert (gradient * instance.weights).sum() == pytest.approx(
         float(jf.ucp(instance, row)), rel=1e-5
     )
     for item in range(3):
@@ -147,7 +147,7 @@ def test_grad_in_the_weights_of_a_large_instance():
             for step in (-0.25, 0, 0.25)
         ]
         left, right = 4 * np.diff(values)
-        assert right - 1e-6 <= slopes[row[item], item] <= left + 1e-6
+        assert right - 1e-6 <= gradient[row[item], item] <= left + 1e-6
 
 
 @pytest.mark.parametrize("welfare", ["min", "nash"])
@@ -156,14 +156,14 @@ def test_forward_mode_and_second_derivatives(welfare):
     row, probs = even(instance, 1)[0], jnp.asarray(instance.probs)
     evaluate = jf.prepare(instance, welfare=welfare)
 
-    def slopes(chance):
+    def gradient(chance):
         changed = oracle.altered(instance, probs=np.r_[chance, instance.probs[1:]])
-        return oracle.slopes_in_chances(changed, row, welfare)
+        return oracle.gradient_in_chances(changed, row, welfare)
 
     direction = jnp.eye(14)[0]
     first, second = jax.jvp(jax.grad(lambda p: evaluate(row, p)), (probs,), (direction,))
-    np.testing.assert_allclose(first, slopes(instance.probs[0]), atol=1e-3)
-    np.testing.assert_allclose(second, slopes(1) - slopes(0), atol=1e-3)
+    np.testing.assert_allclose(first, gradient(instance.probs[0]), atol=1e-3)
+    np.testing.assert_allclose(second, gradient(1) - gradient(0), atol=1e-3)
 
 
 @pytest.mark.slow
@@ -172,10 +172,10 @@ def test_the_mixed_second_derivative():
     row = even(instance, 1)[0]
 
     def mixed(method):
-        def slopes(weights):
+        def gradient(weights):
             return jax.grad(lambda p: jf.ucp(jf.Instance(weights, p), row, method))(instance.probs)
 
-        return jax.jvp(slopes, (jnp.asarray(instance.weights),), (jnp.ones((3, 12)),))[1]
+        return jax.jvp(gradient, (jnp.asarray(instance.weights),), (jnp.ones((3, 12)),))[1]
 
     np.testing.assert_allclose(mixed("auto"), mixed("states"), atol=1e-4)
 
@@ -183,14 +183,14 @@ def test_the_mixed_second_derivative():
 @pytest.mark.slow
 def test_grad_of_monte_carlo_at_chances_of_0_and_1():
     row, probs = np.array([1, 0, 0, 1]), np.array([0, 1, 0.5, 1])
-    slopes = jax.grad(lambda p: jf.monte_carlo(jf.Instance(PAPER.weights, p), row, key=0).mean)(
+    gradient = jax.grad(lambda p: jf.monte_carlo(jf.Instance(PAPER.weights, p), row, key=0).mean)(
         probs
     )
-    truth = oracle.slopes_in_chances(oracle.altered(PAPER, probs=probs), row)
-    np.testing.assert_allclose(slopes, truth, atol=0.1)
+    truth = oracle.gradient_in_chances(oracle.altered(PAPER, probs=probs), row)
+    np.testing.assert_allclose(gradient, truth, atol=0.1)
     days = jf.Instance.from_scenarios(PAPER.weights, [[1, 1, 1, 1], [1, 1, 0, 1]], [1, 0])
-    slopes = jax.grad(lambda i: jf.monte_carlo(i, row, key=0).mean)(days).scenario_probs
-    np.testing.assert_allclose(slopes, [6, 2], rtol=1e-4)
+    gradient = jax.grad(lambda i: jf.monte_carlo(i, row, key=0).mean)(days).scenario_probs
+    np.testing.assert_allclose(gradient, [6, 2], rtol=1e-4)
 
 
 @pytest.mark.parametrize(("n", "m"), [(5, 12), (5, 20), (10, 100), (50, 1000)])
@@ -216,8 +216,8 @@ def test_prepared_chances_are_checked_and_may_be_any_sequence():
     with pytest.raises(jf.InputError, match=r"'object0' is '80'.*0 to 1"):
         never([1, 0, 0, 1], [80, 50, 50, 20])
     for evaluate in (never, lambda row, probs: jf.ucp(jf.Instance(PAPER.weights, probs), row)):
-        slope = jax.grad(lambda p, f=evaluate: f([1, 0, 0, 1], [p, 0.5, 0.5, 0.2]))(0.8)
-        assert slope == pytest.approx(1.6)
+        derivative = jax.grad(lambda p, f=evaluate: f([1, 0, 0, 1], [p, 0.5, 0.5, 0.2]))(0.8)
+        assert derivative == pytest.approx(1.6)
 
 
 def test_stacked_instances_need_vmap():
@@ -238,11 +238,11 @@ def test_sizes_at_which_a_fused_product_has_been_miscomputed(count):
     rng = np.random.default_rng(0)
     instance = jf.Instance.from_scenarios(rng.random((2, 3)), rng.random((count, 3)))
     rows = np.array([[0, 1, 1], [1, 0, 1]])
-    value, slopes = jax.jit(jax.value_and_grad(lambda i: jf.ucp(i, rows).sum()))(instance)
+    value, gradient = jax.jit(jax.value_and_grad(lambda i: jf.ucp(i, rows).sum()))(instance)
     truth = oracle.ucp(instance, rows).sum()
     found = [
         value,
-        (slopes.weights * instance.weights).sum(),
+        (gradient.weights * instance.weights).sum(),
         jax.jit(jf.ucp)(instance, rows).sum(),
     ]
     np.testing.assert_allclose(found, truth, rtol=2e-5)

@@ -49,8 +49,10 @@ def test_gradients_with_any_of(name):
     else:
         kernel = GRADIENTS[name](problem)
     for row, (by_chance, by_weight) in zip(rows, natively(kernel, instance, rows), strict=True):
-        np.testing.assert_allclose(by_chance, oracle.slopes_in_chances(instance, row), atol=0.02)
-        np.testing.assert_allclose(by_weight, oracle.slopes_in_weights(instance, row)[0], atol=1e-4)
+        np.testing.assert_allclose(by_chance, oracle.gradient_in_chances(instance, row), atol=0.02)
+        np.testing.assert_allclose(
+            by_weight, oracle.one_sided_derivatives(instance, row)[0], atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("scale", [1, np.pi ** np.arange(12) % 1])

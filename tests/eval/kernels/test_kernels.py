@@ -151,8 +151,8 @@ def test_gradients(name, form):
     kernel = GRADIENTS[name](problem)
     found = natively(kernel, instance, rows) if form == "native" else portably(kernel, rows)
     for row, (by_chance, by_weight) in zip(rows, np.asarray(found), strict=True):
-        np.testing.assert_allclose(by_chance, oracle.slopes_in_chances(instance, row), atol=2e-4)
-        right, left = oracle.slopes_in_weights(instance, row)
+        np.testing.assert_allclose(by_chance, oracle.gradient_in_chances(instance, row), atol=2e-4)
+        right, left = oracle.one_sided_derivatives(instance, row)
         assert (right - 1e-5 <= by_weight).all()
         assert (by_weight <= left + 1e-5).all()
 
@@ -170,5 +170,5 @@ def test_gradients_with_endowments(name):
         by_endowment = [2 * (oracle.ucp(one, row) - oracle.ucp(instance, row)) for one in raised]
         np.testing.assert_allclose(by_amount[6:], by_endowment, atol=1e-5)
         np.testing.assert_allclose(
-            by_chance[:6], oracle.slopes_in_chances(instance, row), atol=2e-4
+            by_chance[:6], oracle.gradient_in_chances(instance, row), atol=2e-4
         )
