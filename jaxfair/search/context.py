@@ -19,6 +19,7 @@ from jaxfair.arrays import Allocation, Vector
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
+from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import Placement
 from jaxfair.search.baseline import above_baseline, baseline
 
@@ -148,6 +149,16 @@ class Context:
     @functools.cached_property
     def above_baseline(self) -> Problem:
         return above_baseline(self.problem)
+
+    def among(self, agents: np.ndarray, budget: Budget) -> "Context":
+        """A fresh context for the least utility of these agents alone, given in rising order."""
+        problem = dataclasses.replace(
+            self.problem.with_amounts(self.problem.amounts[agents]),
+            welfare=Min(),
+            required=(),
+            constraints=self.problem.constraints.among(agents.tolist()),
+        )
+        return Context(problem, self.where, self.rng, budget, self.memory_limit)
 
     def offer(self, allocation: Allocation) -> Value:
         """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""

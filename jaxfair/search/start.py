@@ -1,6 +1,6 @@
 """A first allocation that serves every agent, or the reason why none can. It compiles nothing.
 
-An agent with an endowment is served already, and the others are *needy*.
+Only the *needy* agents have to be served: those whose endowment is no more than the baseline.
 Without constraints this is a maximum matching, and Hall's theorem gives the reason. If constraints
 break the matching, it is repaired greedily, and failing that by a small integer program.
 """
@@ -14,6 +14,7 @@ from scipy import optimize, sparse
 from jaxfair.arrays import Allocation, Matrix
 from jaxfair.model.constraint_matrix import EACH, TOGETHER, ConstraintMatrix
 from jaxfair.model.problem import Problem
+from jaxfair.search.baseline import baseline
 from jaxfair.search.packer import PartialAllocation, keep_feasible
 from jaxfair.search.programs import Seconds, best_allocation, entry_count
 
@@ -41,9 +42,10 @@ class Service(NamedTuple):
 def serve(problem: Problem, seconds_left: Seconds) -> Service:
     """Gives as many needy agents as it can an object each, such that all can be good together."""
     expected, states = problem.expected, problem.risk.scenarios
-    if problem.is_endowed:
-        expected = expected * (problem.endowments == 0)[:, None]
-    service = _serve_with(problem, expected, seconds_left)
+    is_needy = problem.endowments == baseline(problem)
+    if not is_needy.all():
+        expected = expected * is_needy[:, None]
+    service = _serve_with(problem, expected, is_needy, seconds_left)
     if service.shortage or not states:
         return service
     patterns = np.unique(states.quality[states.chances > 0] > 0, axis=0)
@@ -52,8 +54,8 @@ def serve(problem: Problem, seconds_left: Seconds) -> Service:
     # No scenario has all those objects good, so try each scenario's own, the richest first.
     is_proven = True
     for is_good in patterns[np.argsort(-patterns.sum(axis=1), kind="stable")]:
-        other = _serve_with(problem, expected * is_good, seconds_left)
-        if _count(other.allocation) == (problem.endowments == 0).sum():
+        other = _serve_with(problem, expected * is_good, is_needy, seconds_left)
+        if _count(other.allocation) == is_needy.sum():
             return other
         is_proven &= other.shortage is not None
         if seconds_left() == 0:
@@ -61,10 +63,11 @@ def serve(problem: Problem, seconds_left: Seconds) -> Service:
     return Service(service.allocation, Shortage() if is_proven else None)
 
 
-def _serve_with(problem: Problem, gains: Matrix, seconds_left: Seconds) -> Service:
+def _serve_with(
+    problem: Problem, gains: Matrix, is_needy: np.ndarray, seconds_left: Seconds
+) -> Service:
     """Like `serve`, where an agent is served by any object whose gain is not 0."""
     matching, matrix = _matching(gains), problem.constraint_matrix
-    is_needy = problem.endowments == 0
     shortage = _shortage(gains, matching, is_needy) if _count(matching) < is_needy.sum() else None
     allocation = keep_feasible(problem, matching)
     if matrix is None or _count(allocation) == _count(matching):

@@ -16,14 +16,12 @@ class MaskConstraints:
 
     def __init__(self, problem: Problem, objects: Int[np.ndarray, " bits"]) -> None:
         self._matrix = matrix = problem.constraint_matrix
-        # For each bit, its cost in each limit that names it.
-        self._costs: list[dict[int, int]] = [{} for _ in objects]
+        self._objects = objects
         # For each limit and cost, the mask of the objects with that cost.
         self._by_cost: dict[int, dict[int, int]] = collections.defaultdict(collections.Counter)
         if matrix:
             charges = matrix.charges(np.zeros_like(objects), objects)
             for bit, limit, cost in np.c_[charges.pairs, charges.limits, charges.costs].tolist():
-                self._costs[bit][limit] = cost
                 self._by_cost[limit][cost] |= 1 << bit
 
     def admits(self, bit: int, held: Masks, agent: int | None) -> Flags:
@@ -32,16 +30,17 @@ class MaskConstraints:
         With no agent, `held` is what all agents hold together, and only shared limits count.
         """
         fits, matrix = np.ones(len(held), bool), self._matrix
-        for limit, cost in self._costs[bit].items():
-            if matrix and (agent is not None or not matrix.is_per_agent[limit]):
-                row = matrix.first_rows[limit] + matrix.is_per_agent[limit] * (agent or 0)
+        assert matrix
+        charges = matrix.charges(np.array([agent or 0]), self._objects[bit : bit + 1])
+        for limit, row, cost in np.c_[charges.limits, charges.rows, charges.costs].tolist():
+            if agent is not None or not matrix.is_per_agent[limit]:
                 fits &= self._spent(limit, held) + cost <= matrix.budgets[row]
         return fits
 
     def left_open(self, held: Masks, remaining: Masks) -> tuple[Flags, Masks]:
         """Whether all that is held meets the shared limits, and what remains that would too."""
         fits = np.ones(len(held), bool)
-        for bit in range(len(self._costs) if self._matrix else 0):
+        for bit in range(len(self._objects) if self._matrix else 0):
             is_open = self.admits(bit, held & ~(1 << bit), None)
             fits &= is_open | (held >> bit & 1 == 0)
             remaining = np.where(is_open, remaining, remaining & ~(1 << bit))

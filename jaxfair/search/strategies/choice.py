@@ -1,5 +1,9 @@
 """The methods of `solve`, and the strategy that each gets on a given problem."""
 
+import contextlib
+
+import numpy as np
+
 from jaxfair.errors import InputError, TooLargeError
 from jaxfair.search.context import Context, Steps
 from jaxfair.search.exact.branch_and_bound import classic, leaf_scorer, refuse_unless_classic
@@ -51,10 +55,13 @@ def strategy(context: Context, method: Method) -> Steps:
     """All that the method does after `begin`, for `loop.run` to drive."""
     if context.is_settled or context.budget.spent:
         return
-    if isinstance(method, BranchAndBound):
+    problem = context.problem
+    if problem.welfare.poorest_only and problem.n_agents > problem.n_objects + 1:
+        yield from _among_the_poorest(context, method)
+    elif isinstance(method, BranchAndBound):
         yield from context.in_steps(classic(context, method))
     elif isinstance(method, Greedy):
-        if context.problem.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
+        if problem.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
             add_linear_bounds(context)
         search = greedy(context, method)
         yield from with_lagrangian_bound(context, search) if context.gap else search
@@ -67,6 +74,32 @@ def strategy(context: Context, method: Method) -> Steps:
         yield from improve_and_prove(context)
     else:
         yield from improve(context)
+
+
+def _among_the_poorest(context: Context, method: Method) -> Steps:
+    """Searches among the least endowed agents alone: one more of them than there are objects.
+
+    One of those gets no object, so the least utility is always among theirs.
+    """
+    problem = context.problem
+    agents = np.sort(np.argsort(problem.endowments, kind="stable")[: problem.n_objects + 1])
+    inner, best = context.among(agents, context.budget), context.allocation
+    inner.gap, inner.stats, inner.background = context.gap, context.stats, context.background
+    inner.offer(np.where(np.isin(best, agents), np.searchsorted(agents, best), -1))
+    inner.tighten(context.bound)
+
+    def report() -> None:
+        if inner.value.middle > context.value.middle:
+            context.offer(np.where(inner.allocation < 0, -1, agents[inner.allocation]))
+        context.tighten(inner.bound)
+
+    try:
+        with contextlib.closing(strategy(inner, method)) as steps:
+            for _ in steps:
+                report()
+                yield
+    finally:  # A search may have news as it ends.
+        report()
 
 
 def _suits_an_integer_program(context: Context) -> bool:

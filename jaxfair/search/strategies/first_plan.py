@@ -4,12 +4,9 @@ They come from a matching that is completed greedily, which needs no compiling. 
 answer however short its time limit is.
 """
 
-import dataclasses
-
 import numpy as np
 
 from jaxfair.arrays import Allocation
-from jaxfair.model.welfare import Min
 from jaxfair.search import loop
 from jaxfair.search.bounds.linear import quick_bound
 from jaxfair.search.context import Budget, Context
@@ -34,8 +31,7 @@ def begin(context: Context, start: Allocation | None) -> Shortage | None:
         The reason why every allocation is worth 0, if that is so. The context is then settled.
     """
     problem = context.problem
-    seconds_left = context.budget.allowance(_MATCHING_SHARE, _LEAST_MATCHING_SECONDS)
-    service = serve(context.above_baseline, seconds_left)
+    service = serve(problem, context.budget.allowance(_MATCHING_SHARE, _LEAST_MATCHING_SECONDS))
     needs_everyone = problem.welfare.needs_everyone(problem.n_agents)
     if service.shortage and needs_everyone and not context.baseline:
         context.offer(_divide_among_the_served(context, service.allocation))
@@ -59,15 +55,9 @@ def _divide_among_the_served(context: Context, matching: Allocation) -> Allocati
     has_spare_objects = (matching >= 0).sum() < problem.expected.any(axis=0).sum()
     if len(served) in (0, problem.n_agents) or not has_spare_objects:  # A search can add nothing.
         return complete(problem, matching)
-    subproblem = dataclasses.replace(
-        problem.with_amounts(problem.amounts[served]),
-        welfare=Min(),
-        required=(),
-        constraints=problem.constraints.among(served.tolist()),
-    )
     seconds = None if budget.steps else min(_SERVED_SECONDS, budget.seconds_left)
     brief = Budget(seconds, budget.steps and min(budget.steps, _SERVED_STEPS))
-    inner = Context(subproblem, context.where, context.rng, brief, context.memory_limit)
+    inner = context.among(served, brief)
     begin(inner, np.where(matching < 0, -1, np.searchsorted(served, matching)))
     loop.run(inner, strategy(inner, "auto"), None, None)
     allocation = np.where(inner.allocation < 0, -1, served[inner.allocation])

@@ -31,6 +31,7 @@ def drawn(seed):
         "capacities": rng.integers(1, 4, n),
         "conflicts": [rng.choice(m, 2, replace=False)],
         "limits": [random_limit(rng, n, m)],
+        "endowments": weights.max() * rng.random(n) * rng.integers(0, 2, n),
     }
     chosen = {name: value for name, value in options.items() if rng.random() < 0.25}
     return jf.Instance(weights, probs[rng.integers(4)], **chosen), rng
@@ -48,9 +49,10 @@ def test_it_holds_for_tuned_random_and_zero_multipliers_on_any_grid():
     for seed in range(2000):
         instance, rng = drawn(seed)
         state, best = context(instance), oracle.optimum(instance)
-        if best == 0:
+        if best <= state.baseline * (1 + 1e-9):
             continue
-        problem, n_budgets = state.problem, int(rng.choice([8, 60]))
+        problem, n_budgets = state.above_baseline, int(rng.choice([8, 60]))
+        best -= state.baseline
         # From grids that round everything to those that cut off most of the tail.
         grid = RoundedProblem.of(problem, best * 2.0 ** rng.uniform(-8, 1), 128)
         incumbent = Incumbent.of(state, grid.unit, grid.cells)
