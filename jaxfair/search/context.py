@@ -152,11 +152,15 @@ class Context:
 
     def among(self, agents: np.ndarray, budget: Budget) -> "Context":
         """A fresh context for the least utility of these agents alone, given in rising order."""
+        whole = self.problem
         problem = dataclasses.replace(
-            self.problem.with_amounts(self.problem.amounts[agents]),
+            whole,
+            raw_weights=whole.weights[agents],
+            raw_endowments=whole.endowments[agents] if whole.is_endowed else None,
+            entitlements=None,
             welfare=Min(),
             required=(),
-            constraints=self.problem.constraints.among(agents.tolist()),
+            constraints=whole.constraints.among(agents.tolist()),
         )
         return Context(problem, self.where, self.rng, budget, self.memory_limit)
 

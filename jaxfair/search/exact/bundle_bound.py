@@ -130,8 +130,9 @@ class BundleBound:
         screen = self._screen() if _is_screened(context.problem) else None
         if screen:
             ratio = np.exp(screen.slack(range(0)).astype(float)).sum()
-            best = context.value.upper - context.baseline
-            context.tighten_above_baseline(best * max(ratio, 1 + 2 * PROOF_TOLERANCE))
+            best, baseline = context.value.upper, context.baseline
+            passed_over = best * (1 + 2 * PROOF_TOLERANCE)
+            context.tighten(max(baseline + (best - baseline) * ratio, passed_over))
             self.own = where.each(lambda k: screen.thinned(self.own[k], range(k, k + 1)), depths)
             yield 2 * _SECONDS_PER_BUNDLE * 2**self._bits
         self.rest = [self.own[-1]]
