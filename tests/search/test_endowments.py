@@ -30,6 +30,7 @@ CASES = {
     "plain": (BASE.weights, [0, 30, 70]),
     "off the grid": (BASE.weights // 20, [0.3, np.pi / 2, 0.9]),
     "large": (BASE.weights, [50_040, 50_000, 50_010]),
+    "gains within the tolerance": (BASE.weights, [1e11] * 3),
     "one rich agent": (BASE.weights, [1e12, 0, 5]),
     "twins but for endowments": (BASE.weights[[0, 0, 0]], [60, 0, 20]),
 }
@@ -90,7 +91,7 @@ def test_the_linear_bounds_hold(case, welfare):
 
 
 @EACH_CASE
-def test_the_lagrangian_bound_holds_and_is_close_above_the_baseline(case):
+def test_the_lagrangian_bound_is_close_above_the_baseline(case):
     state = poor_start(to_search(instance := endowed(case)))
     list(LagrangianBound(state).refine(0.01))
     assert 1 <= (state.bound - state.baseline) / (oracle.optimum(instance) - state.baseline) < 2

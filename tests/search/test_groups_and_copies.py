@@ -108,6 +108,14 @@ def test_a_chain_scores_any_of_groups_rightly(kind):
     assert values.max() == pytest.approx(oracle.optimum(instance, welfare))
 
 
+def test_undoing_an_ejection_chain_restores_the_held_groups():
+    state = context(with_features(8))
+    result = two_chains(state, SpaceBuilder(state).build(), state.allocation, [0.3, 0.003])
+    values = [state.offer(best).lower for best in result.best]
+    scale = state.problem.amounts.max()
+    np.testing.assert_allclose(scale * np.exp(result.best_score), values, rtol=1e-3)
+
+
 def with_long_curves(state, space, reach):
     profiles = CurveProfiles.build(state.problem, reach, None)
     objective = curve_objective(Min(), np.arange(profiles.cells + 1.0), state.problem.n_agents)

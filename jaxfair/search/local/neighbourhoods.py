@@ -193,10 +193,12 @@ class Ejections:
     def _record(
         self, state: IncrementalState, logged: LoggedAllocation, count: Index, direction: int
     ) -> IncrementalState:
-        """Records `count` entries of the log as trades. A direction of -1 reverses each."""
+        """Records `count` entries of the log as trades, or with a direction of -1 undoes them."""
+        # What a member of an `any_of` group adds depends on the others held, so order matters.
+        goes_backwards = direction < 0 and getattr(self.space.profiles, "groups", None)
 
         def record(number: Index, state: IncrementalState) -> IncrementalState:
-            item, agent, sign = logged.entry(number)
+            item, agent, sign = logged.entry(count - 1 - number if goes_backwards else number)
             lost = jnp.where(sign == -direction, item, logged.bundles.nothing)
             gained = jnp.where(sign == direction, item, logged.bundles.nothing)
             return self.space.profiles.record(state, Trade(agent, lost, gained))
