@@ -14,7 +14,6 @@ from bench import (
     common,
     constraints,
     evaluation,
-    features,
     files,
     greedy,
     proofs,
@@ -36,7 +35,6 @@ TABLES = {
         proofs,
         quality,
         constraints,
-        features,
         sharing,
         files,
     )

@@ -29,12 +29,12 @@ _BARS = 30  # Of each histogram, besides the one for a utility of 0.
 
 
 def html_report(
-    subject: Any,
+    subject: Solution | Instance,
     allocation: Any = None,
     *,
     welfare: Any = "min",
-    time_limit: Any = 5.0,
-    seed: Any = 0,
+    time_limit: float = 5.0,
+    seed: int = 0,
 ) -> str:
     """A page on who gets what, the risks and the fairness, which needs no other file.
 

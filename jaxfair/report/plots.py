@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxfair.model.instance import Instance
 from jaxfair.report.subject import distributions_to_draw, subject_of
 from jaxfair.solving.solution import Solution
 from jaxfair.text import printable
@@ -19,7 +20,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MOST_POINTS = 600  # Of a survival curve. More would only make the page larger.
 
 
-def plot_outcomes(subject: Any, allocation: Any = None, *, ax: Axes | None = None) -> Axes:
+def plot_outcomes(
+    subject: Solution | Instance, allocation: Any = None, *, ax: Axes | None = None
+) -> Axes:
     """Plots each agent's utility as received: the mean, the middle half and the middle 90%.
 
     Args:
@@ -58,7 +61,7 @@ def plot_outcomes(subject: Any, allocation: Any = None, *, ax: Axes | None = Non
 
 
 def plot_worst_off(
-    subject: Any,
+    subject: Solution | Instance,
     allocation: Any = None,
     *,
     ax: Axes | None = None,

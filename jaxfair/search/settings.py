@@ -4,7 +4,6 @@ Fields hold whatever the user gave until `__post_init__` has checked them, so th
 """
 
 import dataclasses
-from typing import Any
 
 from jaxfair.checks import is_sequence, one_of, whole_number
 from jaxfair.eval.mixed import RULES
@@ -40,15 +39,15 @@ class Greedy:
         [0, 1, 1, 1]
     """
 
-    phi: Any = (0.02, 0.6)
-    favourite: Any = "expected"
-    scorer: Any = "exact"
-    stock_size: Any = 64
-    exact_interval: Any = 16
-    mixed_size: Any = 8
-    mixed_rule: Any = "variance"
-    samples: Any = 512
-    runs: Any = None
+    phi: float | tuple[float, float] = (0.02, 0.6)
+    favourite: str = "expected"
+    scorer: str = "exact"
+    stock_size: int = 64
+    exact_interval: int = 16
+    mixed_size: int = 8
+    mixed_rule: str = "variance"
+    samples: int = 512
+    runs: int | None = None
 
     def __post_init__(self) -> None:
         if is_sequence(self.phi):
@@ -81,7 +80,7 @@ class Local:
         [0, 1, 1, 1]
     """
 
-    chains: Any = None
+    chains: int | None = None
 
     def __post_init__(self) -> None:
         if self.chains is not None:
@@ -109,9 +108,9 @@ class BranchAndBound:
         ([0, 1, 1, 1], True)
     """
 
-    configuration: Any = "d"
-    mixed_size: Any = 8
-    mixed_rule: Any = "variance"
+    configuration: str = "d"
+    mixed_size: int = 8
+    mixed_rule: str = "variance"
 
     def __post_init__(self) -> None:
         one_of("configuration", self.configuration, ("a", "b", "c", "d"))

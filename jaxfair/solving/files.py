@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxfair.eval.allocations import Batch, one_allocation
 from jaxfair.io.messages import errors_named_after
-from jaxfair.io.options import Options
 from jaxfair.io.stored.allocations import allocation_csv, read_allocation, read_batch
 from jaxfair.io.stored.destinations import check_destination, write_atomically
 from jaxfair.io.stored.instances import instance_csv, instance_document, refuse_if_misread
@@ -19,7 +18,7 @@ from jaxfair.solving.solution import Solution, summary_of
 from jaxfair.summary.allocation import Summary
 
 
-def save(what: Any, path: str | os.PathLike[str]) -> None:
+def save(what: Instance | Solution, path: str | os.PathLike[str]) -> None:
     """Writes an instance or a solution. If that fails, an existing file stays as it was.
 
     Args:
@@ -67,6 +66,4 @@ def load_allocations(source: Any, instance: Instance, encoding: str | None = Non
             batch = Batch(instance, array := read_batch(source))
             batch.check(batch.allocations)
             return np.asarray(batch.allocations).reshape(array.shape)
-        return one_allocation(
-            instance, read_allocation(source, instance, Options(encoding=encoding))
-        )
+        return one_allocation(instance, read_allocation(source, instance, encoding))

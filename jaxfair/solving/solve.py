@@ -36,19 +36,27 @@ _MOST_WEIGHTS_FOR_A_LAST_BOUND = 5 * 10**6  # With more, one pass over them outl
 
 
 def solve(
-    instance: Any,
-    method: Any = "auto",
+    instance: Instance,
+    method: Annotated[
+        str, Option(metavar="M", help="auto, greedy, local, exact or branch-and-bound.")
+    ] = "auto",
     *,
-    objective: Any = "ex_post",
-    welfare: Any = "min",
-    time_limit: Any = None,
-    max_steps: Any = None,
-    gap: Any = None,
-    seed: Any = 0,
-    start: Any = None,
-    holdout: Any = None,
-    memory_limit: Any = 4e9,
-    devices: Any = None,
+    objective: Annotated[str, Option(metavar="O", help="ex-post or ex-ante.")] = "ex_post",
+    welfare: opt.Welfare = "min",
+    time_limit: Annotated[float | None, Option(metavar="S", help="Seconds. By default 10.")] = None,
+    max_steps: opt.MaxSteps = None,
+    gap: Annotated[
+        float | None, Option(metavar="G", help="Stop once no plan can be this much better: 0.2.")
+    ] = None,
+    seed: opt.Seed = 0,
+    start: Annotated[
+        str | None, Option(metavar="FILE", help="An allocation to improve on.")
+    ] = None,
+    holdout: Annotated[
+        float | None, Option(metavar="SHARE", help="Keep the last scenarios for a check.")
+    ] = None,
+    memory_limit: Annotated[float, Option(metavar="BYTES", help="For a proof's tables.")] = 4e9,
+    devices: opt.Devices = None,
     progress: Callable[..., None] | None = None,
 ) -> Solution:
     """Finds the best allocation that it can. Ctrl-C returns the best so far.

@@ -1,5 +1,0 @@
-"""Only `solving/files.py` calls this. It can pass the encoding itself."""
-
-
-def Options(encoding: str | None) -> str | None:
-    return encoding
