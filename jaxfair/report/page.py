@@ -59,7 +59,7 @@ def html_report(
         True
     """
     instance, allocation = subject_of(subject, allocation)
-    settings = {"time_limit": time_limit, "seed": seed}
+    settings: dict[str, Any] = {"time_limit": time_limit, "seed": seed}
     if isinstance(subject, Solution):
         summary = summary_of(subject)
     else:

@@ -4,6 +4,7 @@ Fields hold whatever the user gave until `__post_init__` has checked them, so th
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 from jaxfair.checks import is_sequence, one_of, whole_number
 from jaxfair.eval.mixed import RULES
@@ -50,7 +51,7 @@ class Greedy:
     runs: int | None = None
 
     def __post_init__(self) -> None:
-        if is_sequence(self.phi):
+        if isinstance(self.phi, Iterable) and is_sequence(self.phi):
             object.__setattr__(self, "phi", tuple(self.phi))
         phi_range(self.phi)
         one_of("favourite", self.favourite, FAVOURITES)

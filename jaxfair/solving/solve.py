@@ -37,26 +37,18 @@ _MOST_WEIGHTS_FOR_A_LAST_BOUND = 5 * 10**6  # With more, one pass over them outl
 
 def solve(
     instance: Instance,
-    method: Annotated[
-        str, Option(metavar="M", help="auto, greedy, local, exact or branch-and-bound.")
-    ] = "auto",
+    method: Any = "auto",
     *,
-    objective: Annotated[str, Option(metavar="O", help="ex-post or ex-ante.")] = "ex_post",
-    welfare: opt.Welfare = "min",
-    time_limit: Annotated[float | None, Option(metavar="S", help="Seconds. By default 10.")] = None,
-    max_steps: opt.MaxSteps = None,
-    gap: Annotated[
-        float | None, Option(metavar="G", help="Stop once no plan can be this much better: 0.2.")
-    ] = None,
-    seed: opt.Seed = 0,
-    start: Annotated[
-        str | None, Option(metavar="FILE", help="An allocation to improve on.")
-    ] = None,
-    holdout: Annotated[
-        float | None, Option(metavar="SHARE", help="Keep the last scenarios for a check.")
-    ] = None,
-    memory_limit: Annotated[float, Option(metavar="BYTES", help="For a proof's tables.")] = 4e9,
-    devices: opt.Devices = None,
+    objective: str = "ex_post",
+    welfare: Any = "min",
+    time_limit: float | None = None,
+    max_steps: int | None = None,
+    gap: float | None = None,
+    seed: int = 0,
+    start: Any = None,
+    holdout: float | Instance | None = None,
+    memory_limit: float = 4e9,
+    devices: Any = None,
     progress: Callable[..., None] | None = None,
 ) -> Solution:
     """Finds the best allocation that it can. Ctrl-C returns the best so far.

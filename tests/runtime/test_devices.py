@@ -167,7 +167,7 @@ def test_traced_evaluation_and_the_relaxation_lower_for_cuda():
         ),
         (
             lambda *given: relaxation._climb(
-                *given, 0.0, 1.0, 5, context(instance).problem.welfare
+                *given, 0.0, 1.0, 5, context(instance).problem.welfare, 0.0
             ),
             (tables, state),
         ),

@@ -36,7 +36,7 @@ _MOST_ENTRIES = 2**33  # Runs times objects in one result, which takes a byte or
 _BLOCK_NANOSECONDS = 4e7  # Much shorter calls leave a core idle while threads change places.
 
 
-def alea(key: Any, values: ArrayLike, phi: ArrayLike) -> Float[Array, "..."]:
+def alea(key: Any, values: Any, phi: Any) -> Float[Array, "..."]:
     """The paper's perturbation: `values * (1 + phi * X)`, with a standard normal `X` for each.
 
     Args:

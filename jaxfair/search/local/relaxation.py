@@ -93,7 +93,7 @@ def _climb(
     end: Scalar,
     count: Index,
     welfare: Welfare,
-    endowments: Array | float = 0.0,
+    endowments: Array | float,
 ) -> _Ascent:
     """Makes `count` updates, over which the share of the ascent done goes from `start` to `end`."""
 
