@@ -33,7 +33,7 @@ class Problem:
     entitlements: Float[NumpyOrJax, " agents"] | None
     risk: Risk
     welfare: Welfare = static()
-    constraints: ConstraintMatrix = static(default=UNCONSTRAINED)
+    constraints: ConstraintMatrix = static(default=UNCONSTRAINED)  # All, binding or not.
     any_of: AnyOfGroups = static(default=AnyOfGroups())
     required: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
     raw_endowments: Float[NumpyOrJax, " agents"] | None = None  # What each agent has already.
@@ -53,7 +53,7 @@ class Problem:
 
     @property
     def constraint_matrix(self) -> ConstraintMatrix | None:
-        """The limits that a search has to watch, once the problem is `within_reach`."""
+        """Those `constraints` that can bind once the problem is `within_reach`, if any."""
         return self.constraints.binding if self.constraints else None
 
     @property

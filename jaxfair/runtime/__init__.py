@@ -1,1 +1,6 @@
-"""How kernels are compiled and where they run. Nothing here knows about allocations."""
+"""How kernels are compiled and where they run. Nothing here knows about allocations.
+
+- `compiling` compiles all our code. `native` and `hashing` are the tools for its loops on a CPU.
+- `devices` spreads a plain call over devices and cores, and `batching` a call inside a trace.
+- `hosts` and `relay` share work between processes. `highs` runs the linear and integer programs.
+"""

@@ -25,7 +25,7 @@ _NORMAL_SLACK = 0.5
 
 
 def horizon(context: Context) -> float:
-    """How far above the baseline the welfare of the best allocation, or a better one, looks."""
+    """The utility above the baseline at which curves can end, for the incumbent or a better one."""
     problem, allocation = context.above_baseline, context.allocation
     weights, endowments = problem.weights, problem.endowments
     fallback = float(weights.max()) or 1.0

@@ -20,7 +20,6 @@ from jaxfair.model.lowering import as_stated, lowering_of, place_names, problem_
 from jaxfair.model.lowering.seats import has_many_seats
 from jaxfair.model.welfare import Welfare, resolve_welfare
 from jaxfair.summary.constraints import BudgetUse, broken_constraints, budget_uses
-from jaxfair.summary.sentences import welfare_name
 from jaxfair.text import counted, number, percent, printable
 
 _MOST_BUDGETS_LISTED = 20  # In text and in notebooks. The report page lists them all.
@@ -111,10 +110,6 @@ class Summary:
         return bool((as_stated(self.instance).shares != 1).any())
 
     @property
-    def welfare_name(self) -> str:
-        return welfare_name(self.welfare, self.instance.n_agents)
-
-    @property
     def ucp_text(self) -> str:
         lower, upper = number(self.ucp.lower), number(self.ucp.upper)
         return {
@@ -129,7 +124,7 @@ class Summary:
         lowest = self.welfare.poorest_only
         ex_ante = "Lowest expected utility" if lowest else "The same on expected utilities"
         return [
-            (f"Expected {self.welfare_name} (ucp)", self.ucp_text),
+            (f"Expected {self.welfare.phrase} (ucp)", self.ucp_text),
             (f"{ex_ante} (uca)", number(self.uca)),
             (
                 "Chance that someone ends with nothing",

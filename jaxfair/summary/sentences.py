@@ -7,23 +7,10 @@ from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import place_names
-from jaxfair.model.welfare import Welfare
 from jaxfair.text import counted, listing, number
 
 INTERRUPTED = "The search was interrupted. This is the best allocation until then."
 _TELLING_SHARE = 0.5  # Below this share of the bound, a value's share says more about the bound.
-
-
-def welfare_name(welfare: Welfare, n_agents: int) -> str:
-    """The welfare as a phrase that follows "expected"."""
-    if welfare.exponent:
-        return f"power mean of the utilities, with exponent {welfare.exponent:g}"
-    if welfare.slope:
-        return "sum of the utilities" + f" times {welfare.slope:g}" * (welfare.slope != 1)
-    return {
-        "min": "utility of the worst-off agent",
-        "nash": "geometric mean of the utilities",
-    }.get(welfare.spelling(n_agents), "ordered weighted average of the utilities")
 
 
 def verdict(value: Value, bound: float | int, optimal: bool, objective: str) -> str:

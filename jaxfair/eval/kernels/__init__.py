@@ -2,7 +2,7 @@
 
 | Kernel | Method |
 |---|---|
-| `curves`, `min_curves`, `lookup` | Survival curves on a grid: any welfare, the minimum, tabled |
+| `curves`, `min_curves`, `lookup` | Survival curves on a grid: general, for the minimum, tabled |
 | `outcomes`, `merges` | Each bundle's outcomes, for real weights: compared, or sorted and merged |
 | `bitmasks`, `any_of_states` | Every state of some objects, without and with `any_of` groups |
 | `weighted_states` | Given states: scenarios, or Monte Carlo draws |

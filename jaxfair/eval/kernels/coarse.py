@@ -6,7 +6,8 @@ count. For a concave welfare, Jensen's inequality gives ends that are closer tha
 - Spreading a weight over its two neighbouring cells, with its mean kept, can only lower the value.
 - Rounding it down and raising its chance, with its mean kept, can only raise the value.
 
-Any other welfare has its weights rounded down and up. So have, at the upper end, the held groups.
+Under any other welfare the weights are plainly rounded, down for one end and up for the other.
+The members of an `any_of` group that one agent holds are always rounded up for the upper end.
 """
 
 import functools
@@ -81,7 +82,7 @@ class Coarse(Kernel):
         if self.welfare.is_concave:
             further = probs * (sizes - lower.shifts)
             lower = lower._replace(start_further=starts - lower.starts, further=further)
-            upper = _gathered(
+            upper = _upper_end(
                 allocation, held.owners_of_singles == allocation, starts, sizes, probs
             )
         underflow = self.width * jnp.finfo(unit.dtype).tiny
@@ -114,7 +115,7 @@ class Coarse(Kernel):
         return fold(jnp.multiply, total(self.welfare.factors(curves) * widths))
 
 
-def _gathered(
+def _upper_end(
     allocation: Owners, is_single: Array, starts: Array, sizes: Array, probs: Array
 ) -> _OnGrid:
     """The amounts for the upper end of a concave welfare."""

@@ -5,9 +5,15 @@
 - `formulas`: each function's answers.
 - `choosing`: from what the user passed or typed to the simplest equal function.
 
-To add one, subclass `Welfare` in `formulas` with `combine` and `least_cost`, and name it in
-`choosing`. That is enough for every evaluator and search that goes through states. The other
-members of `Welfare` open quicker kernels to it. `summary/sentences.py` has its name in words.
+To add one:
+
+1. Subclass `Welfare` in `formulas`, with `phrase`, `combine` and `least_cost`, and `is_concave` if
+   it is not. That is enough for every evaluator and search that goes through states. The other
+   members of `Welfare` open quicker kernels to it.
+2. Put it in `choosing._NAMED`, under its class's name in lower case. One with parameters needs a
+   class in `public`, a `spelling`, and a branch in `parse_welfare`.
+3. Write its formula again in `tests/oracle.py`, and list it in `tests/examples.py`.
+4. Name it in the help of `--welfare`, in docs/api.md and in docs/evaluators.md.
 """
 
 from jaxfair.model.welfare.base import Welfare as Welfare

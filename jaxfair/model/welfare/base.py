@@ -15,10 +15,10 @@ Factors = Float[NumpyOrJax, "factors *cells"]
 
 
 class Welfare:
-    """A monotone function of the utilities, homogeneous of degree 1. Users do not subclass it.
+    """A monotone, symmetric function of the utilities, homogeneous of degree 1.
 
-    A subclass is a frozen dataclass, since compiled code is keyed on it. Its methods take NumPy
-    or JAX arrays with the agents on axis 0.
+    Users do not subclass it. A subclass is a frozen dataclass, since compiled code is keyed on it.
+    Its methods take NumPy or JAX arrays with the agents on axis 0.
     """
 
     poorest_only = False  # Whether nothing above the least utility counts.
@@ -26,8 +26,13 @@ class Welfare:
     is_separable = False  # Whether that expectation is a product with one factor for each agent.
 
     @property
+    def phrase(self) -> str:
+        """Its name in a report, after the word "expected"."""
+        raise NotImplementedError
+
+    @property
     def is_concave(self) -> bool:
-        """Bounds rely on this, so a function that is not concave must say so."""
+        """A function that is not concave must say so, or its bounds and proofs will be false."""
         return True
 
     @property
@@ -41,13 +46,17 @@ class Welfare:
         return None
 
     def combine(self, utilities: Utilities) -> Combined:
-        """The welfare in each state."""
+        """The welfare in each state. It must be finite, with its gradient, at utilities of 0.
+
+        It runs in native loops, so go over the agents with `fold`, and do not sort.
+        """
         raise NotImplementedError
 
     def least_cost(self, multipliers: Vector) -> float:
         """The least `multipliers @ u` over utilities `u` of welfare 1.
 
         So any multipliers on the agents give a linear bound: `W(u) <= multipliers @ u / this`.
+        Too low a cost only loosens that bound. Too high a cost gives false proofs.
         """
         raise NotImplementedError
 

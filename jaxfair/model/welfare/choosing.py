@@ -16,7 +16,7 @@ def resolve_welfare(welfare: object, n_agents: int) -> Welfare:
     if not isinstance(chosen, Welfare):
         raise InputError(
             f"welfare is {quoted(welfare)}. "
-            "Choose 'min', 'sum', 'nash', PowerMean(q) or OWA(weights)."
+            f"Choose {', '.join(map(repr, _NAMED))}, PowerMean(q) or OWA(weights)."
         )
     if isinstance(chosen, PowerMean):
         chosen = _simplest_mean(chosen, n_agents)
@@ -56,5 +56,5 @@ def parse_welfare(text: str) -> Welfare:
     if name == "owa" and values:
         return OWA(values)
     raise InputError(
-        f"--welfare is {quoted(text)}. Choose min, sum, nash, power:Q or owa:W1,W2,..."
+        f"--welfare is {quoted(text)}. Choose {', '.join(_NAMED)}, power:Q or owa:W1,W2,..."
     )

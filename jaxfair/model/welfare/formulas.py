@@ -14,6 +14,7 @@ from jaxfair.runtime.native import fold, larger, smaller
 class Min(Welfare):
     """The utility of the worst-off agent."""
 
+    phrase = "utility of the worst-off agent"
     poorest_only = has_curves = True
 
     def combine(self, utilities: Utilities) -> Combined:
@@ -31,6 +32,10 @@ class Sum(Welfare):
     """The sum of the utilities, times a factor."""
 
     factor: float = 1.0
+
+    @property
+    def phrase(self) -> str:
+        return "sum of the utilities" + f" times {self.factor:g}" * (self.factor != 1)
 
     @property
     def slope(self) -> float:
@@ -52,6 +57,7 @@ class Sum(Welfare):
 class Nash(Welfare):
     """The geometric mean. Its expectation is the product of the agents' means of `u ** (1/n)`."""
 
+    phrase = "geometric mean of the utilities"
     has_curves = is_separable = True
 
     def combine(self, utilities: Utilities) -> Combined:
@@ -78,6 +84,10 @@ class PowerWelfare(Welfare):
     """The formulas of `PowerMean`, for an exponent that is finite and not 0."""
 
     q: float
+
+    @property
+    def phrase(self) -> str:
+        return f"power mean of the utilities, with exponent {self.q:g}"
 
     @property
     def is_concave(self) -> bool:
@@ -114,6 +124,7 @@ class RankedWelfare(Welfare):
     """The formulas of `OWA`."""
 
     weights: tuple[float, ...]
+    phrase = "ordered weighted average of the utilities"
     has_curves = True
 
     @property

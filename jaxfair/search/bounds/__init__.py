@@ -18,9 +18,11 @@ To add a bound:
 2. Call `context.tighten(bound)` whenever you have a bound. The context keeps the least, checks
    none of them, and calls a plan optimal once the bound meets its value. So a bound must hold for
    every feasible allocation, with a margin for each rounding, also when its time runs out.
-3. Schedule it in `search/strategies`. If it takes a moment, give it a `seconds_left` argument to
-   poll, and call it from `bounding.add_linear_bounds`, which runs before the search. If it gains
-   from more time, write it as a `Work` generator like `LagrangianBound.refine`, and give it turns
-   in `bounding.with_lagrangian_bound`. Only `linear.quick_bound` runs before every method.
+3. Schedule it in `search/strategies/bounding.py`. If it takes a moment, give it a `seconds_left`
+   argument to poll, and call it from `add_quick_bounds`. Those run before a search, but not before
+   the paper's branch and bound, a proof over bundles, or the greedy on a small instance.
+   If it gains from more time, write it as a `Work` generator like `LagrangianBound.refine`, with a
+   wrapper like `with_lagrangian_bound` that gives it turns. Wrap the search in it in
+   `improving.improve` and `choice.strategy`. Only `linear.quick_bound` runs before every method.
 4. Test it against brute force, as `tests/search/bounds` does, and list it in docs/methods.md.
 """

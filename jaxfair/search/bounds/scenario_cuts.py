@@ -38,7 +38,7 @@ _PROGRAM_SECONDS = 0.3  # Kept back for that program, or a third of the time if 
 
 
 def add_scenario_bound(context: Context, seconds_left: Seconds) -> None:
-    """Tightens the bound if the objects are not independent. Call `add_linear_bound` first."""
+    """For a small expected minimum whose objects are not independent, after `add_linear_bound`."""
     problem, gains = context.above_baseline, context.problem.expected
     states = None if problem.risk.is_independent else problem.risk.all_states(_MOST_STATES)
     applies = problem.welfare.poorest_only and problem.has_timing_effect

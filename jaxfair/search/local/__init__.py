@@ -1,8 +1,8 @@
 """Local search by simulated annealing.
 
 Each agent has a *profile*: a vector of cells that describes its utility, either as a survival
-curve or state by state. The *objective* is the logarithm of the welfare, computed from the
-profiles. A move changes few profiles, so it is scored from an *incremental state* and not from
+curve or state by state. The *objective* is the logarithm of the expected welfare, computed from
+the profiles. A move changes few profiles, so it is scored from an *incremental state* and not from
 scratch. Scores only steer the search: the context values each result again in float64.
 
 From the outside in:

@@ -5,7 +5,9 @@ and then uses the room that is left over. It is a series of *insertions*, each o
 give one object to one agent:
 
 1. For a swap, one of the taker's objects goes back to the pool.
-2. The chosen object goes to the taker. Whatever is in its way is ejected to the pool.
+2. The chosen object goes to the taker. Whatever is in its way is ejected to the pool. Half the
+   time it is *redirected* to the owner of the first object that it ejects. If it cannot be made to
+   fit, it stays in the pool, and so do those that it has ejected.
 3. For each object that has gone back to the pool, a few *refills* follow. The first ones offer that
    object to other agents. The rest try to fill the room that it left with other objects. Now and
    then a refill may eject too, which makes the chain longer.
@@ -148,7 +150,7 @@ class EjectionChain:
         is_tried = self._is_sensible(logged, insertion) & ~moves_the_main_item_again
         logged = self._insert(logged, insertion, is_tried, Stream(~self._seed, number))
 
-        # An entry that gave an object away leaves nothing to refill, so its turns are skipped.
+        # An entry that gave an object to an agent frees no room, so its refills are skipped.
         entry, turn = jnp.divmod(number + 1, _REFILLS)
         skips = ~is_swap & (turn == 0) & (logged.entry(entry).sign > 0)
         return _ChainState(

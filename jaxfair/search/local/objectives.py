@@ -1,4 +1,4 @@
-"""What the local search maximises: the logarithm of the welfare, from the agents' profiles.
+"""What the local search maximises: the logarithm of the expected welfare, from the profiles.
 
 A *score* is that logarithm, up to a constant, and a move's *gain* is the change in the score. The
 plain way to a gain is to score all the profiles again. Subclasses use the form of their welfare to

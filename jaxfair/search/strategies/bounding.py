@@ -1,4 +1,4 @@
-"""When the upper bounds run: the linear ones before a search, the Lagrangian one in turns with it.
+"""When the upper bounds run: the quick ones before a search, the Lagrangian one in turns with it.
 
 `search/bounds/__init__.py` says how to add another.
 """
@@ -27,7 +27,7 @@ _PROGRAM_TABLES_SHARE = 0.1  # Of the bound's seconds, for the tables of those m
 _SHARE_BESIDE_PROGRAMS = 0.25  # and for the bound's own turns.
 
 
-def add_linear_bounds(context: Context, share: float = 1.0) -> None:
+def add_quick_bounds(context: Context, share: float = 1.0) -> None:
     """Runs the quick bounds, before a search that is to take this share of the budget."""
     budget = context.budget
     with dispensable():

@@ -5,7 +5,7 @@ from jaxfair.search.local.relaxation import relax
 from jaxfair.search.local.schedule import local
 from jaxfair.search.local.space import SpaceBuilder
 from jaxfair.search.settings import Local
-from jaxfair.search.strategies.bounding import add_linear_bounds, with_lagrangian_bound
+from jaxfair.search.strategies.bounding import add_quick_bounds, with_lagrangian_bound
 
 # Annealing starts from the continuous relaxation if it would otherwise be short of time.
 _LEAST_RELAXED_OBJECTS = 300  # With fewer objects it never is.
@@ -17,7 +17,7 @@ _RELAXATION_SHARE = 0.35  # Of the search's budget.
 
 def improve(context: Context, share: float = 1.0, settings: Local | None = None) -> Steps:
     """Runs the local search for this share of the budget that is left."""
-    add_linear_bounds(context, share)
+    add_quick_bounds(context, share)
     if context.is_settled:
         return
     seconds = share * context.budget.available_seconds

@@ -8,7 +8,7 @@ from jaxfair.search.bounds.refinement import LagrangianBound
 from jaxfair.search.context import Context, Steps, dispensable
 from jaxfair.search.exact.branch_and_bound import by_objects
 from jaxfair.search.exact.bundle_search import by_bundles
-from jaxfair.search.strategies.bounding import LEAST_LAGRANGIAN_SECONDS, add_linear_bounds
+from jaxfair.search.strategies.bounding import LEAST_LAGRANGIAN_SECONDS, add_quick_bounds
 from jaxfair.search.strategies.estimates import bundle_proof_seconds, proof_seconds
 from jaxfair.search.strategies.improving import improve
 
@@ -47,7 +47,7 @@ def prove(context: Context) -> Steps:
         yield from context.in_steps(by_bundles(context))
         return
     if context.agent_multipliers is None:  # The search cuts with the linear bound's multipliers.
-        add_linear_bounds(context)
+        add_quick_bounds(context)
     try:
         yield from context.in_steps(by_objects(context))
     except TooLargeError:  # A leaf has no exact value, so there can be no proof.
