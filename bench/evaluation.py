@@ -18,7 +18,9 @@ from bench.common import (
     timed,
 )
 from jaxfair.eval.batches.plain import Scorer
-from jaxfair.eval.planner import Planner, states_choice
+from jaxfair.eval.choices import states_choice
+from jaxfair.eval.kernels import candidates
+from jaxfair.eval.planner import Planner
 from jaxfair.model.lowering import problem_of
 from jaxfair.runtime.devices import placement
 from tests import oracle
@@ -129,8 +131,8 @@ def choice():
 def _choice_row(label, instance):
     planner, times = Planner.of(problem_of(instance)), {}
     steps = [
-        *planner._merges(True),
-        *planner._curves(True, False, []),
+        *candidates._merges(planner._outline),
+        *candidates._curves(planner._outline, False, []),
         planner.lookup_choice(np.dtype("f4")),
     ]
     steps += [states_choice(planner.problem)] if instance.n_objects <= 28 else []

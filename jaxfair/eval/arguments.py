@@ -14,8 +14,8 @@ from jaxfair.eval.allocations import Batch
 from jaxfair.eval.batches.blocks import AnyBatch, owner_dtype
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.choices import KernelChoice
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import KernelChoice
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.batching import with_auto_axes

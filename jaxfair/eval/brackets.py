@@ -19,13 +19,13 @@ from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.batches.traced import OnHost, Turns, differentiable, in_turn
+from jaxfair.eval.choices import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, KernelChoice
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.float64.bracketing import grid_brackets, is_narrow, narrow_bracket
 from jaxfair.eval.float64.rounding import outward, rounding_error
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.coarse import Coarse
 from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, conditioned
-from jaxfair.eval.planner import MOST_CURVE_CELLS, MOST_STATE_OBJECTS, KernelChoice
 from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
 

@@ -20,8 +20,9 @@ from jaxfair.eval.allocations import Batch
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.choices import expected_choice
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import METHODS, Planner, expected_choice
+from jaxfair.eval.planner import METHODS, Planner
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import Lowering, lowering_of, problem_of
 from jaxfair.model.numbers import checked_probs

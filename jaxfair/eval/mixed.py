@@ -19,9 +19,9 @@ from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.batches.derivatives import exact_values
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.choices import MOST_STATE_OBJECTS, states_choice
 from jaxfair.eval.evaluators import plan_for_trace
 from jaxfair.eval.kernels.base import Tile
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, states_choice
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import lowering_of
 from jaxfair.model.problem import Problem

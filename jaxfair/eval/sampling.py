@@ -46,12 +46,12 @@ from jaxfair.checks import whole_number
 from jaxfair.eval.arguments import Call, traced
 from jaxfair.eval.batches.plain import Scorer
 from jaxfair.eval.batches.traced import differentiable
+from jaxfair.eval.choices import KernelChoice, expected_choice, has_long_sums, weighted_states_cost
 from jaxfair.eval.float64.appraisal import UNSEEN_DRAWS, Z_95
 from jaxfair.eval.kernels.base import Tile
 from jaxfair.eval.kernels.expected import Expected
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.weighted_states import WeightedStates
-from jaxfair.eval.planner import KernelChoice, expected_choice, has_long_sums, weighted_states_cost
 from jaxfair.model.instance import Instance
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key

@@ -19,10 +19,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Device = Any  # `jax.Device` is not usable as a type.
 _AXIS = "batch"
+_CPU_BLOCK_BYTES = 2**22  # So that a block stays in the cache.
+_MOST_BLOCK_BYTES = (
+    16 * 10**8
+)  # On an accelerator. Each launch then lasts far longer than its start.
+_BLOCKS_IN_MEMORY = 8  # A block takes at most one part in so many of the accelerator's memory.
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def accelerator_block_bytes(device: Device = None) -> int:
+    """The working memory of a block on this accelerator, or else on the default device."""
+    limit = ((device or jax.local_devices()[0]).memory_stats() or {}).get("bytes_limit", np.inf)
+    return int(min(_MOST_BLOCK_BYTES, limit / _BLOCKS_IN_MEMORY))
 
 
 @functools.cache
@@ -58,9 +69,7 @@ class Placement:
     @property
     def block_bytes(self) -> int:
         """The working memory that one block may use on one device."""
-        if self.is_cpu:
-            return 2**22
-        return int((self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)) // 16
+        return _CPU_BLOCK_BYTES if self.is_cpu else accelerator_block_bytes(self.devices[0])
 
     def replicate(self, tree: Item) -> Item:
         """A copy of the arrays on every device."""

@@ -20,7 +20,7 @@ from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Min
-from jaxfair.runtime.devices import Placement
+from jaxfair.runtime.devices import Placement, one_cpu
 from jaxfair.search.baseline import above_baseline, baseline
 
 Steps = Generator[None, None, None]  # A search. It can be stopped at any yield.
@@ -163,6 +163,11 @@ class Context:
             constraints=whole.constraints.among(agents.tolist()),
         )
         return Context(problem, self.where, self.rng, budget, self.memory_limit)
+
+    @property
+    def sequential(self) -> Placement:
+        """Where long chains of small steps run. On a GPU each would be dozens of launches."""
+        return self.where if self.where.is_cpu else one_cpu()
 
     def offer(self, allocation: Allocation) -> Value:
         """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""

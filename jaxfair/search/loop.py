@@ -59,7 +59,7 @@ class _SearchThread(threading.Thread):
         try:
             with (
                 jax.enable_x64(False),  # The user's setting must not change the result of a seed.
-                jax.default_device(context.where.devices[0]),
+                jax.default_device(context.sequential.devices[0]),
                 contextlib.closing(self._steps),
                 dispensable(),
             ):

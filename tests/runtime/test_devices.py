@@ -76,6 +76,31 @@ print("ran")
     assert python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}).strip() == "ran"
 
 
+@pytest.mark.slow
+def test_beside_an_accelerator_only_the_batches_of_a_search_leave_the_cpu():
+    code = """
+import jax, jaxfair as jf
+from jaxfair.runtime import devices
+accelerator = jax.devices()[1]
+devices.placement([accelerator]).is_cpu = False
+used, program = {}, devices.Placement.program
+def recorded(where, kernel):
+    def run(*arguments):
+        results = program(where, kernel)(*arguments)
+        ids = {device.id for device in jax.tree.leaves(results)[0].devices()}
+        used[kernel.__name__] = used.get(kernel.__name__, set()) | ids
+        return results
+    return run
+devices.Placement.program = recorded
+jf.solve(jf.random_instance(0, 4, 40), max_steps=12, devices=[accelerator])
+jf.solve(jf.random_instance(0, 4, 40), jf.Greedy(runs=64), max_steps=1, devices=[accelerator])
+for name in ("anneal", "tune", "best_surpluses", "construct"):
+    print(f"{name}:{sorted(used[name])}")
+"""
+    printed = python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    assert printed.split() == ["anneal:[0]", "tune:[0]", "best_surpluses:[0]", "construct:[1]"]
+
+
 @pytest.fixture
 def lowered(monkeypatch):
     """Treats the CPU as an accelerator, and lowers for CUDA whatever is then run."""
@@ -116,9 +141,8 @@ def test_evaluation_lowers_for_cuda_and_is_right(lowered):
     resident = Scorer(problem_of(instance), devices.placement()).exact(jax.numpy.asarray(rows))
     np.testing.assert_allclose(resident, oracle.ucp(instance, rows), rtol=1e-5)
     assert {name.split()[1] for name in lowered} == {
-        "MinCurves",
-        "Merges",
-        "Comparisons",
+        "DenseCurves",
+        "SortedOutcomes",
         "Bitmasks",
         "Expected",
         "WeightedStates",

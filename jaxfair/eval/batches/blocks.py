@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Integer
 
-from jaxfair.arrays import NumpyOrJax, namespace
+from jaxfair.arrays import NumpyOrJax, default_float, namespace
 from jaxfair.eval.batches.tiles import lane_count, score_tiles
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.runtime.devices import Placement
@@ -66,7 +66,7 @@ def map_blocks(
     runs it.
     """
     n_devices, (count, n_objects) = len(where.devices), batch.shape
-    capacity, share = _block_shape(kernel, count, n_objects, where, nanoseconds)
+    capacity, share = block_shape(kernel, count, n_objects, where, nanoseconds)
     program, dtype = where.program(run_block), owner_dtype(n_agents)
 
     def score(start: int) -> np.ndarray:
@@ -82,14 +82,14 @@ def map_blocks(
     return np.concatenate(where.each(score, range(0, count, share * n_devices)))
 
 
-def _block_shape(
+def block_shape(
     kernel: Kernel, count: int, n_objects: int, where: Placement, nanoseconds: float
 ) -> tuple[int, int]:
     """The allocations that a device's block has room for, and those that it gets."""
     even_share = -(-count // where.workers)
-    if not where.is_cpu:  # A power of 8, unless memory allows only a smaller power of 2.
-        room = max(1, where.block_bytes // (8 * kernel.width))
-        capacity = min(1 << (room.bit_length() - 1), 8 ** -(-(even_share - 1).bit_length() // 3))
+    if not where.is_cpu:  # A power of 4, so that few shapes are compiled, unless memory is short.
+        room = max(1, where.block_bytes // (default_float().itemsize * kernel.width))
+        capacity = min(1 << (room.bit_length() - 1), 4 ** -(-(even_share - 1).bit_length() // 2))
         return capacity, capacity
     tiles = _CPU_BLOCK_ENTRIES // (kernel.lanes * n_objects) + 1
     capacity = min(_MOST_CPU_BLOCK, tiles * kernel.lanes)
@@ -103,7 +103,9 @@ def _padded(part: AnyBatch, dtype: np.dtype, shape: tuple[int, int, int], share:
     """One block for each device, one after another."""
     n_devices, capacity, n_objects = shape
     if namespace(part) is jnp:  # On an accelerator, where `share` is `capacity`.
-        return jnp.pad(part.astype(dtype), ((0, n_devices * capacity - len(part)), (0, 0)))
+        return jnp.pad(
+            part.astype(dtype), ((0, n_devices * capacity - len(part)), (0, 0)), constant_values=-1
+        )
     block = getattr(_staging, "block", None)
     if block is None or block.shape != shape or block.dtype != dtype:
         block = _staging.block = aligned_zeros(shape, dtype)

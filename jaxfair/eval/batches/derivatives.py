@@ -20,6 +20,9 @@ from jaxtyping import Array, Float
 from jaxfair.arrays import Allocation, Index
 from jaxfair.errors import UnsupportedError
 from jaxfair.eval.batches.traced import OnHost, Turns, differentiable, in_turn
+from jaxfair.eval.choices import MOST_TRACED_STATE_OBJECTS, KernelChoice, states_kernel
+from jaxfair.eval.dense.curves import DenseCurveGradient, DenseCurves
+from jaxfair.eval.dense.outcomes import SortedOutcomeGradient, SortedOutcomes
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import Kernel, Tile
 from jaxfair.eval.kernels.conditioned import Conditions
@@ -27,7 +30,7 @@ from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.gradients import MergeGradient, StateGradient, Variables, gradient_shape
 from jaxfair.eval.kernels.merges import Merges
-from jaxfair.eval.planner import MOST_TRACED_STATE_OBJECTS, Planner, states_kernel
+from jaxfair.eval.planner import Planner
 from jaxfair.model.grid import as_typed
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import standard_rules
@@ -160,9 +163,10 @@ def _turns(planner: Planner, probs: Any, variables: Variables = ()) -> Turns:
 
     def listed(native: bool, hosted: bool) -> tuple[Kernel | OnHost, ...]:
         choices = planner.choices(native=native, hosted=hosted, taped=bool(variables))
-        kernels = [choice.build() for choice in choices]
-        if variables:
-            kernels = [_gradient_kernel(one, planner.problem, variables) for one in kernels]
+        kernels = [
+            _gradient_kernel(one, planner.problem, variables) if variables else one.build()
+            for one in choices
+        ]
         if choices and (choices[-1].is_complete or not hosted):
             return tuple(kernels)
         return (*kernels, OnHost(planner, _host_scorer(variables), shape))
@@ -170,12 +174,17 @@ def _turns(planner: Planner, probs: Any, variables: Variables = ()) -> Turns:
     return Turns(listed(native=True, hosted=True), listed(native=False, hosted=planner.is_seen))
 
 
-def _gradient_kernel(kernel: Kernel, problem: Problem, variables: Variables) -> Kernel:
-    common = variables, gradient_shape(problem, variables)
-    if isinstance(kernel, Curves):
-        return CurveGradient(*common, kernel)
-    if isinstance(kernel, Merges):
-        return MergeGradient(*common, kernel)
+def _gradient_kernel(choice: KernelChoice, problem: Problem, variables: Variables) -> Kernel:
+    kernel, common = choice.build(), (variables, gradient_shape(problem, variables))
+    match kernel:
+        case Curves():
+            return CurveGradient(*common, kernel)
+        case Merges():
+            return MergeGradient(*common, kernel)
+        case DenseCurves():
+            return DenseCurveGradient(*common, kernel, choice.largest_bundle or problem.n_objects)
+        case SortedOutcomes():
+            return SortedOutcomeGradient(*common, kernel)
     return StateGradient(*common, problem, states_kernel)
 
 

@@ -24,16 +24,11 @@ from jaxfair.eval.batches.blocks import (
     trust,
 )
 from jaxfair.eval.batches.cache import cached
+from jaxfair.eval.choices import MOST_STATE_OBJECTS, KernelChoice, needs_double, states_choice
 from jaxfair.eval.float64.bundles import bundle_sizes
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import DECLINED, Kernel
-from jaxfair.eval.planner import (
-    MOST_STATE_OBJECTS,
-    KernelChoice,
-    Planner,
-    needs_double,
-    states_choice,
-)
+from jaxfair.eval.planner import Planner
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import Placement

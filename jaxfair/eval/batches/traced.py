@@ -12,19 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Integer
+from jaxtyping import Array
 
 from jaxfair.arrays import Index, default_float, pytree, static
+from jaxfair.eval.batches.dense_blocks import Batches, Pending, score_blocks
 from jaxfair.eval.batches.tiles import lane_count, score_tiles
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scored, Tile
 from jaxfair.runtime.batching import one_problem, over_batch
 from jaxfair.runtime.compiling import standard_rules
-from jaxfair.runtime.native import at, native, put, repeat
+from jaxfair.runtime.devices import accelerator_block_bytes
+from jaxfair.runtime.native import native, put, repeat
 
-_BLOCK_NUMBERS = 2**23  # That the dense form of a kernel may hold at once.
-_TAPE_FACTOR = 8  # Its reverse mode holds about so many times more.
-Batches = Integer[Array, "problems batch objects"]
-Pending = Bool[Array, "problems batch"]
+_TAPED_NUMBERS = 2**20  # That the forward pass of `grad` may hold at once on a CPU.
+_TAPE_FACTOR = 8  # Its reverse pass holds about so many times more.
 
 
 @pytree
@@ -51,7 +51,7 @@ def in_turn(turns: Turns, batch: Tile) -> Array:
 
 @jax.custom_jvp
 def differentiable(kernel: Kernel, batch: Tile) -> Array:
-    """The results of a kernel that declines nothing, and whose dense form has derivatives."""
+    """The results of a kernel that declines nothing, and whose `value` has derivatives."""
     return in_turn(Turns((kernel,), (kernel,)), batch)
 
 
@@ -59,11 +59,13 @@ def differentiable(kernel: Kernel, batch: Tile) -> Array:
 @standard_rules()
 def _derivative(primals: tuple[Kernel, Any], tangents: tuple[Kernel, Any]) -> tuple[Array, Array]:
     kernel, batch = primals
-    size = max(1, _BLOCK_NUMBERS // _TAPE_FACTOR // kernel.width)
+    # The platform is not known yet, but the block size is only a matter of speed.
+    is_cpu = jax.default_backend() == "cpu"
+    size = max(1, _TAPED_NUMBERS // kernel.width if is_cpu else _room(kernel) // _TAPE_FACTOR)
 
     def dense(kernel: Kernel) -> Array:
         if len(batch) <= size:
-            return kernel.batch(batch)
+            return jax.vmap(kernel.value)(batch)
         return lax.map(jax.checkpoint(kernel.value), batch, batch_size=size)
 
     return jax.jvp(dense, (kernel,), (tangents[0],))
@@ -77,31 +79,46 @@ def _try_in_turn(turns: Turns, batches: Batches, *, cpu: bool) -> Array:
     def pending(results: Array) -> Pending:
         return results[(..., *[0] * len(shape))] == DECLINED
 
-    def fill(scorer: Kernel | OnHost, results: Array) -> Array:
-        found = _scored(scorer, batches, pending(results), cpu)
-        return jnp.where(pending(results)[spread], found, results)
+    def fill(scorer: Kernel | OnHost, wanted: Pending, results: Array) -> Array:
+        found = _scored(scorer, batches, wanted, cpu, is_first=scorer is scorers[0])
+        return jnp.where(wanted[spread], found, results)
 
-    if batches.size:
-        results = fill(scorers[0], results)
-        for scorer in scorers[1:]:
-            is_needed = pending(results).any()
-            results = lax.cond(is_needed, functools.partial(fill, scorer), jnp.asarray, results)
+    for scorer in scorers if batches.size else ():
+        is_dense = isinstance(scorer, Kernel) and not cpu
+        wanted = pending(results) & _taken(scorer, batches) if is_dense else pending(results)
+        run = functools.partial(fill, scorer, wanted)
+        if scorer is scorers[0] and (cpu or len(scorers) == 1):
+            results = run(results)
+        else:
+            with jax.named_scope("first" if scorer is scorers[0] else "fallback"):
+                results = lax.cond(wanted.any(), run, jnp.asarray, results)
     return jnp.where(pending(results)[spread], jnp.nan, results)
 
 
-def _scored(scorer: Kernel | OnHost, batches: Batches, wanted: Pending, cpu: bool) -> Array:
+def _taken(kernels: Any, batches: Batches) -> Pending:
+    return jax.vmap(lambda index, own: one_problem(kernels, index).takes(own))(
+        jnp.arange(len(batches)), batches
+    )
+
+
+def _room(kernel: Kernel) -> int:
+    """The allocations in a block on an accelerator."""
+    return max(1, accelerator_block_bytes() // (kernel.width * default_float().itemsize))
+
+
+def _scored(
+    scorer: Kernel | OnHost, batches: Batches, wanted: Pending, cpu: bool, is_first: bool
+) -> Array:
     if isinstance(scorer, OnHost):
         return _on_host(scorer, batches, wanted)
     if cpu and scorer.is_native:
-        padded = _padded(batches, wanted, lane_count(scorer, wanted.shape[1]))
+        padding = (0, 0), (0, -wanted.shape[1] % lane_count(scorer, wanted.shape[1]))
+        padded = jnp.pad(batches, (*padding, (0, 0))), jnp.pad(wanted, padding)
         return native(_each_problem)(scorer, *padded)[:, : wanted.shape[1]]
     # A CPU does best with one allocation at a time, which stays in its cache.
-    return _in_blocks(scorer, batches, wanted, 1 if cpu else _BLOCK_NUMBERS)
-
-
-def _padded(batches: Batches, wanted: Pending, size: int) -> tuple[Array, Array]:
-    padding = (0, 0), (0, -wanted.shape[1] % size)
-    return jnp.pad(batches, (*padding, (0, 0))), jnp.pad(wanted, padding)
+    return score_blocks(
+        scorer, batches, wanted, 1 if cpu else _room(one_problem(scorer, 0)), is_first
+    )
 
 
 def _each_problem(kernels: Kernel, batches: Batches, wanted: Pending) -> Array:
@@ -114,33 +131,6 @@ def _each_problem(kernels: Kernel, batches: Batches, wanted: Pending) -> Array:
     zeros = jnp.zeros((*wanted.shape, *first.shape), default_float())
     scratch = first.scratch(lane_count(first, wanted.shape[1]))
     return repeat(len(batches), score, Scored(zeros, scratch)).values
-
-
-def _in_blocks(kernels: Kernel, batches: Batches, wanted: Pending, most: int) -> Array:
-    """The dense form, on blocks of at most so many allocations."""
-    first, (problems, length, n_objects) = one_problem(kernels, 0), batches.shape
-    room = max(1, min(most, _BLOCK_NUMBERS // first.width))
-    size = -(-length // -(-length // room))
-    blocks, wanted = _padded(batches, wanted, size)
-    blocks, is_wanted = (
-        blocks.reshape(problems, -1, size, n_objects),
-        wanted.reshape(problems, -1, size),
-    )
-    nothing = jnp.zeros((size, *first.shape), default_float())
-
-    def score_block(index: Index, block: tuple[Tile, Array]) -> Array:
-        batch, wanted = block
-        return lax.cond(wanted.any(), one_problem(kernels, index).batch, lambda _: nothing, batch)
-
-    def score_problem(index: Index) -> Array:
-        own = at(blocks, index), at(is_wanted, index)
-        return lax.map(functools.partial(score_block, index), own)
-
-    together = 1 if kernels.is_wide else min(problems, room // size)
-    results = lax.map(
-        score_problem, jnp.arange(problems), batch_size=together if together > 1 else None
-    )
-    return results.reshape(problems, -1, *first.shape)[:, :length]
 
 
 def _on_host(job: OnHost, batches: Batches, wanted: Pending) -> Array:

@@ -11,4 +11,5 @@
 | `curve_gradient`, `gradients` | The gradient of the expected minimum |
 
 `base` has their interface. `grouping`, `by_size` and `held_groups` find the bundles.
+`candidates` has their costs on a CPU. `eval/dense` has what takes their place on an accelerator.
 """

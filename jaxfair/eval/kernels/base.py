@@ -34,12 +34,12 @@ class Kernel:
     | Written like C, for a native loop on a CPU | `tile` | `lane` |
 
     By default each method for many calls that for one, and `value` and `lane` call each other. So
-    a kernel defines at least one of those two, or else both of the others.
+    a kernel defines at least one of those two, or else the method for many of the one form it has.
     """
 
     lanes = 128  # Allocations in a tile.
     is_wide = False  # Whether a tile costs the same however few of its allocations are wanted.
-    is_native = True  # Whether a native loop can hold it.
+    is_native = True  # Whether it has the form for a native loop.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,6 +57,10 @@ class Kernel:
 
     def value(self, allocation: Owners) -> Array:
         return self.lane(allocation, None, self.scratch(1)).values
+
+    def takes(self, batch: Tile) -> Wanted:
+        """A quick test of which allocations `batch` will not decline."""
+        return jnp.ones(len(batch), bool)
 
     def batch(self, batch: Tile) -> Array:
         return jax.vmap(self.value)(batch)

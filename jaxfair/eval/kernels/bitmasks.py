@@ -2,6 +2,7 @@
 
 A state is a bitmask. Its low bits index a table of utilities that stays in cache, and its high
 bits add one offset per agent, so that a state costs one addition and one comparison per agent.
+Each table is a matrix product of the bundles' weights and the states' bits.
 """
 
 import functools
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Integer
 
 from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, namespace, pytree, static
@@ -74,8 +76,35 @@ class Bitmasks(Kernel):
         return len(self.endowments) * 2 * sum(map(len, self.chances)) + self.weights.size
 
     def value(self, allocation: Owners) -> Scalar:
-        means = 0 if self.certain is None else owned(allocation, self.certain).sum(axis=1)
-        return self._mean(allocation, self.endowments + means, checkpoint=True)
+        return self._mean(allocation, self._certain(allocation), checkpoint=True)
+
+    def batch(self, batch: Tile) -> Array:
+        return jax.vmap(self._dense_value)(batch)
+
+    def _dense_value(self, allocation: Owners) -> Scalar:
+        """One reduction takes the low and the middle bits together, and stores no state."""
+        held = jax.vmap(owned)(allocation[self.columns], self.weights).sum(axis=0).T
+        low, middle, high = (
+            jnp.einsum("ka,ks->as", part, bits, precision=lax.Precision.HIGHEST)
+            for part, bits in zip(_Parts.of(held), self.bits, strict=True)
+        )
+        low += self._certain(allocation)[:, None]
+
+        def add(state: Index, mean: Array) -> Array:
+            welfares = self.welfare.combine(
+                low[:, None] + (middle + column(high, state))[:, :, None]
+            )
+            sums = (welfares * self.chances.low).sum(axis=1)
+            return compensated_add(
+                mean, at(self.chances.high, state) * (sums * self.chances.middle).sum()
+            )
+
+        return repeat(high.shape[1], add, jnp.zeros(2, low.dtype))[0]
+
+    def _certain(self, allocation: Owners) -> NumpyOrJax:
+        return self.endowments + (
+            0 if self.certain is None else owned(allocation, self.certain).sum(axis=1)
+        )
 
     def prelude(self, tile: Tile) -> Float[Array, "batch agents"] | None:
         """What each agent has for certain."""

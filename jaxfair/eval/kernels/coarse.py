@@ -11,15 +11,18 @@ The members of an `any_of` group that one agent holds are always rounded up for 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, pytree, static
-from jaxfair.eval.kernels.base import Kernel, Scored, Scratch
+from jaxfair.eval.dense.convolution import Terms, block_passes, certain_curves
+from jaxfair.eval.kernels.base import Kernel, Scored, Scratch, Tile
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.eval.kernels.held_groups import HeldGroups
 from jaxfair.model.any_of import AnyOfIndex
@@ -60,15 +63,28 @@ class Coarse(Kernel):
 
     @property
     def width(self) -> int:
-        return 8 * sum(self.weights.shape) * self.cells
+        return 4 * len(self.weights) * self.cells + 16 * self.weights.shape[1]
 
     def value(self, allocation: Owners) -> Float[Array, " 2"]:
-        return self._ends(allocation, HeldGroups.of(self.any_of, allocation, reversible=True))
+        held = HeldGroups.of(self.any_of, allocation, reversible=True)
+        return self._ends(allocation, held, functools.partial(self._curves, held))
 
     def lane(self, allocation: Owners, prelude: None, scratch: Scratch) -> Scored:
-        return Scored(self._ends(allocation, HeldGroups.of(self.any_of, allocation)), scratch)
+        held = HeldGroups.of(self.any_of, allocation)
+        return Scored(self._ends(allocation, held, functools.partial(self._curves, held)), scratch)
 
-    def _ends(self, allocation: Owners, held: HeldGroups) -> Float[Array, " 2"]:
+    def batch(self, batch: Tile) -> Array:
+        passes = block_passes(batch, len(self.weights), self.any_of)
+
+        def ends(allocation: Owners) -> Array:
+            curves = functools.partial(self._dense_curves, allocation, passes)
+            return self._ends(allocation, HeldGroups.of(self.any_of, allocation), curves)
+
+        return jax.vmap(ends)(batch)
+
+    def _ends(
+        self, allocation: Owners, held: HeldGroups, curves_of: Callable[[_OnGrid], Array]
+    ) -> Float[Array, " 2"]:
         totals = self.endowments + total(owned(held.owners, self.weights))
         reach = fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, totals)
         unit = _power_of_two_above(lax.stop_gradient(reach) / self.cells)
@@ -85,11 +101,25 @@ class Coarse(Kernel):
             upper = _upper_end(
                 allocation, held.owners_of_singles == allocation, starts, sizes, probs
             )
-        underflow = self.width * jnp.finfo(unit.dtype).tiny
-        ends = jnp.stack([self._area(held, lower), self._area(held, upper) + underflow])
+        underflow = 8 * sum(self.weights.shape) * self.cells * jnp.finfo(unit.dtype).tiny
+        ends = jnp.stack([self._area(curves_of(lower)), self._area(curves_of(upper)) + underflow])
         return jnp.where(reach > 0, unit * ends, 0)
 
-    def _area(self, held: HeldGroups, amounts: _OnGrid) -> Scalar:
+    def _area(self, curves: Array) -> Scalar:
+        widths = self.welfare.widths(np.arange(self.cells + 1.0), len(curves)).astype(curves.dtype)
+        return fold(jnp.multiply, total(self.welfare.factors(curves) * widths))
+
+    def _dense_curves(self, allocation: Owners, passes: Index, amounts: _OnGrid) -> Array:
+        shifts, chances = amounts.shifts[:, None], amounts.chances[:, None]
+        if (further := amounts.further) is not None:
+            shifts = jnp.hstack([shifts, shifts + 1])
+            chances = jnp.hstack([chances - further[:, None], further[:, None]])
+        terms = Terms.of(allocation, len(self.weights), shifts, chances, self.any_of)
+        return terms.added_to(
+            certain_curves(amounts.starts + amounts.start_further, self.cells, chances), passes
+        )
+
+    def _curves(self, held: HeldGroups, amounts: _OnGrid) -> Array:
         cells, padding, shifts = self.cells, self.cells + 1, amounts.shifts.astype(jnp.int32)
 
         def add_member(curves: Array, owner: Index, member: Index, curve: Array) -> Array:
@@ -110,9 +140,7 @@ class Coarse(Kernel):
         levels, starts = jnp.arange(-padding, cells), amounts.starts[:, None]
         edge = jnp.reshape(amounts.start_further, (-1, 1)) * (levels == starts)
         curves = (levels < starts).astype(starts.dtype) + edge
-        curves = repeat(len(shifts), add_group, curves)[:, padding:]
-        widths = self.welfare.widths(np.arange(cells + 1.0), len(curves)).astype(curves.dtype)
-        return fold(jnp.multiply, total(self.welfare.factors(curves) * widths))
+        return repeat(len(shifts), add_group, curves)[:, padding:]
 
 
 def _upper_end(

@@ -58,11 +58,20 @@ class Conditioned(Kernel):
     def is_wide(self) -> bool:  # type: ignore[override]
         return self.kernel.is_wide
 
+    @property
+    def is_native(self) -> bool:  # type: ignore[override]
+        return self.kernel.is_native
+
+    def takes(self, batch: Tile) -> Wanted:
+        return self.kernel.takes(batch)
+
     def scratch(self, lanes: int) -> Scratch:
         return self.kernel.scratch(lanes)
 
     def value(self, allocation: Owners) -> Array:
-        return self.batch(allocation[None])[0]
+        return self._mean(
+            lambda kernel, _: Scored(kernel.value(allocation)[None], ()), 1, ()
+        ).values[0]
 
     def batch(self, batch: Tile) -> Array:
         return self._mean(lambda kernel, _: Scored(kernel.batch(batch), ()), len(batch), ()).values

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfair.arrays import Index, Owners, Scalar, pytree
-from jaxfair.eval.kernels.base import DECLINED, Scored, Scratch, Tile, Wanted
+from jaxfair.eval.kernels.base import Scored, Scratch, Tile, Wanted
 from jaxfair.eval.kernels.curves import Curves, empty_curves, moved, shifted_chunk
 from jaxfair.eval.kernels.gradients import Gradient
 from jaxfair.eval.kernels.held_groups import HeldGroups
@@ -39,58 +39,48 @@ class _Backward(NamedTuple):
 class CurveGradient(Gradient):
     curves: Curves
 
-    @property
-    def width(self) -> int:
-        return 4 * sum(self.curves.steps.shape) * self.curves.cells
-
     def prelude(self, tile: Tile) -> Array:
         return self.curves.prelude(tile) + 1  # A tie can fall on the poorest total itself.
 
-    def scratch(self, lanes: int, size: int = CHUNK) -> Scratch:
+    def scratch(self, lanes: int) -> Scratch:
         curves, tape = (
-            empty_curves((count,), size, self.curves.cells, self.curves.probs.dtype)
+            empty_curves((count,), CHUNK, self.curves.cells, self.curves.probs.dtype)
             for count in self.curves.steps.shape
         )
         return _Tables(curves, tape, curves)
-
-    def value(self, allocation: Owners) -> Array:
-        cells = self.curves.cells
-        gradient = self._gradient(allocation, 1, cells, self.scratch(1, cells)).values
-        fits = self.prelude(allocation[None])[0] <= self.curves.most_cells
-        return jnp.where(fits, gradient, DECLINED)
 
     def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
         cells = self.prelude(tile)
 
         def score(lane: Index, scratch: Scratch) -> Scored:
-            return self._gradient(at(tile, lane), chunk_count(at(cells, lane)), CHUNK, scratch)
+            return self._gradient(at(tile, lane), chunk_count(at(cells, lane)), scratch)
 
         return self.each_lane(score, wanted & (cells <= self.curves.most_cells), scratch)
 
-    def _gradient(self, owners: Owners, chunks: Index | int, size: int, tables: _Tables) -> Scored:
+    def _gradient(self, owners: Owners, chunks: Index, tables: _Tables) -> Scored:
         held = HeldGroups.of(self.curves.any_of, owners)
-        curves, tape = _forward(self.curves, held, chunks, size, tables)
+        curves, tape = _forward(self.curves, held, chunks, tables)
         adjoints, lines = tables.adjoints, []
         for name in self.variables:
-            back = _BackwardPass(self.curves, owners, held, tape, chunks, size, name == "amounts")
+            back = _BackwardPass(self.curves, owners, held, tape, chunks, name == "amounts")
             adjoints, partials = back.run(curves, adjoints)
             lines.append(self.line(partials, back.by_endowment(adjoints)))
         return Scored(jnp.stack(lines), _Tables(curves, tape, adjoints))
 
 
 def _forward(
-    kernel: Curves, held: HeldGroups, chunks: Index | int, size: int, tables: _Tables
+    kernel: Curves, held: HeldGroups, chunks: Index, tables: _Tables
 ) -> tuple[Array, Array]:
     """The agents' final curves, and the tape."""
 
     def reset(chunk: Index, curves: Array) -> Array:
-        return put(curves, kernel.initial(chunk, size), 0, (chunk + 1) * size)
+        return put(curves, kernel.initial(chunk), 0, (chunk + 1) * CHUNK)
 
     def update(item: Index, chunk: Index, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         (curves, tape), owner = so_far, at(held.owners, item).astype(jnp.int32)
-        start = (chunk + 1) * size
-        tape = put(tape, window(curves, size, owner, start), item, start)
-        before = functools.partial(shifted_chunk, tape, item, chunk, size=size)
+        start = (chunk + 1) * CHUNK
+        tape = put(tape, window(curves, CHUNK, owner, start), item, start)
+        before = functools.partial(shifted_chunk, tape, item, chunk)
         return put(curves, kernel.with_held_group(held, item, before), owner, start), tape
 
     def add(item: Index, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,13 +96,12 @@ class _BackwardPass(NamedTuple):
     owners: Owners
     held: HeldGroups
     tape: Array
-    chunks: Index | int
-    size: int  # Of a chunk.
+    chunks: Index
     by_amount: bool  # Or else by chance.
 
     def run(self, curves: Array, adjoints: Array) -> _Backward:
-        last, zeros = len(self.owners) - 1, jnp.zeros((len(curves), self.size), curves.dtype)
-        adjoints = put(adjoints, zeros, 0, self.chunks * self.size)
+        last, zeros = len(self.owners) - 1, jnp.zeros((len(curves), CHUNK), curves.dtype)
+        adjoints = put(adjoints, zeros, 0, self.chunks * CHUNK)
         adjoints = repeat(self.chunks, functools.partial(self._of_the_others, curves), adjoints)
         undo = self._undo_group if self.kernel.any_of else self._undo_object
         start = _Backward(adjoints, jnp.zeros(last + 1, curves.dtype))
@@ -120,13 +109,13 @@ class _BackwardPass(NamedTuple):
 
     def by_endowment(self, adjoints: Array) -> Array:
         """From the final adjoints."""
-        cells = jnp.minimum(self.kernel.starts, self.chunks * self.size)
+        cells = jnp.minimum(self.kernel.starts, self.chunks * CHUNK)
         return self.by_amount * jnp.take_along_axis(adjoints, cells[:, None], axis=1)[:, 0]
 
     def _of_the_others(self, curves: Array, chunk: Index, adjoints: Array) -> Array:
         """A chunk of the first adjoints: for each agent, the product of the others' curves."""
-        start, ones = chunk * self.size, jnp.ones(self.size, curves.dtype)
-        curve = functools.partial(shifted_chunk, curves, size=self.size)
+        start, ones = chunk * CHUNK, jnp.ones(CHUNK, curves.dtype)
+        curve = functools.partial(shifted_chunk, curves)
 
         def earlier(agent: Index, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             adjoints, product = so_far
@@ -134,7 +123,7 @@ class _BackwardPass(NamedTuple):
 
         def later(done: Index, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             (adjoints, product), agent = so_far, len(curves) - 1 - done
-            both = product * window(adjoints, self.size, agent, start)
+            both = product * window(adjoints, CHUNK, agent, start)
             # Later agents lose a tie, so for them it is enough to have as much.
             factor = curve(agent, chunk, int(self.by_amount))
             return put(adjoints, both, agent, start), product * factor
@@ -143,13 +132,13 @@ class _BackwardPass(NamedTuple):
         return repeat(len(curves), later, (adjoints, ones))[0]
 
     def _ahead(self, adjoints: Array, owner: Index, chunk: Index, shift: Index | int) -> Array:
-        start = jnp.minimum(chunk * self.size + shift, self.chunks * self.size)
-        return window(adjoints, self.size, owner, start)
+        start = jnp.minimum(chunk * CHUNK + shift, self.chunks * CHUNK)
+        return window(adjoints, CHUNK, owner, start)
 
     def _rise(self, item: Index, chunk: Index, shift: Index) -> Array:
         """The difference of taped curves in the formulas."""
         far, near = (shift + 1, shift) if self.by_amount else (shift, 0)
-        taped = functools.partial(shifted_chunk, self.tape, item, chunk, size=self.size)
+        taped = functools.partial(shifted_chunk, self.tape, item, chunk)
         return taped(far) - taped(near)
 
     def _numbers(self, item: Index) -> tuple[Index, Index, Scalar]:
@@ -164,10 +153,10 @@ class _BackwardPass(NamedTuple):
             adjoints, sums = state
             here, ahead = (self._ahead(adjoints, owner, chunk, by) for by in (0, shift))
             sums += here * self._rise(item, chunk, shift)
-            start = ordered_after(chunk * self.size, sums)
+            start = ordered_after(chunk * CHUNK, sums)
             return put(adjoints, moved(here, ahead, chance), owner, start), sums
 
-        zeros = jnp.zeros(self.size, self.tape.dtype)
+        zeros = jnp.zeros(CHUNK, self.tape.dtype)
         adjoints, sums = repeat(self.chunks, update, (so_far.adjoints, zeros))
         factor = chance if self.by_amount else jnp.where(owner < 0, 0, self.kernel.unit)
         return _Backward(adjoints, put(so_far.partials, factor * total(sums), item))
@@ -178,7 +167,7 @@ class _BackwardPass(NamedTuple):
         def update(chunk: Index, adjoints: Array) -> Array:
             ahead = functools.partial(self._ahead, adjoints, owner, chunk)
             cells = self.kernel.with_held_group(self.held, item, ahead)
-            return put(adjoints, cells, owner, chunk * self.size)
+            return put(adjoints, cells, owner, chunk * CHUNK)
 
         add = functools.partial(self._with_member, so_far.adjoints, item)
         partials, gained = self.held.fold(
@@ -200,7 +189,7 @@ class _BackwardPass(NamedTuple):
             return partial * (1 - at(self.kernel.probs, better))
 
         # What it would gain alone counts only if no better member is good.
-        alone = total(repeat(self.chunks, add, jnp.zeros(self.size, self.tape.dtype)))
+        alone = total(repeat(self.chunks, add, jnp.zeros(CHUNK, self.tape.dtype)))
         partial = chance * alone if self.by_amount else self.kernel.unit * (alone - gained)
         assert self.held.next_better is not None
         partial = self.held.fold_from(at(self.held.next_better, member), if_it_fails, partial)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Integer
 
-from jaxfair.arrays import Index, NumpyOrJax, Owners, Scalar, namespace, pytree, static
+from jaxfair.arrays import Index, NumpyOrJax, Owners, namespace, pytree, static
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scored, Scratch, Tile
 from jaxfair.eval.kernels.grouping import bundle_sums
 from jaxfair.eval.kernels.held_groups import HeldGroups
@@ -37,18 +37,14 @@ def empty_curves(shape: tuple[int, ...], padding: int, cells: int, dtype: Any) -
     return jnp.tile((jnp.arange(padding + cells) < padding).astype(dtype), (*shape, 1))
 
 
-def shifted_chunk(curves: Array, *indices: Index | int, size: int = CHUNK) -> Array:
-    """A chunk of `S(t − shift)`, from a table of curves that each start with one chunk of ones.
-
-    The indices are those of the curve, the chunk and the shift.
-    """
-    curve, chunk, shift = indices
-    return window(curves, size, curve, jnp.maximum((chunk + 1) * size - shift, 0))
+def shifted_chunk(curves: Array, curve: Index, chunk: Index, shift: Index | int) -> Array:
+    """A chunk of `S(t − shift)`, from a table of curves that each start with one chunk of ones."""
+    return window(curves, CHUNK, curve, jnp.maximum((chunk + 1) * CHUNK - shift, 0))
 
 
 @pytree
-class Curves(Kernel):
-    """For any welfare that has curves. It holds all the agents' curves at once."""
+class GridKernel(Kernel):
+    """The numbers of a kernel that works on a grid."""
 
     steps: Integer[NumpyOrJax, "agents objects"]  # Weights in grid steps, at most `cells + 1`.
     starts: Integer[NumpyOrJax, " agents"]  # Endowments, likewise.
@@ -83,14 +79,22 @@ class Curves(Kernel):
             is_endowed=problem.is_endowed,
         )
 
-    @property
-    def width(self) -> int:
-        return 4 * len(self.steps) * self.cells
+    def area_factors(self, curves: Array, start: Index | int) -> Array:
+        """Curves whose areas multiply to the value, from the agents' curves from `start` on."""
+        factors = self.welfare.factors(curves)
+        if self.widths is None:
+            return factors
+        return factors * window(self.widths, curves.shape[1], start)
 
-    def initial(self, chunk: Index | int, size: int = CHUNK) -> Float[Array, "agents size"]:
+
+@pytree
+class Curves(GridKernel):
+    """The native form for any welfare that has curves. It holds all the agents' curves at once."""
+
+    def initial(self, chunk: Index) -> Float[Array, "agents cells"]:
         """A chunk of each agent's curve before it has any object."""
-        cells = jnp.arange(size, dtype=jnp.int32)
-        return (cells < (self.starts - chunk * size)[:, None]).astype(self.probs.dtype)
+        cells = jnp.arange(CHUNK, dtype=jnp.int32)
+        return (cells < (self.starts - chunk * CHUNK)[:, None]).astype(self.probs.dtype)
 
     def with_held_group(
         self, held: HeldGroups, item: Index, shifted: Shifted, *lane: Index
@@ -109,22 +113,6 @@ class Curves(Kernel):
         sums = bundle_sums(tile, self.steps, self.starts, most=self.cells + 1)
         return fold(jnp.minimum if self.welfare.poorest_only else jnp.maximum, sums)
 
-    def value(self, allocation: Owners) -> Scalar:
-        held = HeldGroups.of(self.any_of, allocation)
-
-        def shifted(curve: Array, shift: Index | int) -> Array:
-            cells = jnp.arange(self.cells) - shift
-            return jnp.where(cells < 0, 1, curve[jnp.maximum(cells, 0)])
-
-        def add(item: Index, curves: Array) -> Array:
-            owner = at(held.owners, item)
-            before = functools.partial(shifted, at(curves, owner))
-            return put(curves, self.with_held_group(held, item, before), owner)
-
-        curves = repeat(len(allocation), add, self.initial(0, self.cells))
-        value = self.unit * total(self._terms(curves, 0)).prod()
-        return jnp.where(self.prelude(allocation[None])[0] > self.most_cells, DECLINED, value)
-
     def scratch(self, lanes: int) -> Scratch:
         return empty_curves((len(self.steps),), CHUNK, self.cells, self.probs.dtype)
 
@@ -137,7 +125,7 @@ class Curves(Kernel):
 
         def integrate(chunk: Index, sums: Array) -> Array:
             part = lax.dynamic_slice_in_dim(curves, (chunk + 1) * CHUNK, CHUNK, axis=1)
-            return sums + self._terms(part, chunk * CHUNK)
+            return sums + self.area_factors(part, chunk * CHUNK)
 
         add = functools.partial(self._with_column, held, chunks)
         curves = repeat(len(allocation), add, repeat(chunks, reset, scratch))
@@ -154,10 +142,3 @@ class Curves(Kernel):
             return put(curves, self.with_held_group(held, item, before), owner, (chunk + 1) * CHUNK)
 
         return repeat(jnp.where(owner < 0, 0, chunks), update, curves)
-
-    def _terms(self, curves: Array, start: Index | int) -> Array:
-        """Curves whose areas multiply to the value, from the agents' curves from `start` on."""
-        factors = self.welfare.factors(curves)
-        if self.widths is None:
-            return factors
-        return factors * window(self.widths, curves.shape[1], start)

@@ -53,15 +53,8 @@ class MergeGradient(Gradient):
 
     merges: Merges
 
-    @property
-    def width(self) -> int:
-        return 2 * self.merges.width
-
     def scratch(self, lanes: int) -> Scratch:
         return (self.merges.scratch(lanes),) * 2  # For the values, and for their tangents.
-
-    def batch(self, batch: Tile) -> Array:
-        return self.tile(batch, jnp.ones(len(batch), bool), self.scratch(len(batch))).values
 
     def tile(self, tile: Tile, wanted: Wanted, scratch: Scratch) -> Scored:
         dtype = self.merges.good.dtype
@@ -116,7 +109,7 @@ class StateGradient(Gradient):
 
     @property
     def width(self) -> int:
-        return self.problem.n_agents * 2 ** min(self.problem.n_objects, 16)
+        return 4 * self.problem.n_agents * 2 ** min(self.problem.n_objects, 16)
 
     def value(self, allocation: Owners) -> Array:
         def score(amounts: Array, risk: Risk) -> Array:

@@ -66,10 +66,6 @@ class Lookup(Kernel):
         position[masks] = np.arange(len(masks))
         return cls(curves, (-(-sums // CHUNK)).astype(np.uint8), position, np.asarray(grid.unit))
 
-    @property
-    def width(self) -> int:
-        return len(self.chunks) * CELLS
-
     def prelude(
         self, tile: Tile
     ) -> tuple[Integer[Array, "batch agents"], Integer[Array, " batch"]]:

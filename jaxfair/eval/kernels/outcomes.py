@@ -44,10 +44,6 @@ class OutcomeKernel(Kernel):
             weights, probs, 1 - probs, weights > 0, capacity, problem.any_of_index, endowments
         )
 
-    @property
-    def width(self) -> int:
-        return 4 * self.capacity + self.weights.size
-
     def by_size(self, tile: Tile) -> BySize:
         return BySize.of(
             tile, self.weights, self.good, self.bad, self.counts, self.any_of, self.endowments
@@ -56,9 +52,6 @@ class OutcomeKernel(Kernel):
     def with_probs(self, probs: Array) -> Self:
         is_same = probs == self.good
         return dataclasses.replace(self, good=probs, bad=jnp.where(is_same, self.bad, 1 - probs))
-
-    def batch(self, batch: Tile) -> Array:
-        return self.tile(batch, jnp.ones(len(batch), bool), self.scratch(len(batch))).values
 
 
 class _Outcomes(NamedTuple):

@@ -68,7 +68,9 @@ class WeightedStates(Kernel):
 
     @property
     def width(self) -> int:
-        return 2 * len(self.weights) * self.chances.size + self.weights.size
+        return (
+            len(self.weights) * (1 + bool(self.any_of)) + 1
+        ) * self.chances.size + self.weights.size
 
     def utilities(self, allocation: Owners) -> Float[Array, "agents chunks states"]:
         held = HeldGroups.of(self.any_of, allocation, reversible=True)

@@ -15,9 +15,9 @@ import numpy as np
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.errors import TooLargeError, UnsupportedError
 from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.choices import MOST_STATE_OBJECTS, KernelChoice, states_choice
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.mixed import mixed_set, mixed_values
-from jaxfair.eval.planner import MOST_STATE_OBJECTS, KernelChoice, states_choice
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.search.context import PROOF_TOLERANCE, Context, Work

@@ -15,9 +15,9 @@ from jaxtyping import Integer
 
 from jaxfair.arrays import Allocations, Vector
 from jaxfair.eval.batches.plain import Scorer
+from jaxfair.eval.choices import expected_choice
 from jaxfair.eval.float64.rounding import power_of_two_below, rounded_problem
 from jaxfair.eval.mixed import mixed_set, mixed_values
-from jaxfair.eval.planner import expected_choice
 from jaxfair.eval.sampling import sampled_values
 from jaxfair.model.problem import Problem
 from jaxfair.model.random import as_key

@@ -6,13 +6,14 @@ such object drops out, which an infinite wealth marks.
 
 One call of the loop builds a *tile* of runs. Its vectors have one of two layouts. In a small
 problem the lanes are up to 128 runs, side by side. In a large one a tile is a single run, and the
-lanes are 128 agents or objects.
+lanes are 128 agents or objects. A CPU takes the vectors in turn, and an accelerator all at once.
 """
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +24,7 @@ from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
+from jaxfair.runtime.devices import accelerator_block_bytes
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
 from jaxfair.search.greedy.noise import normal_table, normals
@@ -33,7 +35,7 @@ from jaxfair.search.greedy.vectors import LANES, NO_KEY, Runs, argmax_keys, numb
 # as single runs at 12 objects, and no faster at 1,024, where 128 runs also fill a whole step.
 _MOST_SIDE_BY_SIDE = 1024
 _LEAST_POSITIVE = 1e-25  # What is positive stays at least this in float32.
-_ENTRIES_AT_ONCE = 2**22  # The wealths and owners of the tiles that an accelerator builds together.
+_BYTES_PER_ENTRY = 16  # That a run takes on an accelerator, for each agent, object or nonzero cost.
 
 OwnersByRun = Int[Array, "objects runs"]
 # For a vector's number, its candidates and normal draws: their scores, and which of them are open.
@@ -83,6 +85,12 @@ class Construction:
             is_side_by_side=is_side_by_side,
         )
 
+    @property
+    def tiles_at_once(self) -> int:
+        """That fill a block on an accelerator."""
+        entries = sum(self.gains.shape) + (len(self.matrix.limit_costs) if self.matrix else 0)
+        return max(1, accelerator_block_bytes() // (_BYTES_PER_ENTRY * entries * self.width))
+
 
 def _required_owners(problem: Problem) -> Int[np.ndarray, " objects"] | None:
     if not problem.required:
@@ -104,12 +112,10 @@ def construct(
     plan: Construction, seeds: UInt32[Array, "tiles 2"], *, cpu: bool
 ) -> Int[Array, "tiles runs objects"]:
     """One tile of allocations for each seed. A tile depends on its own seed alone."""
-    together = min(len(seeds), max(1, _ENTRIES_AT_ONCE // (plan.width * sum(plan.gains.shape))))
 
     def tiles(plan: Construction, seeds: Array, table: Array) -> Array:
-        return lax.map(
-            lambda seed: _Tile(plan, seed, table).run(), seeds, batch_size=None if cpu else together
-        )
+        together = None if cpu else min(len(seeds), plan.tiles_at_once)
+        return lax.map(lambda seed: _Tile(plan, seed, table, cpu).run(), seeds, batch_size=together)
 
     return (native(tiles) if cpu else tiles)(plan, seeds, jnp.asarray(normal_table()))
 
@@ -123,8 +129,11 @@ class _Runs(NamedTuple):
 class _Tile:
     """The loop over the turns of the runs that share one seed."""
 
-    def __init__(self, plan: Construction, seed: UInt32[Array, " 2"], table: Array) -> None:
+    def __init__(
+        self, plan: Construction, seed: UInt32[Array, " 2"], table: Array, cpu: bool
+    ) -> None:
         self._plan = plan
+        self._cpu = cpu
         self._seed = seed
         self._normal_table = table
         self._n_agents: int = plan.gains.shape[0]
@@ -151,6 +160,8 @@ class _Tile:
             return runs.turn < most_turns
 
         start = _Runs(jnp.int32(0), owners, wealth)
+        if not (self._cpu or plan.matrix):  # A loop of known length need not wait for the host.
+            start = repeat(self._n_objects, lambda _, runs: self._take_turn(runs), start)
         return lax.while_loop(goes_on, self._take_turn, start).owners.T
 
     def _take_turn(self, runs: _Runs) -> _Runs:
@@ -182,7 +193,8 @@ class _Tile:
     def _favourite(self, runs: _Runs, agents: Runs) -> Runs:
         """For each run's agent, the available object of greatest perturbed taste, or -1."""
         plan = self._plan
-        marks = _mark_unavailable(plan.matrix, agents, runs.owners)
+        mark = _mark_in_turn if self._cpu else _mark_at_once
+        marks = mark(plan.matrix, agents, runs.owners) if plan.matrix else runs.owners
         if not plan.is_side_by_side:
             available = jnp.where(marks < 0, at(plan.tastes, agents[0])[:, None], 0)
             tastes = self._in_vectors(available, filler=0)
@@ -213,24 +225,24 @@ class _Tile:
         is_side_by_side = self._plan.is_side_by_side
         first_draw_of_turn = turn * (self._n_agents + self._n_objects) + first_draw
 
-        def consider(vector: Index, best: Array) -> Array:
+        def keys(vector: Index) -> Array:
             candidates = vector if is_side_by_side else vector * LANES + _numbers(LANES)
             stream = Stream(self._seed, first_draw_of_turn + vector)
             normal = normals(self._normal_table, stream, self._lanes)
             scores, is_open = scoring(vector, candidates, normal)
-            return jnp.maximum(best, argmax_keys(scores, is_open, candidates, count))
+            return argmax_keys(scores, is_open, candidates, count)
 
         n_vectors = count if is_side_by_side else -(-count // LANES)
-        best = repeat(n_vectors, consider, jnp.full(self._lanes, NO_KEY, jnp.int32))
+        if self._cpu:
+            none = jnp.full(self._lanes, NO_KEY, jnp.int32)
+            best = repeat(n_vectors, lambda vector, best: jnp.maximum(best, keys(vector)), none)
+        else:
+            best = jax.vmap(keys)(_numbers(n_vectors))
         return number_in(best.reshape(-1, self._plan.width).max(axis=0), count)
 
 
-def _mark_unavailable(
-    matrix: ConstraintMatrix | None, agents: Runs, owners: OwnersByRun
-) -> OwnersByRun:
+def _mark_in_turn(matrix: ConstraintMatrix, agents: Runs, owners: OwnersByRun) -> OwnersByRun:
     """The owners, with 0 also for each free object that the run's agent has no room for."""
-    if matrix is None:
-        return owners
 
     def mark(room: Runs, nonzero: Index, marks: Array) -> Array:
         item = at(matrix.limit_objects, nonzero)
@@ -243,6 +255,18 @@ def _mark_unavailable(
         return over_span(matrix.limit_starts, limit, functools.partial(mark, room), marks)
 
     return repeat(matrix.n_limits, mark_limit, owners)
+
+
+def _mark_at_once(matrix: ConstraintMatrix, agents: Runs, owners: OwnersByRun) -> OwnersByRun:
+    """The same for an accelerator, with all the nonzero costs in one operation."""
+    limits, entries = matrix.object_limits, _numbers(len(matrix.object_limits))
+    items = jnp.searchsorted(matrix.object_starts, entries, side="right", method="sort") - 1
+    costs = jnp.where(items < len(owners), matrix.object_costs, 0)[:, None]  # The rest is padding.
+    holders, is_per_agent = owners.at[items].get(mode="clip"), matrix.is_per_agent[limits, None]
+    counts = jnp.where(is_per_agent, holders == agents, holders >= 0)
+    spent = jax.ops.segment_sum(counts * costs, limits, len(matrix.first_rows))
+    room = matrix.budgets[matrix.first_rows[limits, None] + is_per_agent * agents] - spent[limits]
+    return owners.at[items].max(jnp.where(costs > room, 0, -1).astype(owners.dtype), mode="drop")
 
 
 def _count(flags: Bool[Array, "..."]) -> Int[Array, "..."]:

@@ -107,7 +107,8 @@ def sample_greedy(
         return lowering_of(instance).to_objects(_traced(plan, key, runs))
     where = placement()
     batch = aligned_zeros((runs, problem.n_objects), owner_dtype(problem.n_agents))
-    _fill(batch, where, where.replicate(plan), key, block_runs(problem) // plan.width or 1)
+    most = (block_runs(problem) // plan.width or 1) if where.is_cpu else plan.tiles_at_once
+    _fill(batch, where, where.replicate(plan), key, most)
     return jax.device_put(lowering_of(instance).to_objects(batch))
 
 

@@ -68,7 +68,7 @@ def _chain_count(context: Context, settings: Local) -> int:
     """One for each core, or as many as fit an accelerator. Under `max_steps`, 4 everywhere."""
     if settings.chains or context.budget.steps:
         return settings.chains or 4
-    where, problem = context.where, context.problem
+    where, problem = context.sequential, context.problem
     if where.is_cpu:
         return where.workers
     chain_bytes = problem.n_objects * (4 * problem.n_agents + 2**14)
@@ -131,9 +131,9 @@ class _Annealer:
             np.full(count, proposals, np.int32),
         )
         with jax.enable_x64(self._builder.double):
-            space = context.where.replicate(self._builder.build())
+            space = context.sequential.replicate(self._builder.build())
             ready = time.perf_counter()
-            result = context.where.run_lanes(anneal, space, Chain._make(fields))
+            result = context.sequential.run_lanes(anneal, space, Chain._make(fields))
         running = time.perf_counter() - ready
         context.stats["proposals"] += proposals * count
         if proposals > 1:  # The rate may only quadruple, so that no step overruns by much.

@@ -1,5 +1,7 @@
 """The kernels and NumPy on any_of groups and on shared events, against the oracle."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -8,12 +10,18 @@ import jaxfair as jf
 from jaxfair.eval.float64 import shared
 from jaxfair.eval.float64.exact import exact_value
 from jaxfair.eval.kernels.conditioned import conditioned
-from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.min_curves import MinCurves
 from jaxfair.model.grid import Grid
 from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
-from tests.eval.kernels.test_kernels import GRADIENTS, KERNELS, both_variables, natively, portably
+from tests.eval.kernels.test_kernels import (
+    DENSE,
+    GRADIENTS,
+    KERNELS,
+    in_its_form,
+    natively,
+    portably,
+)
 from tests.features import plans, with_any_of
 
 COPIES = {"copies": {0: 2, 6: 3}, "endowments": [3, 0, 5]}
@@ -30,25 +38,33 @@ def test_any_of_with_copies(name):
     kernel = kernel if name in ("states", "weighted states") else conditioned(kernel, problem.risk)
     expected = oracle.ucp(instance, rows)
     np.testing.assert_allclose(natively(kernel, instance, columns), expected, rtol=1e-5)
-    if name in ("states", "curves", "weighted states"):
-        values = portably(kernel, columns).reshape(len(rows), -1)[:, 0]
-        np.testing.assert_allclose(values, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["curves", pytest.param("merges", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", DENSE)
+def test_any_of_with_copies_in_the_dense_form(name):
+    instance = with_any_of(1, **COPIES)
+    problem, rows = problem_of(instance), plans(instance)
+    kernel = DENSE[name](problem)
+    kernel = kernel if name in ("states", "weighted states") else conditioned(kernel, problem.risk)
+    values = portably(kernel, lowering_of(instance).of_objects(rows)).reshape(len(rows), -1)[:, 0]
+    np.testing.assert_allclose(values, oracle.ucp(instance, rows), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["curves", "dense curves", "outcomes", pytest.param("merges", marks=pytest.mark.slow)]
+)
 def test_gradients_with_any_of(name):
     plain = with_any_of()
     weights = 128 * plain.weights + np.arange(1, 37).reshape(3, 12) ** 2 % 127  # Nothing ties.
     instance = jf.Instance(weights, plain.probs, any_of=plain.any_of)
     problem, rows = problem_of(instance), plans(instance, 8)
-    if name == "curves":
-        kernel = CurveGradient(
-            *both_variables(problem),
-            MinCurves.build(problem, Grid(1.0, problem.amounts), 16384, 16384),
-        )
-    else:
-        kernel = GRADIENTS[name](problem)
-    for row, (by_chance, by_weight) in zip(rows, natively(kernel, instance, rows), strict=True):
+    kernel, on_a_grid = (
+        GRADIENTS[name](problem),
+        (problem, Grid(1.0, problem.amounts), 16384, 16384),
+    )
+    if "curves" in name:
+        kernel = dataclasses.replace(kernel, curves=type(kernel.curves).build(*on_a_grid))
+    for row, (by_chance, by_weight) in zip(rows, in_its_form(kernel, instance, rows), strict=True):
         np.testing.assert_allclose(by_chance, oracle.gradient_in_chances(instance, row), atol=0.02)
         np.testing.assert_allclose(
             by_weight, oracle.one_sided_derivatives(instance, row)[0], atol=1e-4

@@ -1,4 +1,4 @@
-"""Every kernel, in its native and its portable form, against the oracle."""
+"""Every kernel, in its native and its dense form, against the oracle."""
 
 import jax
 import numpy as np
@@ -6,6 +6,9 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval.batches.blocks import map_blocks
+from jaxfair.eval.choices import states_kernel
+from jaxfair.eval.dense.curves import DenseCurveGradient, DenseCurves
+from jaxfair.eval.dense.outcomes import SortedOutcomeGradient, SortedOutcomes
 from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.expected import Expected
@@ -16,7 +19,6 @@ from jaxfair.eval.kernels.min_curves import MinCurves
 from jaxfair.eval.kernels.outcomes import Comparisons
 from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.kernels.weighted_states import WeightedStates
-from jaxfair.eval.planner import states_kernel
 from jaxfair.model.grid import Grid
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import Min
@@ -35,6 +37,13 @@ KERNELS = {
     "walk": lambda p: Walk(p.weights, p.endowments, p.probs),
 }
 
+DENSE = {
+    "states": KERNELS["states"],
+    "weighted states": KERNELS["weighted states"],
+    "curves": lambda p: DenseCurves.build(p, Grid(1.0, p.amounts), 2048, 2048),
+    "outcomes": lambda p: SortedOutcomes.build(p, p.n_agents << min(p.n_objects, 11)),
+}
+
 
 def both_variables(problem):
     return ("probs", "amounts"), gradient_shape(problem, ("probs", "amounts"))
@@ -44,6 +53,10 @@ GRADIENTS = {
     "curves": lambda p: CurveGradient(*both_variables(p), KERNELS["curves"](p)),
     "merges": lambda p: MergeGradient(*both_variables(p), KERNELS["merges"](p)),
     "states": lambda p: StateGradient(*both_variables(p), p, states_kernel),
+    "dense curves": lambda p: DenseCurveGradient(
+        *both_variables(p), DENSE["curves"](p), p.n_objects
+    ),
+    "outcomes": lambda p: SortedOutcomeGradient(*both_variables(p), DENSE["outcomes"](p)),
 }
 
 
@@ -60,6 +73,10 @@ def portably(kernel, rows):
     return kernel.batch(rows)
 
 
+def in_its_form(kernel, instance, rows):
+    return natively(kernel, instance, rows) if kernel.is_native else portably(kernel, rows)
+
+
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 3), (5, 12), (3, 15)])
 def test_native_loop(name, n, m):
@@ -72,11 +89,12 @@ def test_native_loop(name, n, m):
     np.testing.assert_allclose(values[answered], oracle.ucp(instance, rows)[answered], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["states", "curves", "weighted states", "merges", "comparisons"])
-def test_portable_form(name):
-    instance = make(3, 11, endowments=[30, 0, 4])
-    rows = batch(instance, 30)
-    values = portably(KERNELS[name](problem_of(instance)), rows).reshape(len(rows), -1)[:, 0]
+@pytest.mark.parametrize("name", DENSE)
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 11), (2, 17)])
+def test_dense_form(name, n, m):
+    instance = make(n, m, endowments=[30, 0, 4] if n == 3 else None)
+    rows = np.vstack([even(instance, 5), batch(instance, 10)])
+    values = portably(DENSE[name](problem_of(instance)), rows).reshape(len(rows), -1)[:, 0]
     np.testing.assert_allclose(values, oracle.ucp(instance, rows), rtol=1e-5)
 
 
@@ -85,10 +103,12 @@ def test_portable_form(name):
 def test_other_welfare(name, welfare):
     instance = make(3, 9, endowments=[0, 200, 4])
     rows = batch(instance, 30)
-    kernel = KERNELS[name](problem_of(instance, welfare))
+    problem, expected = problem_of(instance, welfare), oracle.ucp(instance, rows, welfare)
     np.testing.assert_allclose(
-        natively(kernel, instance, rows), oracle.ucp(instance, rows, welfare), rtol=1e-5
+        natively(KERNELS[name](problem), instance, rows), expected, rtol=1e-5
     )
+    dense = portably(DENSE[name](problem), rows).reshape(len(rows), -1)[:, 0]
+    np.testing.assert_allclose(dense, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (25, 60), (130, 300)])
@@ -138,18 +158,15 @@ def test_bundles_of_every_size_and_weights_of_zero(name):
     np.testing.assert_allclose(values[values >= 0], expected[values >= 0], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "form"),
-    [("curves", "native"), ("merges", "native"), *((name, "portable") for name in GRADIENTS)],
-)
-def test_gradients(name, form):
+@pytest.mark.parametrize("name", GRADIENTS)
+def test_gradients(name):
     plain = make(3, 9)
     instance = jf.Instance(plain.weights // 4 * 8 + [[0], [1], [3]], np.r_[0, 1, plain.probs[2:]])
     rows = np.vstack([even(instance, 6), batch(instance, 6)])
     problem = problem_of(instance)
     vars(problem)["weights"] = instance.weights  # As in a trace, where a chance of 0 may rise.
     kernel = GRADIENTS[name](problem)
-    found = natively(kernel, instance, rows) if form == "native" else portably(kernel, rows)
+    found = in_its_form(kernel, instance, rows)
     for row, (by_chance, by_weight) in zip(rows, np.asarray(found), strict=True):
         np.testing.assert_allclose(by_chance, oracle.gradient_in_chances(instance, row), atol=2e-4)
         right, left = oracle.one_sided_derivatives(instance, row)
@@ -164,7 +181,7 @@ def test_gradients_with_endowments(name):
     instance = jf.Instance(weights, plain.probs, endowments=endowments)
     rows = np.vstack([even(instance, 3), [1, 1, 1, 2, 2, 2], [0, 0, 0, -1, 1, 1]])
     kernel = GRADIENTS[name](problem_of(instance))
-    found = portably(kernel, rows) if name == "states" else natively(kernel, instance, rows)
+    found = in_its_form(kernel, instance, rows)
     raised = [jf.Instance(weights, plain.probs, endowments=endowments + e / 2) for e in np.eye(3)]
     for row, (by_chance, by_amount) in zip(rows, np.asarray(found), strict=True):
         by_endowment = [2 * (oracle.ucp(one, row) - oracle.ucp(instance, row)) for one in raised]
