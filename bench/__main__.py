@@ -15,6 +15,7 @@ from bench import (
     constraints,
     evaluation,
     files,
+    gpu,
     greedy,
     proofs,
     quality,
@@ -37,6 +38,7 @@ TABLES = {
         constraints,
         sharing,
         files,
+        gpu,
     )
     for name, table in module.TABLES.items()
 }
