@@ -20,9 +20,7 @@ Result = TypeVar("Result")
 Device = Any  # `jax.Device` is not usable as a type.
 _AXIS = "batch"
 _CPU_BLOCK_BYTES = 2**22  # So that a block stays in the cache.
-_MOST_BLOCK_BYTES = (
-    16 * 10**8
-)  # On an accelerator. Each launch then lasts far longer than its start.
+_MOST_BLOCK_BYTES = 16 * 10**8  # On an accelerator. A launch then far outlasts its start.
 _BLOCKS_IN_MEMORY = 8  # A block takes at most one part in so many of the accelerator's memory.
 
 
