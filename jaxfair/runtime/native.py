@@ -22,9 +22,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfair.arrays import Index, NumpyOrJax, namespace
 
-CHUNK = (
-    128  # LLVM unrolls a narrower elementwise operation into scalars before it can vectorise it.
-)
+CHUNK = 128  # LLVM unrolls a narrower elementwise operation into scalars, and cannot vectorise it.
 _MOST_UNROLLED = 20  # Terms that `fold` writes out. More get a loop.
 _LONGEST_SUM = 32  # XLA rewrites a sum over a longer axis into windows,
 _LARGEST_SUM = 1024  # and hands one with more terms in all to a library.
@@ -61,9 +59,14 @@ def _on_first(change: Callable[[Array], Array], tree: Any) -> Any:
 
 
 def _after_reading(inputs: list[Array], result: Array) -> Array:
-    """`result`, made to depend on every input: XLA aborts on a native call with an unread one."""
-    corner = (0,) * result.ndim
-    return put(result, functools.reduce(ordered_after, inputs, result[corner]), *corner)
+    """`result`, from a loop that never runs, but whose condition reads every input.
+
+    XLA aborts on a native call with an unread input. jax 0.10 also fails on one whose last
+    operation is large enough to be split among threads, and it never splits a loop.
+    """
+    never = ~functools.reduce(ordered_after, inputs, jnp.bool_(True))
+    zero, corner = jnp.zeros((), result.dtype), (0,) * result.ndim
+    return when(never, lambda result: put(result, zero, *corner), result)
 
 
 def ordered_after(value: ArrayLike, earlier: Array) -> Array:
@@ -103,9 +106,8 @@ def repeat(count: Position, body: Callable[[Index, State], State], state: State)
         number, state = carry
         return (number + 1, body(number, state)), None
 
-    (_, state), _ = lax.scan(
-        turn, (jnp.int32(0), state), length=count
-    )  # `grad` can reverse a scan.
+    # Unlike a `while_loop`, a scan can be reversed by `grad`.
+    (_, state), _ = lax.scan(turn, (jnp.int32(0), state), length=count)
     return state
 
 
