@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxfair.arrays import fresh_views, is_tracing
+from jaxfair.runtime.forks import refuse_if_forked
 
 # Library fusions return wrong numbers in several releases, and cannot be part of a native loop.
 _CURE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -61,6 +62,7 @@ def compiled(function: Callable[..., Any], *, tuned: bool = True, **settings: An
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
+        refuse_if_forked()
         arguments = tuple(a if isinstance(a, jax.Array) else fresh_views(a) for a in arguments)
         if is_tracing():
             return nested(*arguments, **named)

@@ -1,11 +1,13 @@
 """Spreads a kernel over devices with `shard_map`, and over the cores of one CPU device."""
 
 import collections
+import contextlib
+import contextvars
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfair.errors import InputError
 from jaxfair.runtime.compiling import compiled
+from jaxfair.runtime.forks import refuse_if_forked
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,6 +40,27 @@ def accelerator_block_bytes(device: Device = None) -> int:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxfair")
+
+
+def _in_another_thread(task: Callable[[], None]) -> "Future[None]":
+    """Starts the task. If no thread can be had, the future stays pending until it is cancelled."""
+    future: Future[None] = Future()
+    variables, claim = contextvars.copy_context(), threading.Lock()
+
+    def run() -> None:
+        # The pool may have queued this before it raised, so that two threads get here.
+        if claim.acquire(blocking=False) and future.set_running_or_notify_cancel():
+            try:
+                future.set_result(variables.run(task))
+            except BaseException as error:
+                future.set_exception(error)
+
+    try:
+        _threads().submit(run)
+    except RuntimeError:  # Pools take no work once the main thread has ended.
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=run, name="jaxfair").start()
+    return future
 
 
 class _ThreadState(threading.local):
@@ -71,11 +95,13 @@ class Placement:
 
     def replicate(self, tree: Item) -> Item:
         """A copy of the arrays on every device."""
+        refuse_if_forked()
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         return jax.device_put(tree, everywhere if len(self.devices) > 1 else self.devices[0])
 
     def split(self, tree: Item) -> Item:
         """The arrays with their first axis divided among the devices."""
+        refuse_if_forked()
         divided = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         return jax.device_put(tree, divided if len(self.devices) > 1 else self.devices[0])
 
@@ -101,7 +127,7 @@ class Placement:
                 _state.is_sharing = False
 
         # The caller works as well, which saves waking one thread and then being woken.
-        helpers = [_threads().submit(drain) for _ in range(min(self.streams, len(items)) - 1)]
+        helpers = [_in_another_thread(drain) for _ in range(min(self.streams, len(items)) - 1)]
         drain()
         for helper in helpers:
             if not helper.cancel():

@@ -12,15 +12,14 @@ import io
 import logging
 import numbers
 import subprocess
-import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxfair.checks import whole_number
 from jaxfair.errors import HostLostError, InputError
+from jaxfair.runtime.children import start_child
 from jaxfair.runtime.relay import SHUTDOWN_SECONDS, receive, send
 from jaxfair.text import quoted
 
@@ -38,13 +37,7 @@ class Peers:
         if not host or not port.isdecimal() or not 0 < int(port) < 65536:
             raise InputError(f"The coordinator is {quoted(coordinator)}. Give it as host:port.")
         settings = coordinator, processes, process_id, whole_number("timeout", timeout)
-        self._relay = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("relay.py")), *map(str, settings)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,  # Ctrl-C is for this process, which then tells the others.
-        )
+        self._relay = start_child("relay.py", *settings, stderr=subprocess.DEVNULL)
         atexit.register(self.close)
         try:
             self.exchange({})

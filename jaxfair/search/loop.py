@@ -5,6 +5,7 @@ The caller's thread watches the clock, and can always answer with the best alloc
 """
 
 import contextlib
+import contextvars
 import inspect
 import signal
 import threading
@@ -14,12 +15,14 @@ import jax
 import numpy as np
 
 from jaxfair.runtime.hosts import Peers
-from jaxfair.search.context import Budget, Context, Steps, dispensable
+from jaxfair.runtime.losses import dispensable, note, note_loss, noted_losses
+from jaxfair.search.context import Budget, Context, Steps
 
 ProgressCallback = Callable[..., None]
 _THREAD_NAME = "jaxfair-search"  # The command line looks for it, to exit without waiting for XLA.
 _POLL_SECONDS = 0.1  # Between two reports of progress, and two exchanges with other processes.
 _GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
+_MORE_TIME = "Raise the time limit, or run it again: compiled code is reused."
 
 
 @contextlib.contextmanager
@@ -51,17 +54,21 @@ class _SearchThread(threading.Thread):
         super().__init__(name=_THREAD_NAME)
         self._search_context = context
         self._steps = steps
+        self._variables = contextvars.copy_context()  # The losses are collected there.
         self.finished = threading.Event()
         self.failure: BaseException | None = None
 
     def run(self) -> None:
+        self._variables.run(self._take_steps)
+
+    def _take_steps(self) -> None:
         context = self._search_context
         try:
             with (
                 jax.enable_x64(False),  # The user's setting must not change the result of a seed.
                 jax.default_device(context.sequential.devices[0]),
                 contextlib.closing(self._steps),
-                dispensable(),
+                dispensable("the rest of the search"),
             ):
                 for _ in self._steps:
                     context.budget.taken += 1
@@ -84,7 +91,11 @@ def run(
     """
     budget, search = context.budget, _SearchThread(context, steps)
     wants_bound = progress is not None and _has_parameter(progress, "upper_bound")
-    search.start()
+    first_value = context.value
+    try:
+        search.start()
+    except RuntimeError:  # No thread can be had. The search then reads the clock between steps.
+        search.run()
     try:
         stopping = False
         while not stopping:
@@ -107,6 +118,19 @@ def run(
         thread.join(_GRACE_SECONDS)
     if search.failure is not None:
         raise search.failure
+    if 0 < budget.seconds <= budget.elapsed and not context.is_settled:
+        _note_what_came_too_late(context, search, is_unimproved=context.value == first_value)
+
+
+def _note_what_came_too_late(context: Context, search: _SearchThread, is_unimproved: bool) -> None:
+    """Whatever outlasts its grace is inside a call that cannot be stopped, as compiling is."""
+    cause = "the time ran out while it was being prepared or compiled"
+    if is_unimproved and not (context.budget.taken and search.finished.is_set()):
+        note_loss("all of the search after the first plan", cause, _MORE_TIME)
+        return
+    for task in context.background:
+        if task.is_alive():
+            note_loss(getattr(task, "part", "a part of the search"), cause, _MORE_TIME)
 
 
 def _has_parameter(function: ProgressCallback, name: str) -> bool:
@@ -134,11 +158,14 @@ def _consult(peers: Peers, context: Context, done: bool, urgent: bool) -> bool:
 
 
 def merge(peers: Peers, context: Context) -> None:
-    """Leaves every process with the same allocation and bound."""
+    """Leaves every process with the same allocation and bound, and tells it what others lost."""
     with context.lock:  # A step may still be under way.
         best = {"value": context.value.middle, "allocation": context.allocation}
         bound = context.bound
-    replies = peers.exchange(best | {"bound": bound})
+    replies = peers.exchange(best | {"bound": bound, "losses": np.array(noted_losses(), str)})
     leader = np.array(max(replies, key=lambda reply: reply["value"])["allocation"])
     context.value, context.allocation = context.offer(leader), leader
     context.tighten(min(float(reply["bound"]) for reply in replies))
+    for process, reply in enumerate(replies):
+        for sentence in reply["losses"] if process != peers.process_id else ():
+            note(f"In process {process}: {sentence}")
