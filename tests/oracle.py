@@ -135,12 +135,12 @@ def is_feasible(instance, allocations):
         fine &= ~(holds[..., first] * holds[..., second]).any(axis=-1)
     for limit in instance.limits:
         spent = holds[..., list(limit.objects)] @ np.array(limit.costs)
-        spent = (
-            spent.sum(axis=-1)
-            if limit.agent is None and not limit.each
-            else (spent.max(axis=-1) if limit.each else spent[..., limit.agent])
-        )
-        fine &= spent <= limit.budget * (1 + 1e-12)
+        if not limit.each:
+            spent = (spent.sum(axis=-1) if limit.agent is None else spent[..., limit.agent])[
+                ..., None
+            ]
+        most = np.inf if limit.budget is None else limit.budget
+        fine &= ((spent <= most * (1 + 1e-12)) & (spent >= limit.least * (1 - 1e-12))).all(axis=-1)
     return fine
 
 

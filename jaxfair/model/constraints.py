@@ -1,19 +1,23 @@
-"""States each kind of constraint as limits on the places of an allocation, in one matrix."""
+"""States each kind of constraint as limits on the places of an allocation."""
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from jaxfair.errors import TooLargeError
 from jaxfair.model.cliques import cliques
-from jaxfair.model.constraint_matrix import EACH, TOGETHER, UNCONSTRAINED, ConstraintMatrix, Indices
-from jaxfair.model.limits import Limit, in_whole_units
+from jaxfair.model.constraint_matrix import UNCONSTRAINED, ConstraintMatrix
+from jaxfair.model.cost_rows import EACH, TOGETHER, CostRows, Indices
+from jaxfair.model.limits import Limit, in_whole_units, minimum_in_whole_units
+from jaxfair.model.minimums import NO_MINIMUMS, Minimums
 from jaxfair.model.places import Pairs, Places
+
+Rows = TypeVar("Rows", bound=CostRows)
 
 _MOST_CONFLICTS = 3 * 10**6  # Between places, of which an object with copies has many.
 
@@ -40,19 +44,28 @@ class Constraints:
 
     @functools.cached_property
     def matrix(self) -> ConstraintMatrix:
-        """With a column for each place.
+        """The packing limits, with a column for each place.
 
-        The limits of kind "limit" are those that the user gave, in their order.
+        Those of kind "limit" are the user's limits that have a budget, in their order.
         """
-        if not (limits := list(self._placed_limits())):
-            return UNCONSTRAINED
+        return self._rows(list(self._placed_limits()), UNCONSTRAINED)
+
+    @functools.cached_property
+    def minimums(self) -> Minimums:
+        """The user's limits that have a minimum, in their order, with a column for each place."""
+        placed = [self._placed(limit, None) for limit in self.limits if limit.least]
+        return self._rows(placed, NO_MINIMUMS)
+
+    def _rows(self, limits: list[_PlacedLimit], empty: Rows) -> Rows:
+        if not limits:
+            return empty
         n_agents, costs, budgets = self.places.n_agents, [], []
         for limit in limits:
             costs.append([1] * len(limit.places) if limit.costs is None else limit.costs)
             budgets.append(np.full(n_agents if limit.scope == EACH else 1, limit.budget))
         starts = np.cumsum([0, *map(len, costs)])
         entries = _joined(costs), _joined(limit.places for limit in limits), starts
-        return ConstraintMatrix.of(
+        return empty.of(
             sparse.csr_array(entries, (len(limits), len(self.places.sources))),
             np.array([limit.scope for limit in limits]),
             _joined(budgets),
@@ -68,7 +81,9 @@ class Constraints:
             yield _PlacedLimit("conflict", TOGETHER, clique, 1)
         for clique in cliques(() if self.copies else self.bundle_conflicts):
             yield _PlacedLimit("conflict", EACH, clique, 1)
-        yield from map(self._placed, self.limits)
+        for limit in self.limits:
+            if limit.budget is not None:
+                yield self._placed(limit, limit.budget)
         if self.copies:
             for own in self.places.ranges:
                 if len(own) > 1:
@@ -93,11 +108,14 @@ class Constraints:
             )
         return itertools.chain.from_iterable(itertools.starmap(itertools.product, sides))
 
-    def _placed(self, limit: Limit) -> _PlacedLimit:
-        """Each copy that is handed out counts towards a limit."""
+    def _placed(self, limit: Limit, most: float | None) -> _PlacedLimit:
+        """With this budget, or without one as a minimum. Each copy that is handed out counts."""
         items = [int(item) for item in limit.objects]
         of_places = np.repeat(limit.costs, [self.places.counts[item] for item in items] or 0)
-        costs, budget = in_whole_units(of_places, limit.budget)
+        if most is None:
+            costs, budget = minimum_in_whole_units(of_places, limit.least)
+        else:
+            costs, budget = in_whole_units(of_places, most)
         scope = EACH if limit.each else TOGETHER if limit.agent is None else int(limit.agent)
         return _PlacedLimit("limit", scope, self._places_of(items), budget, costs)
 

@@ -51,7 +51,7 @@ class Instance:
         forbidden: `(agent, object)` pairs that may not be matched.
         conflicts: pairs of objects of which at most one is allocated at all.
         bundle_conflicts: pairs of objects that one agent may not hold together.
-        limits: budgets on the costs of what is allocated, each a `Limit`.
+        limits: budgets and minimums on the costs of what is allocated, each a `Limit`.
         endowments: what each agent already has. It adds to the bundle, before entitlements divide.
         required: `(agent, object)` pairs that every plan contains.
         all_of: groups of objects that count only if one agent holds all, and all are good.

@@ -1,6 +1,7 @@
-"""A budget on what is allocated, such as hours or money, and the one test of what fits it."""
+"""Limits on what is allocated, such as hours or money, and the one test of what keeps them."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,23 +12,25 @@ from jaxtyping import Float, Int
 from jaxfair.checks import as_scalar, real_number
 from jaxfair.errors import InputError
 from jaxfair.model.grid import find_grid
-from jaxfair.text import listing, quoted
+from jaxfair.text import listing, number, quoted
 
 Reference = str | int  # An agent or an object, by name or by index.
 
 _SLACK = 1 + 1e-14  # On a budget, which may itself be a rounded sum of the costs.
 _MOST_UNITS = 2**44  # In a budget. Rounding costs down to such units forgives float64's rounding.
+_UNSTATED = 0.0  # The default of `least`, which `is` tells from a 0 that the user gave.
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Limit:
-    """The costs of the allocated objects may add up to `budget` at most.
+    """The costs of the allocated objects must add up to `least` or more, and `budget` at most.
 
     Args:
         objects: `{object: cost}`, or a list of objects that cost 1 each. By name or by index.
         budget: the most that they may cost. Costs that add up to it but for rounding do fit.
+        least: the least that they must cost. To reach it, even unwanted objects are allocated.
         agent: count only what this agent gets.
-        each: hold every agent to the budget, separately.
+        each: hold every agent to the limit, separately.
         name: what messages and reports call it.
 
     With neither `agent` nor `each`, it counts what all agents get together. Pass a list of limits
@@ -36,20 +39,25 @@ class Limit:
     >>> hours = Limit({"x": 1.5, "y": 4}, 5, each=True, name="hours")
     >>> hours.objects, hours.costs, hours.budget
     (('x', 'y'), (1.5, 4.0), 5.0)
+    >>> staffed = Limit(["x"], least=1)
+    >>> staffed.least, staffed.budget
+    (1.0, None)
     """
 
     objects: tuple[Reference, ...]
     costs: tuple[float, ...]
-    budget: float
+    budget: float | None
     agent: Reference | None
     each: bool
     name: str | None
+    least: float = 0.0
 
     def __init__(
         self,
         objects: Mapping[Any, float] | Iterable[Reference],
-        budget: float,
+        budget: float | None = None,
         *,
+        least: float = _UNSTATED,
         agent: Reference | None = None,
         each: bool = False,
         name: str | None = None,
@@ -71,10 +79,20 @@ class Limit:
             )
         if each not in (True, False) or (each and agent is not None):
             raise InputError(f"For {title}, give agent=, or each=True, or neither.")
+        if budget is None and least is _UNSTATED:
+            raise InputError(f"For {title}, give a budget, or least=, or both.")
+        least = real_number(f"The minimum of {title}", least)
+        budget = None if budget is None else real_number(f"The budget of {title}", budget)
+        if budget is not None and least > budget * _SLACK:
+            raise InputError(
+                f"No plan exists: {title} asks for at least {number(least)} and at most "
+                f"{number(budget)}. Lower the minimum, or raise the budget."
+            )
         vars(self).update(
             objects=items,
             costs=tuple(real_number(f"The cost of {quoted(o)} in {title}", c) for o, c in entries),
-            budget=real_number(f"The budget of {title}", budget),
+            budget=budget,
+            least=least,
             agent=None if agent is None else _reference(agent, title, "agent"),
             each=bool(each),
             name=None if name is None else str(name),
@@ -106,3 +124,14 @@ def in_whole_units(
     else:
         steps, units = np.minimum(fitting / budget, 1) * _MOST_UNITS, _MOST_UNITS
     return np.where(fitting < costs, units + 1, steps).astype(np.int64), units
+
+
+def minimum_in_whole_units(
+    costs: Float[np.ndarray, " objects"], least: float
+) -> tuple[Int[np.ndarray, " objects"], int]:
+    """Like `in_whole_units`, for a minimum. Costs without a common unit are rounded up."""
+    grid = find_grid(costs)
+    if grid and (total := grid.steps.sum()) < _MOST_UNITS:
+        units = math.ceil(min(least / float(grid.unit) / _SLACK, total + 1))
+        return grid.steps.astype(np.int64), max(units, 1)
+    return np.ceil(np.minimum(costs, least) / least * _MOST_UNITS).astype(np.int64), _MOST_UNITS

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxfair.arrays import NumpyOrJax, is_traced, namespace, pytree, static
+from jaxfair.arrays import Allocations, NumpyOrJax, is_traced, namespace, pytree, static
 from jaxfair.model.any_of import AnyOfGroups, AnyOfIndex
 from jaxfair.model.constraint_matrix import UNCONSTRAINED, ConstraintMatrix
+from jaxfair.model.minimums import NO_MINIMUMS, Minimums
 from jaxfair.model.places import Pairs
 from jaxfair.model.risk import Chances, Risk, Scenarios
 from jaxfair.model.welfare import Welfare
@@ -38,6 +39,7 @@ class Problem:
     required: Pairs = static(default=())  # Agents and the columns that they hold in every plan.
     raw_endowments: Float[NumpyOrJax, " agents"] | None = None  # What each agent has already.
     averaged: Risk | None = None  # What `without_risk` took out, if there are `any_of` groups.
+    minimums: Minimums = static(default=NO_MINIMUMS)  # Those that are not met in advance.
 
     @property
     def n_agents(self) -> int:
@@ -55,6 +57,23 @@ class Problem:
     def constraint_matrix(self) -> ConstraintMatrix | None:
         """Those `constraints` that can bind once the problem is `within_reach`, if any."""
         return self.constraints.binding if self.constraints else None
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether a search has more to watch than that no agent takes what is worthless to it."""
+        return bool(self.constraint_matrix or self.minimums)
+
+    @functools.cached_property
+    def useful(self) -> Bool[np.ndarray, "agents objects"]:
+        """Whether the agent values the object, or may hold it towards a minimum."""
+        if not self.minimums:
+            return self.expected > 0
+        permitted = self.constraints.permitted if self.constraints else True
+        return (self.expected > 0) | (self.minimums.helpful & permitted)
+
+    def are_feasible(self, allocations: Allocations) -> Bool[np.ndarray, " batch"]:
+        """Whether each allocation keeps all the constraints, minimums included."""
+        return self.constraints.are_kept_by(allocations) & self.minimums.are_kept_by(allocations)
 
     @property
     def shares(self) -> Float[NumpyOrJax, " agents"]:
@@ -169,7 +188,9 @@ class Problem:
 
     def without_constraints(self) -> "Problem":
         """For compiled code, which would otherwise be compiled again for each set of them."""
-        return dataclasses.replace(self, constraints=UNCONSTRAINED, required=())
+        return dataclasses.replace(
+            self, constraints=UNCONSTRAINED, minimums=NO_MINIMUMS, required=()
+        )
 
 
 def _joined(weights: Table, endowments: Float[NumpyOrJax, " agents"]) -> Amounts:

@@ -88,7 +88,8 @@ def checked_limits(given: object, agents: Names, objects: Names) -> tuple[Limit,
         if len(costs) < len(items):
             raise InputError(f"{where} gives one object by name and by index. Give it once.")
         agent = None if limit.agent is None else agents.index(limit.agent, where)
-        limits.append(Limit(costs, limit.budget, agent=agent, each=limit.each, name=limit.name))
+        scope: dict[str, Any] = {"agent": agent, "each": limit.each, "name": limit.name}
+        limits.append(Limit(costs, limit.budget, least=limit.least, **scope))
     return tuple(limits)
 
 
@@ -116,7 +117,7 @@ def _entries(given: object) -> Iterable[Any]:
 def check_required(
     required: Pairs, all_of: Groups, constraints: Constraints, agents: Names, objects: Names
 ) -> None:
-    """Raises unless the allocation of just the required pairs exists and is feasible."""
+    """Raises unless the allocation of just the required pairs exists and fits the budgets."""
     places = constraints.places
     holders: dict[int, list[str]] = {}
     for agent, item in required:

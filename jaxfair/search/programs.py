@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxfair.arrays import Allocation, Matrix, Vector
-from jaxfair.model.constraint_matrix import TOGETHER, Indices
+from jaxfair.model.constraint_matrix import Indices
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.highs import Program, run_highs
 
@@ -61,13 +61,7 @@ def charged(problem: Problem, multipliers: Vector) -> Matrix:
     """Each variable's term in the Lagrangian, for multipliers on the constraint matrix's rows."""
     if (matrix := problem.constraint_matrix) is None:
         return np.zeros(problem.raw_weights.shape)
-    rows = np.flatnonzero(multipliers)
-    # The rows that count all agents together go to one further payer, and from there to all.
-    payers = np.where(matrix.row_agents == TOGETHER, problem.n_agents, matrix.row_agents)
-    entries = multipliers[rows], (payers[rows], matrix.row_limits[rows])
-    by_payer = sparse.csr_array(entries, (problem.n_agents + 1, len(matrix.scopes)))
-    paid = (by_payer @ matrix.costs).toarray()
-    return paid[:-1] + paid[-1]
+    return matrix.by_pair(multipliers)
 
 
 def by_agent(gains: Matrix) -> sparse.csr_array:

@@ -3,8 +3,8 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.io.stored.values import BatchValues
-from jaxfair.summary import constraints
-from jaxfair.summary.constraints import broken_constraints, broken_in_batch, budget_uses
+from jaxfair.model import cost_rows
+from jaxfair.summary.constraints import BudgetUse, broken_constraints, broken_in_batch, budget_uses
 from tests import oracle
 from tests.examples import make
 
@@ -19,7 +19,7 @@ from tests.examples import make
     ],
 )
 def test_a_batch_names_just_the_allocations_that_break_a_constraint(options, monkeypatch):
-    monkeypatch.setattr(constraints, "_ENTRIES_AT_ONCE", 100)
+    monkeypatch.setattr(cost_rows, "_ENTRIES_AT_ONCE", 100)
     instance = make(3, 6, **options)
     shape = 200, sum(instance.copies or [6])
     batch = np.random.default_rng(0).integers(-1, 3, shape, np.int8)
@@ -39,7 +39,7 @@ def test_each_copy_counts_towards_a_limit():
         "Limit 1 allows 3, but the allocation uses 4, on 'object0', 'object0', 'object1'.",
         "Limit 'one copy each' allows 1, but 'agent0' uses 2, on 'object0', 'object0'.",
     ]
-    assert budget_uses(instance, np.array([0, 1, -1])) == [("Limit 1", 3, 3)]
+    assert budget_uses(instance, np.array([0, 1, -1])) == [BudgetUse("Limit 1", 3, 3, 0)]
 
 
 def test_values_keep_every_digit_and_quote_their_sentences():

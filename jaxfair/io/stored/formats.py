@@ -15,7 +15,7 @@ ALLOCATION_FORMAT = "jaxfair-allocation"
 TOTALS_FORMAT = "jaxfair-totals"
 VALUES_FORMAT = "jaxfair-values"
 STUDY_FORMAT = "jaxfair-study"
-NEWEST_INSTANCE_VERSION = 2  # Every other format is at version 1.
+NEWEST_INSTANCE_VERSION = 3  # Every other format is at version 1.
 
 
 def stamped(name: str, fields: dict[str, Any], version: int = 1) -> dict[str, Any]:

@@ -18,10 +18,11 @@ from jaxfair.model.instance import Instance
 from jaxfair.model.limits import Limit
 from jaxfair.text import listing, quoted
 
-# Only an instance with one of these keys is written as version 2, so older releases open the rest.
+# An instance is written in the oldest version that holds it, so that older releases can open it.
+# These keys need version 2. A limit with "least" needs version 3.
 _VERSION_2_KEYS = ("limits", "endowments", "required", "all_of", "any_of", "copies")
 _OWN_KEYS = ("weights", "agents", "objects", "entitlements", "capacities", "forbidden", *CONFLICTS)
-_LIMIT_KEYS = ("objects", "budget", "agent", "each", "name")
+_LIMIT_KEYS = ("objects", "budget", "least", "agent", "each", "name")
 # The argument of `Instance` that each key gives. From "valuations" on, the keys are fairpyx's.
 _FIELDS = {key: key for key in (*_OWN_KEYS, "quality", "scenario_probs", *_VERSION_2_KEYS)} | {
     "probabilities": "probs",
@@ -63,12 +64,13 @@ def read_document(document: dict[Any, Any]) -> Fields:
 def _read_limit(entry: Any, number: int) -> Limit:
     if isinstance(entry, Limit):
         return entry
-    if not isinstance(entry, dict) or not {"objects", "budget"} <= set(entry) <= set(_LIMIT_KEYS):
+    is_known = isinstance(entry, dict) and {"objects"} <= set(entry) <= set(_LIMIT_KEYS)
+    if not is_known or (entry.get("budget") is None and entry.get("least") is None):
         raise InputError(
-            f"Limit {number} is {quoted(entry)}. Give 'objects' and 'budget', and at most "
-            "'agent', 'each' and 'name' besides."
+            f"Limit {number} is {quoted(entry)}. Give 'objects', and 'budget' or 'least' or both, "
+            "and at most 'agent', 'each' and 'name' besides."
         )
-    return Limit(**entry)
+    return Limit(**{key: v for key, v in entry.items() if v is not None or key != "least"})
 
 
 def _as_pairs(key: str, value: Any) -> Any:
@@ -134,7 +136,9 @@ def instance_document(instance: Instance) -> dict[str, Any]:
     """The instance as JSON, in the oldest version that holds it."""
     stated = _stated(instance)
     plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in stated.items()}
-    version = formats.NEWEST_INSTANCE_VERSION if stated.keys() & _VERSION_2_KEYS else 1
+    version = 2 if stated.keys() & _VERSION_2_KEYS else 1
+    if any("least" in limit for limit in stated.get("limits", ())):
+        version = 3
     return formats.stamped(formats.INSTANCE_FORMAT, plain, version)
 
 
@@ -179,6 +183,7 @@ def _limit_document(limit: Limit, instance: Instance) -> dict[str, Any]:
     entries = (
         objects if is_count else dict(zip(objects, limit.costs, strict=True)),
         limit.budget,
+        limit.least if limit.least or limit.budget is None else None,
         named(instance.agents, limit.agent),
         limit.each or None,
         limit.name,

@@ -20,6 +20,7 @@ from jaxfair.model.lowering.columns import Lowering as Lowering
 from jaxfair.model.lowering.problems import as_stated as as_stated
 from jaxfair.model.lowering.problems import lowering_of as lowering_of
 from jaxfair.model.lowering.problems import matrix_on_places as matrix_on_places
+from jaxfair.model.lowering.problems import minimums_on_places as minimums_on_places
 from jaxfair.model.lowering.problems import place_names as place_names
 from jaxfair.model.lowering.problems import problem_of as problem_of
 from jaxfair.model.lowering.problems import to_search as to_search

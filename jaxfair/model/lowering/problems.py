@@ -9,7 +9,8 @@ from jaxfair.arrays import fresh_views, is_tracing
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.instance import Instance, checked_instance, constraints_of
 from jaxfair.model.lowering.columns import Lowering
-from jaxfair.model.lowering.constraints import on_columns
+from jaxfair.model.lowering.constraints import minimums_on_columns, on_columns
+from jaxfair.model.minimums import Minimums
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import Chances, Scenarios
 from jaxfair.model.welfare import Min, Welfare, resolve_welfare
@@ -30,6 +31,7 @@ _remembered: weakref.WeakKeyDictionary[Instance, _Remembered] = weakref.WeakKeyD
 # Each trace rebuilds its instance, so what does not depend on the numbers is also kept by value.
 _shared_lowering = functools.lru_cache(maxsize=4)(Lowering)
 _shared_matrix = functools.lru_cache(maxsize=4)(on_columns)
+_shared_minimums = functools.lru_cache(maxsize=4)(minimums_on_columns)
 
 
 def _recall(instance: Instance) -> _Remembered:
@@ -61,6 +63,8 @@ def problem_of(instance: object, welfare: object = Min()) -> Problem:
         )
     if matrix := known.constraints.matrix:
         problem = dataclasses.replace(problem, constraints=_shared_matrix(lowering, matrix))
+    if minimums := known.constraints.minimums:
+        problem = dataclasses.replace(problem, minimums=_shared_minimums(lowering, minimums))
     if not problem.is_traced:
         known.problems = dict([*known.problems.items(), (chosen, problem)][-_PROBLEMS_KEPT:])
     return problem
@@ -98,8 +102,13 @@ def lowering_of(instance: Any) -> Lowering:
 
 
 def matrix_on_places(instance: Instance) -> ConstraintMatrix:
-    """The constraints on an allocation array as the user sees it, required pairs apart."""
+    """The packing limits on an allocation array as the user sees it, required pairs apart."""
     return _recall(instance).constraints.matrix
+
+
+def minimums_on_places(instance: Instance) -> Minimums:
+    """The minimums on an allocation array as the user sees it."""
+    return _recall(instance).constraints.minimums
 
 
 def place_names(instance: Instance) -> list[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Integer
 
 from jaxfair.arrays import Allocation, Matrix
 from jaxfair.model.instance import Instance
-from jaxfair.model.lowering.problems import lowering_of, matrix_on_places
+from jaxfair.model.lowering.problems import lowering_of, matrix_on_places, minimums_on_places
 
 # Up to either of these, the columns cost little: their weights, and their number for each object.
 _FEW_WEIGHTS = 10**6
@@ -36,8 +36,10 @@ def uncontested_allocation(instance: Instance) -> Allocation | None:
     earlier_holders = np.arange(len(items)) - np.searchsorted(items, items)
     allocation = np.full(len(sources), -1)
     allocation[np.searchsorted(sources, items) + earlier_holders] = agents
-    matrix = matrix_on_places(instance)
-    return None if matrix and any(matrix.breaches(allocation)) else allocation
+    constraints = matrix_on_places(instance), minimums_on_places(instance)
+    return (
+        None if any(rows and any(rows.breaches(allocation)) for rows in constraints) else allocation
+    )
 
 
 def held_weights(instance: Instance, allocation: Integer[np.ndarray, " places"]) -> Matrix:

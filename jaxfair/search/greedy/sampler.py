@@ -18,7 +18,7 @@ from jaxfair.arrays import (
     power_of_two_above,
 )
 from jaxfair.checks import as_array, is_sequence, one_of, real_number, whole_number
-from jaxfair.errors import InputError, TooLargeError
+from jaxfair.errors import InputError, TooLargeError, UnsupportedError
 from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import lowering_of, to_search
@@ -96,6 +96,10 @@ def sample_greedy(
     [[0, 1], [0, 1]]
     """
     problem, key, runs = to_search(instance), as_key(key), whole_number("runs", runs)
+    if problem.minimums:
+        raise UnsupportedError(
+            "sample_greedy cannot keep minimums. Use solve with 'auto', 'local' or 'exact'."
+        )
     if runs * problem.n_objects > _MOST_ENTRIES:
         raise TooLargeError(
             f"{runs:,} runs are over {_MOST_ENTRIES:,} entries. Draw fewer at a time."

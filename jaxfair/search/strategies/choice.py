@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from jaxfair.errors import InputError, TooLargeError
+from jaxfair.errors import InputError, TooLargeError, UnsupportedError
 from jaxfair.search.context import Context, Steps
 from jaxfair.search.exact.branch_and_bound import classic, leaf_scorer, refuse_unless_classic
 from jaxfair.search.exact.riskless import integer_program, is_linear
@@ -42,6 +42,8 @@ def resolve_method(method: object) -> Method:
 def refuse_if_unsuited(context: Context, method: Method) -> None:
     """Raises, before any work is done, if the method cannot handle the problem."""
     problem = context.problem
+    if problem.minimums:
+        raise UnsupportedError("solve cannot keep minimums.")
     if isinstance(method, BranchAndBound):
         refuse_unless_classic(problem)
     elif method == "exact" and not leaf_scorer(problem).choices() and problem.n_agents > 1:
