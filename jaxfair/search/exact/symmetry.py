@@ -21,8 +21,8 @@ class Twins(NamedTuple):
 
 def twin_agents(problem: Problem) -> Twins:
     """Twins have the same weights and endowment, and the same budget in each limit."""
-    traits = [problem.amounts]
-    if matrix := problem.constraint_matrix:
+    traits = [problem.amounts, problem.useful]
+    for matrix in filter(None, (problem.constraint_matrix, problem.minimums)):
         first_rows = matrix.first_rows[: matrix.n_limits][matrix.is_per_agent == 1]
         traits.append(matrix.budgets[first_rows + np.arange(problem.n_agents)[:, None]])
     return _grouped([agent.tobytes() for agent in np.hstack(traits)], np.zeros(problem.n_agents))
@@ -34,15 +34,16 @@ def twin_objects(problem: Problem) -> Twins:
     risk, groups = problem.risk, problem.any_of
     # An event or a group that an object has to itself does not set it apart.
     shared_event = np.where(np.isin(risk.events, risk.shared_events), risk.events, -1)
-    traits = [problem.weights, problem.probs, shared_event]
+    traits = [problem.weights, problem.probs, problem.useful, shared_event]
     if groups:
         traits.append(np.where(groups.sizes > 1, groups.labels, -1))
     if risk.scenarios:
         traits.append(risk.scenarios.quality)
     labels = [column.tobytes() for column in np.vstack(traits).T]
-    if matrix := problem.constraint_matrix:
+    for matrix in filter(None, (problem.constraint_matrix, problem.minimums)):
         for item in range(problem.n_objects):
             span = slice(*matrix.object_starts[item : item + 2])
+            labels[item] += np.diff(matrix.object_starts[item : item + 2]).tobytes()
             labels[item] += matrix.object_limits[span].tobytes()
             labels[item] += matrix.object_costs[span].tobytes()
     return _grouped(labels, -problem.expected.max(axis=0))

@@ -15,6 +15,8 @@ _MOST_LOG_LEAVES = 200  # Keeps the estimate finite.
 
 def bundle_proof_seconds(context: Context) -> float:
     """The time of `by_bundles` on one core, which is infinite if it cannot be used."""
+    if context.problem.minimums:
+        return math.inf
     # Its tables are relative to an exact value above the baseline.
     value = context.value
     if value.lower <= context.baseline or value.kind != "exact" or context.problem.n_agents < 2:
@@ -28,7 +30,7 @@ def proof_seconds(context: Context) -> float:
         return seconds / (CORES if context.budget.steps else min(CORES, one_cpu().streams))
     problem = context.problem
     # An object goes to an agent who values it, or under constraints perhaps to nobody.
-    choices = (problem.expected > 0).sum(axis=0) + bool(problem.constraint_matrix)
+    choices = problem.useful.sum(axis=0) + problem.is_constrained
     log_leaves = sum(math.log(max(count, 1)) for count in choices)
     log_leaves -= math.lgamma(1 + twin_agents(problem).same_as_before.sum())
     leaves = math.exp(min(_PRUNING * log_leaves, _MOST_LOG_LEAVES))

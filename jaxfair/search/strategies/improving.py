@@ -1,6 +1,7 @@
 """The strategy that looks for a good allocation and proves nothing: bounds, a start, annealing."""
 
-from jaxfair.search.context import Context, Steps, dispensable
+from jaxfair.runtime.losses import dispensable
+from jaxfair.search.context import Context, Steps
 from jaxfair.search.local.relaxation import relax
 from jaxfair.search.local.schedule import local
 from jaxfair.search.local.space import SpaceBuilder
@@ -23,7 +24,7 @@ def improve(context: Context, share: float = 1.0, settings: Local | None = None)
     seconds = share * context.budget.available_seconds
     builder = SpaceBuilder(context)
     if _relaxation_pays(context, seconds, builder.proposal_seconds):
-        with dispensable():
+        with dispensable("the relaxation that gives a start"):
             yield from relax(context, _RELAXATION_SHARE * share)
     search = local(context, builder, settings or Local(), share)
     # Before a proof, the bound is worth its turns only if it might end the search.
@@ -32,7 +33,7 @@ def improve(context: Context, share: float = 1.0, settings: Local | None = None)
 
 def _relaxation_pays(context: Context, seconds: float, proposal_seconds: float) -> bool:
     problem = context.problem
-    if problem.n_objects < _LEAST_RELAXED_OBJECTS or problem.constraint_matrix:
+    if problem.n_objects < _LEAST_RELAXED_OBJECTS or problem.is_constrained:
         return False
     least = _LEAST_STEPPED_SECONDS if context.budget.steps else _COMPILING_SECONDS
     return bool(least < seconds < _AMPLE_PROPOSALS * problem.n_objects * proposal_seconds)
