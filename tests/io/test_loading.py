@@ -133,7 +133,7 @@ def test_thousands_percentages_and_names_as_typed():
         ),
         ('{"valuations": {"A": {"x": 1, "x": 2}}}', ["twice"]),
         ('{"valuations": {"A": {"x": 1}}, "probabilities": {"y": 1}}', ["'x'", "no probability"]),
-        ('{"format": "jaxfair-instance", "version": 3}', ["Upgrade"]),
+        ('{"format": "jaxfair-instance", "version": 4}', ["Upgrade"]),
         ('{"valuations": ', ["line 1"]),
         ('{"weights": ' + "[" * 100_000, ["nesting"]),
     ],

@@ -25,12 +25,16 @@ LAYOUTS = ("objects", "agents", "requests")
 
 
 def read_table(
-    cells: Cells, layout: str | None, chosen: dict[str, str], decimal: str | None
+    cells: Cells,
+    layout: str | None = None,
+    chosen: dict[str, str] | None = None,
+    decimal: str | None = None,
 ) -> tuple[Fields, str]:
     """The arguments of `Instance` in a table, and its layout, which is guessed unless given.
 
     `chosen` has the roles that the user gave, by header.
     """
+    chosen = chosen or {}
     table = find_table(cells, lambda row: _is_header(row, chosen), decimal)
     headers = dict(zip(table.column_numbers, table.header, strict=True))
     doubts.refuse_missing_header(table)
