@@ -1,5 +1,6 @@
 """Lets a package export names that are imported only when first used (PEP 562)."""
 
+import concurrent.futures.thread  # noqa: F401  SciPy needs it, and it cannot load once main has ended.
 import importlib
 import sys
 from collections.abc import Callable

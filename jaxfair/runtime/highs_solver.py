@@ -34,7 +34,7 @@ class HighsResult(NamedTuple):
     """What the solver has found. By default, nothing."""
 
     values: np.ndarray | None = None  # The best `x`.
-    bound: float = math.inf  # On the optimum, as the solver claims it.
+    bound: float = math.inf  # On the optimum, as the solver claims it: -inf if no `x` fits.
     duals: np.ndarray | None = None  # Of a linear program that was solved.
 
 
@@ -71,6 +71,9 @@ def solve(
     highs.cbMipImprovingSolution.subscribe(on_improvement)
     if highs.run() == highspy.HighsStatus.kError:
         raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
+    if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+        report(HighsResult(bound=-math.inf))
+        return
     solution, info = highs.getSolution(), highs.getInfo()
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
     values = np.array(solution.col_value) if is_feasible else None
