@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax
 from jaxfair.arrays import fresh_views, is_tracing
 from jaxfair.runtime.forks import refuse_if_forked
 
+MOST_PROGRAMS = 64  # Are kept compiled, at up to about 8 MB each. The least recently used goes.
 # Library fusions return wrong numbers in several releases, and cannot be part of a native loop.
 _CURE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _TUNING: dict[str, Any] = {
@@ -53,22 +54,35 @@ def compiled(function: Callable[..., Any], *, tuned: bool = True, **settings: An
 
     `tuned` suits native loops, which run on one core. `settings` go to `jax.jit`.
     """
-    function = standard_rules()(function)
-    nested = jax.jit(function, **settings)
+    numbers, names = (_as_tuple(settings.get(f"static_arg{kind}")) for kind in ("nums", "names"))
 
-    @functools.cache
-    def alone() -> Any:
-        return jax.jit(function, compiler_options=compiler_options(tuned), **settings)
+    def build(is_nested: bool) -> Any:
+        options = None if is_nested else compiler_options(tuned)
+        return jax.jit(standard_rules()(function), compiler_options=options, **settings)
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
         refuse_if_forked()
+        leaves, structure = jax.tree.flatten((arguments, named))
+        shapes = tuple([getattr(leaf, "shape", None) for leaf in leaves])
+        static = *(arguments[number : number + 1] for number in numbers), *map(named.get, names)
+        program = _program(build, is_nested := is_tracing(), (structure, shapes, static))
         arguments = tuple(a if isinstance(a, jax.Array) else fresh_views(a) for a in arguments)
-        if is_tracing():
-            return nested(*arguments, **named)
-        if jax.sharding.get_abstract_mesh().empty:
-            return alone()(*arguments, **named)
+        if is_nested or jax.sharding.get_abstract_mesh().empty:
+            return program(*arguments, **named)
         with jax.set_mesh(None):  # The user's mesh is not the one that we place work on.
-            return alone()(*arguments, **named)
+            return program(*arguments, **named)
 
     return call
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(build: Callable[[bool], Any], is_nested: bool, signature: Hashable) -> Any:
+    """A jitted function for one signature alone, since JAX frees code only with its function."""
+    return build(is_nested)
+
+
+def _as_tuple(setting: Any) -> tuple[Any, ...]:
+    if setting is None:
+        return ()
+    return tuple(setting) if isinstance(setting, list | tuple) else (setting,)

@@ -1,6 +1,8 @@
 """What we assume of JAX, and what we promise about compiling and importing."""
 
 import contextlib
+import functools
+import gc
 import re
 
 import jax
@@ -95,3 +97,21 @@ changed = {name for name, value in before.items() if jax.config.values[name] != 
 print(heavy & set(sys.modules), changed, xla_bridge.backends_are_initialized())
 """
     assert python(code).strip() == "set() set() False"
+
+
+def test_only_the_programs_that_were_used_last_stay_compiled(monkeypatch):
+    def alive():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    monkeypatch.setattr(
+        compiling, "_program", functools.lru_cache(3)(compiling._program.__wrapped__)
+    )
+    traces = []
+    scaled = compiling.compiled(lambda x, by: traces.append(x.shape) or x * by, static_argnums=1)
+    before = alive()
+    for size in range(2, 10):
+        assert scaled(np.ones(size), size).tolist() == [size] * size
+        assert scaled(np.ones(1), 7).tolist() == [7]
+    assert alive() <= before + 4  # The one more has tried our compiler options.
+    assert traces.count((1,)) == 1
