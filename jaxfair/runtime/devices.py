@@ -37,6 +37,11 @@ def accelerator_block_bytes(device: Device = None) -> int:
     return int(min(_MOST_BLOCK_BYTES, limit / _BLOCKS_IN_MEMORY))
 
 
+def accelerator_block_size(bytes_each: int) -> int:
+    """How many items, of so much working memory each, fill a block on the default device."""
+    return max(1, accelerator_block_bytes() // bytes_each)
+
+
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxfair")

@@ -1,5 +1,7 @@
 """Runs a kernel's dense form inside a trace, on blocks that fill a share of the device's memory.
 
+On a CPU it also runs the kernels that have no native form, one allocation to a block.
+
 The first kernel of a plan goes through the whole batch. A later one gets few allocations, so those
 are gathered to the front, and only their blocks are run.
 """

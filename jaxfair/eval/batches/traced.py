@@ -20,7 +20,7 @@ from jaxfair.eval.batches.tiles import lane_count, score_tiles
 from jaxfair.eval.kernels.base import DECLINED, Kernel, Scored, Tile
 from jaxfair.runtime.batching import one_problem, over_batch
 from jaxfair.runtime.compiling import standard_rules
-from jaxfair.runtime.devices import accelerator_block_bytes
+from jaxfair.runtime.devices import accelerator_block_size
 from jaxfair.runtime.native import native, put, repeat
 
 _TAPED_NUMBERS = 2**20  # That the forward pass of `grad` may hold at once on a CPU.
@@ -103,7 +103,7 @@ def _taken(kernels: Any, batches: Batches) -> Pending:
 
 def _room(kernel: Kernel) -> int:
     """The allocations in a block on an accelerator."""
-    return max(1, accelerator_block_bytes() // (kernel.width * default_float().itemsize))
+    return accelerator_block_size(kernel.width * default_float().itemsize)
 
 
 def _scored(

@@ -11,6 +11,7 @@ import jaxfair as jf
 from jaxfair.eval.batches import dense_blocks, traced
 from jaxfair.eval.planner import Planner
 from jaxfair.model.lowering import problem_of, to_search
+from jaxfair.runtime import devices
 from jaxfair.search.greedy.construction import Construction, construct
 from tests import oracle
 from tests.examples import LIMITED, assert_fit_for_cuda, batch, cuda_text, even, make
@@ -26,7 +27,7 @@ def accelerator(monkeypatch):
         return try_in_turn(turns, batches, cpu=False)
 
     monkeypatch.setattr(traced, "_try_in_turn", densely)
-    monkeypatch.setattr(traced, "accelerator_block_bytes", lambda: 2**17)
+    monkeypatch.setattr(devices, "_MOST_BLOCK_BYTES", 2**17)
     monkeypatch.setattr(dense_blocks, "_LEAST_FALLBACK_BLOCK", 2)
     yield
     jax.clear_caches()
