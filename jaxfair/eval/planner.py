@@ -24,7 +24,8 @@ from jaxfair.model.grid import Grid, as_typed, find_grid
 from jaxfair.model.problem import Problem
 
 METHODS = ("auto", "states")
-_HOST_NANOSECONDS = 3e5  # NumPy's fixed cost for each agent.
+_HOST_NANOSECONDS = 3e5  # NumPy's fixed cost for each agent,
+_HOST_OUTCOME_NANOSECONDS = 100  # and its cost for each outcome of a bundle.
 
 
 @pytree
@@ -105,6 +106,11 @@ class Planner:
         return KernelChoice("lookup", 15.0 * problem.n_agents, build, is_complete=False)
 
     @property
+    def has_curves(self) -> bool:
+        """Whether values follow from survival curves, once any shared events are known."""
+        return self.problem.as_independent().has_curves
+
+    @property
     def _outline(self) -> Outline:
         return Outline(self.problem, self.grid, self.is_seen, self.typical_cells, self.most_cells)
 
@@ -116,11 +122,22 @@ class Planner:
     def _beats_the_host(self, choice: KernelChoice, hosted: bool) -> bool:
         """NumPy needs no compiling but uses one core, and inside a trace it stalls a device."""
         problem = self.problem
+        if not self.has_curves:
+            return True
         if problem.is_traced:
             few = len(problem.risk.random) <= MOST_TRACED_STATE_OBJECTS
-            return not choice.is_differentiable or few or not (hosted and problem.has_curves)
-        host = problem.n_agents * (_HOST_NANOSECONDS + 100 * self._outline.even_outcomes)
-        return not problem.has_curves or choice.nanoseconds <= 2 * host
+            if not choice.is_differentiable or few or not hosted:
+                return True
+            if problem.risk.is_independent:
+                return False
+        host = host_nanoseconds(problem, problem.n_agents * self._outline.even_outcomes)
+        return choice.nanoseconds <= 2 * host
+
+
+def host_nanoseconds(problem: Problem, outcomes: float | np.ndarray) -> float | np.ndarray:
+    """NumPy's cost for bundles of so many outcomes. It pays in each state of shared events."""
+    once = problem.n_agents * _HOST_NANOSECONDS + outcomes * _HOST_OUTCOME_NANOSECONDS
+    return once * 2.0 ** min(len(problem.risk.shared_events), 100)
 
 
 def _cells_needed(grid: Grid, poorest_only: bool) -> tuple[float, float]:

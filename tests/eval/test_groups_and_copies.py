@@ -6,6 +6,7 @@ import pytest
 
 import jaxfair as jf
 from jaxfair.eval.distributions import chances_of_nothing
+from jaxfair.eval.planner import Planner
 from jaxfair.model import risk
 from jaxfair.model.lowering import lowering_of, problem_of
 from tests import oracle
@@ -127,3 +128,15 @@ def test_the_chance_that_someone_has_nothing(is_sampled, monkeypatch):
             chances @ is_empty.any(axis=1), abs=0.01 * is_sampled + 1e-12
         )
         assert found[2] == is_sampled
+
+
+def test_a_copy_does_not_send_small_bundles_through_all_states():
+    instance, plan = make(4, 27, real=True, copies={0: 2}), np.arange(28) % 4
+    assert Planner.of(problem_of(instance, "nash")).choices(native=True) == []
+    expected = 0.0
+    for good, chance in ((1, instance.probs[0]), (0, 1 - instance.probs[0])):
+        weights, probs = instance.weights[:, [0, *range(27)]], np.r_[good, good, instance.probs[1:]]
+        own = (jf.Instance(weights[[a]][:, plan == a], probs[plan == a]) for a in range(4))
+        states = ((oracle.states(one), one.weights[0]) for one in own)
+        expected += chance * np.prod([(q @ w) ** 0.25 @ odds for (q, odds), w in states])
+    assert jf.ucp(instance, plan, welfare="nash") == pytest.approx(expected, rel=1e-6)

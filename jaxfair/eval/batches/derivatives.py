@@ -2,7 +2,8 @@
 
 The minimum has kernels for its gradient, and is piecewise linear in the amounts. Every value is
 linear in each chance, so its difference between the chances 1 and 0 is an exact derivative. That
-gives the second derivatives, and the gradient of other welfare functions.
+gives the second derivatives, and the gradient of other welfare functions in the chances. Their
+gradient in the amounts goes through all states, or else comes from NumPy.
 """
 
 import dataclasses
@@ -24,8 +25,9 @@ from jaxfair.eval.choices import MOST_TRACED_STATE_OBJECTS, KernelChoice, states
 from jaxfair.eval.dense.curves import DenseCurveGradient, DenseCurves
 from jaxfair.eval.dense.outcomes import SortedOutcomeGradient, SortedOutcomes
 from jaxfair.eval.float64.exact import last_resort
+from jaxfair.eval.float64.gradient import amounts_gradient
 from jaxfair.eval.kernels.base import Kernel, Tile
-from jaxfair.eval.kernels.conditioned import Conditions
+from jaxfair.eval.kernels.conditioned import MOST_SHARED_EVENTS, Conditions
 from jaxfair.eval.kernels.curve_gradient import CurveGradient
 from jaxfair.eval.kernels.curves import Curves
 from jaxfair.eval.kernels.gradients import MergeGradient, StateGradient, Variables, gradient_shape
@@ -37,8 +39,8 @@ from jaxfair.runtime.compiling import standard_rules
 from jaxfair.runtime.native import compensated_add
 
 _NO_GRADIENT = (
-    "At this size grad reaches only the probabilities. Differentiate with respect to them alone, "
-    "or use ucp_bounds with cells=, or monte_carlo."
+    "At this size and welfare, that derivative reaches only the probabilities. Differentiate with "
+    "respect to them alone, or use ucp_bounds with cells=, or monte_carlo."
 )
 Probs = Float[Array, " objects"]
 
@@ -48,7 +50,7 @@ def exact_values(planner: Planner, batch: Tile) -> Float[Array, " batch"]:
     if choices and choices[0].is_differentiable:
         values = differentiable(choices[0].build(), batch)
         return values if values.ndim == 1 else values[:, 0]
-    if choices and not problem.risk.is_independent:
+    if 0 < len(problem.risk.shared_events) <= MOST_SHARED_EVENTS and planner.has_curves:
         return _over_shared_events(planner, batch)
     return _values(problem.probs, problem.amounts, planner, batch)
 
@@ -100,10 +102,11 @@ def _gradients(
     variables: Variables, probs: Any, amounts: Any, planner: Planner, batch: Tile
 ) -> Float[Array, "batch variables entries"]:
     """Laid out as `kernels/gradients.py` says."""
-    if planner.problem.welfare.poorest_only:
-        return in_turn(_turns(planner, probs, variables), batch)
-    if "amounts" in variables:
+    problem = planner.problem
+    if "amounts" in variables and not problem.has_curves:
         raise UnsupportedError(_NO_GRADIENT)
+    if "amounts" in variables or problem.welfare.poorest_only:
+        return in_turn(_turns(planner, probs, variables), batch)
     return _differences(lambda probs: _values(probs, amounts, planner, batch), probs).T[:, None]
 
 
@@ -114,6 +117,8 @@ def _second_derivative(
 ) -> tuple[Array, Array]:
     (probs, amounts, planner, batch), changes = primals, _changes(tangents)
     gradients = _gradients(variables, *primals)
+    if "amounts" in changes and "amounts" in variables and planner.problem.welfare.is_separable:
+        raise UnsupportedError(_NO_GRADIENT)  # Only the other welfares are piecewise linear.
     change, is_mixed = jnp.zeros_like(gradients), "amounts" in changes and "probs" in variables
     if "probs" not in changes and not is_mixed:
         return gradients, change
@@ -163,6 +168,8 @@ def _turns(planner: Planner, probs: Any, variables: Variables = ()) -> Turns:
 
     def listed(native: bool, hosted: bool) -> tuple[Kernel | OnHost, ...]:
         choices = planner.choices(native=native, hosted=hosted, taped=bool(variables))
+        if variables and not planner.problem.welfare.poorest_only:
+            choices = []  # The kernels for a gradient are the minimum's.
         kernels = [
             _gradient_kernel(one, planner.problem, variables) if variables else one.build()
             for one in choices
@@ -200,13 +207,13 @@ def _on_host(variables: Variables, planner: Planner, allocation: Allocation) -> 
         problem = problem.with_amounts(grid.steps * grid.unit)
     else:
         problem = problem.with_raw_amounts(as_typed(problem.raw_amounts))
-    if "amounts" in variables:
-        raise UnsupportedError(_NO_GRADIENT)
     if not variables:
         return last_resort(problem, allocation)
     gradient = np.zeros(gradient_shape(problem, variables))
-    for item in range(problem.n_objects):
+    if "amounts" in variables:
+        gradient[-1] = amounts_gradient(problem, allocation)[: gradient.shape[1]]
+    for item in range(problem.n_objects if "probs" in variables else 0):
         ends = (np.where(np.arange(len(allocation)) == item, end, problem.probs) for end in (1, 0))
         good, bad = (last_resort(problem.with_probs(probs), allocation) for probs in ends)
         gradient[0, item] = good - bad
-    return gradient
+    return np.maximum(gradient, 0)  # Rounding must not read as declined.

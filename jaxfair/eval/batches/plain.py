@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxfair.arrays import Allocation, Owners, Vector, default_float
 from jaxfair.eval.batches.blocks import (
@@ -26,15 +26,15 @@ from jaxfair.eval.batches.blocks import (
 from jaxfair.eval.batches.cache import cached
 from jaxfair.eval.choices import MOST_STATE_OBJECTS, KernelChoice, needs_double, states_choice
 from jaxfair.eval.float64.bundles import bundle_sizes
+from jaxfair.eval.float64.distribution import MOST_OUTCOMES
 from jaxfair.eval.float64.exact import last_resort
 from jaxfair.eval.kernels.base import DECLINED, Kernel
-from jaxfair.eval.planner import Planner
+from jaxfair.eval.planner import Planner, host_nanoseconds
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.compiling import compiled
 from jaxfair.runtime.devices import Placement
 
 _WORTH_A_TABLE = 2048  # Allocations seen of one problem, after which its bundles are tabled.
-_MOST_ENUMERATED = 18  # Objects in a bundle, past which all the states cost less than NumPy.
 _COPIES_OF_WEIGHTS = 4  # About as many as a plan holds on to, for the cache to count.
 
 
@@ -117,8 +117,7 @@ class Scorer:
         values, problem = values.astype(float), self._plan().problem
         declined = np.asarray(batch[left])
         largest = np.array([bundle_sizes(one, problem.n_agents).max() for one in declined])
-        by_states = (largest > _MOST_ENUMERATED) & (len(problem.risk.random) <= MOST_STATE_OBJECTS)
-        if by_states.any():
+        if (by_states := _suit_the_states(problem, 2.0 ** np.minimum(largest, 100))).any():
             values[left[by_states]] = self.run(states_choice(problem), declined[by_states])
         for index in np.argsort(largest)[::-1][by_states.sum() :]:  # A refusal comes first.
             values[left[index]] = last_resort(problem, declined[index])
@@ -152,6 +151,14 @@ class Scorer:
             )
 
         return cached(self.problem, ("plan", self.method, self.where.is_cpu, self.double), build)
+
+
+def _suit_the_states(problem: Problem, outcomes: Vector) -> Bool[np.ndarray, " _"]:
+    """Where the states fit, and NumPy would refuse a bundle of so many outcomes or be slower."""
+    if len(problem.risk.random) > MOST_STATE_OBJECTS:
+        return np.zeros(len(outcomes), bool)
+    is_slower = host_nanoseconds(problem, outcomes) > states_choice(problem).nanoseconds
+    return is_slower | (outcomes > MOST_OUTCOMES)
 
 
 @functools.lru_cache(maxsize=128)

@@ -77,7 +77,7 @@ class Holdings:
                 np.append(weights, self.endowments[agent]), np.append(chances, 1), []
             )
         for agent, members in self.groups:
-            bundles[agent].groups.append(_best_of(self.own[members], probs[members]))
+            bundles[agent].groups.append(best_of(self.own[members], probs[members]))
         return bundles
 
     def ceilings(self, quality: Vector | float = 1.0) -> PerAgent:
@@ -119,12 +119,12 @@ def mean_of_best(risk: Risk, weights: Vector, members: Integer[np.ndarray, " _"]
     """The expected utility of a held group, from its members and their weights."""
     if scenarios := risk.scenarios:
         return float((scenarios.quality[:, members] * weights).max(axis=1) @ scenarios.chances)
-    return float(np.dot(*_best_of(weights, risk.probs[members])))
+    return float(np.dot(*best_of(weights, risk.probs[members])))
 
 
-def _best_of(weights: Vector, probs: Vector) -> Term:
+def best_of(weights: Vector, probs: Vector) -> Term:
     """A held group's utility: a member's weight if it is good and all better ones fail, or 0."""
-    order = np.argsort(-weights)
+    order = np.argsort(-weights, kind="stable")
     better_ones_fail = np.cumprod(np.append(1, 1 - probs[order]))
     return np.append(weights[order], 0), np.append(probs[order], 1) * better_ones_fail
 
