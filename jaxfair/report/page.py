@@ -3,7 +3,8 @@
 import dataclasses
 import importlib.resources
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -11,12 +12,14 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from jaxfair.arrays import Allocation
+from jaxfair.checks import real_number, whole_number
+from jaxfair.errors import InputError
 from jaxfair.eval.float64.distribution import Distribution
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import problem_of
 from jaxfair.model.welfare import resolve_welfare
 from jaxfair.report.fairness import fairness
-from jaxfair.report.plots import figure_bytes, plot_outcomes, plot_worst_off
+from jaxfair.report.plots import MOST_NAMES, figure_bytes, plot_outcomes, plot_worst_off
 from jaxfair.report.subject import distributions_to_draw, subject_of
 from jaxfair.search.context import OPTIMALITY_GAP
 from jaxfair.solving.solution import Solution, summary_of
@@ -59,28 +62,25 @@ def html_report(
         True
     """
     instance, allocation = subject_of(subject, allocation)
-    settings: dict[str, Any] = {"time_limit": time_limit, "seed": seed}
+    # Checked here, since `_search` takes an error of `solve` to mean that it found no plan.
+    time_limit, seed = real_number("time_limit", time_limit), whole_number("seed", seed, 0)
+    is_ex_ante = isinstance(subject, Solution) and subject.objective == "ex_ante"
     if isinstance(subject, Solution):
         summary = summary_of(subject)
     else:
         summary = Summary.of(instance, allocation, resolve_welfare(welfare, instance.n_agents))
-        summary = _judged(summary, solve(instance, welfare=summary.welfare, **settings))
-    is_ex_ante = isinstance(subject, Solution) and subject.objective == "ex_ante"
-    rival = solve(
-        instance,
-        objective="ex_post" if is_ex_ante else "ex_ante",
-        welfare=summary.welfare,
-        **settings,
-    )
+        summary = _judged(summary, _search(summary, "ex_post", time_limit, seed))
+    rival, rival_notes = _search(summary, "ex_post" if is_ex_ante else "ex_ante", time_limit, seed)
     rival_name = "Best plan under risk" if is_ex_ante else "Best plan on expectation"
     found, is_sampled = distributions_to_draw(instance, allocation)
     parts = found.agents.values()
     checks = fairness(instance, allocation)
     return _template().render(
         summary=summary,
-        rival=summary_of(rival),
+        rival=rival,
+        rival_figures=rival and summary_of(rival).figures(),
+        rival_notes=rival_notes,
         rival_name=rival_name,
-        rival_is_proven=rival.optimal,
         is_ex_ante=is_ex_ante,
         agents=list(zip(summary.agents, parts, checks, problem_of(instance).shares, strict=True)),
         worst_off=found.worst_off,
@@ -88,13 +88,32 @@ def html_report(
         widest=max(part.quantile(0.999) for part in parts) or 1.0,
         histogram=_histogram,
         outcomes_plot=_outcomes_svg(instance, allocation),
-        comparison_plot=_comparison_svg(instance, allocation, rival, rival_name),
+        comparison_plot=rival and _comparison_svg(instance, allocation, rival, rival_name),
     )
 
 
-def _judged(summary: Summary, best: Solution) -> Summary:
+class _Found(NamedTuple):
+    best: Solution | None  # Unless no plan that keeps the constraints was found.
+    notes: Sequence[str]  # Why not, or what the search lost.
+
+
+def _search(summary: Summary, objective: str, time_limit: float, seed: int) -> _Found:
+    """A plan to compare with, found afresh so that it owes nothing to the one that is shown."""
+    settings: dict[str, Any] = {"objective": objective, "welfare": summary.welfare, "seed": seed}
+    try:
+        best = solve(summary.instance, time_limit=time_limit, **settings)
+    except InputError as error:
+        if summary.broken:
+            return _Found(None, [str(error)])
+        best = solve(summary.instance, time_limit=time_limit, start=summary.allocation, **settings)
+    return _Found(best, [note for note in best.notes if note not in summary.remarks])
+
+
+def _judged(summary: Summary, found: _Found) -> Summary:
     """The summary of a given allocation, with a remark on how it compares with the best found."""
-    if summary.broken:
+    if (best := found.best) is None:
+        remarks = []
+    elif summary.broken:
         remarks = [f"The best plan found that keeps the constraints is worth {number(best.value)}."]
     elif best.value_range[0] > summary.ucp.upper * (1 + OPTIMALITY_GAP):
         ceiling = (
@@ -107,7 +126,7 @@ def _judged(summary: Summary, best: Solution) -> Summary:
             and summary.ucp.kind != "sampled"
         )
         remarks = [verdict(summary.ucp, best.upper_bound, proven, "ex_post")]
-    return dataclasses.replace(summary, remarks=remarks)
+    return dataclasses.replace(summary, remarks=[*remarks, *found.notes])
 
 
 def _template() -> jinja2.Template:
@@ -128,7 +147,8 @@ def _histogram(distribution: Distribution, widest: float) -> list[float]:
 
 
 def _outcomes_svg(instance: Instance, allocation: Allocation) -> Markup:
-    figure = Figure((6, 1.0 + 0.2 * max(instance.n_agents, 4)), layout="constrained")
+    lines = min(max(instance.n_agents, 4), MOST_NAMES)
+    figure = Figure((6, 1.0 + 0.2 * lines), layout="constrained")
     plot_outcomes(instance, allocation, ax=figure.add_subplot())
     return _inline(figure, "outcomes")
 

@@ -17,6 +17,7 @@ from jaxfair.text import printable
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MOST_NAMES = 150  # On the axis of agents. Of more, only every so many is named.
 _MOST_POINTS = 600  # Of a survival curve. More would only make the page larger.
 
 
@@ -52,7 +53,9 @@ def plot_outcomes(
     ax.plot(
         [part.mean for part in found.agents.values()], heights, "ko", markersize=4, label="Mean"
     )
-    ax.set_yticks(heights, [_short(name) for name in found.agents], parse_math=False, usetex=False)
+    named = slice(None, None, -(-len(heights) // MOST_NAMES))
+    names = [_short(name) for name in list(found.agents)[named]]
+    ax.set_yticks(heights[named], names, parse_math=False, usetex=False)
     ax.set_ylim(len(heights) - 0.5, -0.5)
     ax.set_xlim(left=0)
     ax.set_xlabel(f"Utility{' (sampled)' * is_sampled}")

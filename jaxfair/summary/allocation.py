@@ -14,6 +14,7 @@ from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.bundles import Holdings
 from jaxfair.eval.float64.exact import Value, ex_ante_value
 from jaxfair.eval.float64.seats import Seating
+from jaxfair.eval.float64.shortfall import chance_of_little
 from jaxfair.io.stored.formats import ALLOCATION_FORMAT, stamped
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import as_stated, lowering_of, place_names, problem_of
@@ -35,6 +36,14 @@ class AgentSummary(NamedTuple):
     chance_of_nothing: float
 
 
+class Chance(NamedTuple):
+    value: float
+    is_sampled: bool
+
+    def __str__(self) -> str:
+        return f"about {percent(self.value)} (sampled)" if self.is_sampled else percent(self.value)
+
+
 def bundle_names(instance: Instance, allocation: Allocation) -> dict[str, list[str]]:
     """Each agent's objects, by name."""
     names = place_names(instance)
@@ -49,6 +58,8 @@ class Summary:
     """An allocation with its values and risks, in float64.
 
     Attributes:
+        nothing: that someone ends with nothing.
+        little: that someone gets under a tenth of their expected utility, or nothing.
         broken: a sentence for each constraint that it breaks.
         remarks: further sentences, such as how close it is to the best.
     """
@@ -60,8 +71,8 @@ class Summary:
     unallocated: list[str]
     ucp: Value
     uca: float
-    chance_someone_has_nothing: float
-    is_chance_sampled: bool
+    nothing: Chance
+    little: Chance
     broken: list[str]
     budgets: list[BudgetUse]
     remarks: Sequence[str]
@@ -80,6 +91,7 @@ class Summary:
             seating = Seating(instance, allocation, resolve_welfare(welfare, instance.n_agents))
             expected, uca, ucp = seating.means, seating.uca, ucp or seating.ucp
             each, anyone, is_sampled = seating.chances_of_nothing
+            little = Chance(*seating.chance_of_little)
         else:
             problem = problem_of(instance, welfare)
             owners = lowering_of(instance).of_objects(allocation)
@@ -87,6 +99,7 @@ class Summary:
             uca = float(ex_ante_value(problem, owners))
             ucp = ucp or appraise(problem, owners, outcomes=_MOST_OUTCOMES)
             each, anyone, is_sampled = chances_of_nothing(problem, owners)
+            little = Chance(*chance_of_little(problem, owners))
         figures = expected.tolist(), (expected / as_stated(instance).shares).tolist(), each.tolist()
         bundles = bundle_names(instance, allocation)
         given = set().union(*bundles.values())
@@ -98,8 +111,8 @@ class Summary:
             unallocated=[name for name in instance.objects if name not in given],
             ucp=ucp,
             uca=uca,
-            chance_someone_has_nothing=float(anyone),
-            is_chance_sampled=bool(is_sampled),
+            nothing=Chance(float(anyone), bool(is_sampled)),
+            little=little._replace(value=max(little.value, float(anyone))),  # A sample may miss it.
             broken=broken_constraints(instance, allocation),
             budgets=budget_uses(instance, allocation),
             remarks=remarks,
@@ -120,23 +133,18 @@ class Summary:
 
     def figures(self) -> list[tuple[str, str]]:
         """The headline figures, each after its label."""
-        risk = percent(self.chance_someone_has_nothing)
         lowest = self.welfare.poorest_only
         ex_ante = "Lowest expected utility" if lowest else "The same on expected utilities"
         return [
             (f"Expected {self.welfare.phrase} (ucp)", self.ucp_text),
             (f"{ex_ante} (uca)", number(self.uca)),
-            (
-                "Chance that someone ends with nothing",
-                f"about {risk} (sampled)" if self.is_chance_sampled else risk,
-            ),
+            ("Chance that someone ends with nothing", str(self.nothing)),
+            ("Chance that someone gets under a tenth of their expected utility", str(self.little)),
         ]
 
     def budget_lines(self) -> list[str]:
         shown, rest = self.budgets[:_MOST_BUDGETS_LISTED], self.budgets[_MOST_BUDGETS_LISTED:]
-        lines = [
-            f"{printable(label)}: {number(used)} of {number(most)}" for label, used, most in shown
-        ]
+        lines = [f"{printable(use.label)}: {use.amounts}" for use in shown]
         return lines + [f"and {len(rest):,} more"] * bool(rest)
 
     def sentences(self) -> list[str]:

@@ -13,6 +13,7 @@ from jaxfair.report import html_report, plot_outcomes, plot_trace, plot_worst_of
 from jaxfair.report.fairness import fairness
 from tests import oracle
 from tests.examples import PAPER, even, make
+from tests.features import plans, with_any_of
 
 NAMES = ["<script>alert(1)</script>", "$\\frac{$ & {{7*7}}", "日本" + "long" * 40]
 INSTANCE = make(
@@ -73,6 +74,41 @@ def test_the_chance_of_a_proportional_share_is_exact_or_marked():
     ]
     large = make(2, 60, real=True)
     assert fairness(large, even(large, 1)[0])[0].is_sampled
+
+
+@pytest.mark.parametrize("has_scenarios", [False, True])
+def test_the_checks_with_any_of_groups_follow_their_definitions(has_scenarios):
+    instance = with_any_of()
+    if has_scenarios:
+        quality = np.random.default_rng(0).integers(0, 3, (20, 12)) / 2
+        instance = jf.Instance.from_scenarios(instance.weights, quality, any_of=instance.any_of)
+    quality, chances = oracle.states(instance)
+
+    def utility(agent, bundle):
+        return oracle.utilities(instance, np.where(bundle, agent, -1), quality)[:, agent]
+
+    for plan in plans(instance, 6):
+        for agent, check in enumerate(fairness(instance, plan)):
+            own, share = utility(agent, plan == agent), utility(agent, plan > -2) / 3
+            assert check.proportional_share == pytest.approx(share @ chances)
+            assert check.chance_of_share == pytest.approx((own >= share - 1e-9) @ chances)
+            for other, name in enumerate(instance.agents):
+                bundles = [plan == other, *((plan == other) & ~np.eye(12, dtype=bool))]
+                leads = [(utility(agent, bundle) - own) @ chances for bundle in bundles]
+                assert (name in check.envies) == (leads[0] > 1e-9)
+                assert (name in check.envies_beyond_one) == (min(leads) > 1e-9)
+
+
+def test_a_crowd_is_drawn_with_few_names():
+    ax = plot_outcomes(make(600, 5), np.arange(5), ax=Figure().add_subplot())
+    assert [label.get_text() for label in ax.get_yticklabels()[:2]] == ["agent0", "agent4"]
+    assert len(ax.lines[0].get_xdata()) == 600
+
+
+def test_a_comma_stays_with_the_name_before_it(solution):
+    page = html_report(solution)
+    assert "</bdi>,</span> <span" in page
+    assert not re.search(r"</span>,", page)
 
 
 def test_plots_draw_on_given_axes(solution):

@@ -5,6 +5,7 @@ import numpy as np
 from jaxfair.arrays import Allocation, Vector
 from jaxfair.eval.float64.appraisal import sampled_value
 from jaxfair.eval.float64.exact import Value
+from jaxfair.eval.float64.shortfall import little_for
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import as_stated
 from jaxfair.model.lowering.seats import held_weights
@@ -24,6 +25,7 @@ class Seating:
         ucp: the expected welfare.
         ceiling: a certain upper bound on that, also where it is sampled.
         chances_of_nothing: each agent's, that of someone, and whether the last is sampled.
+        chance_of_little: that someone gets next to nothing, and whether that is sampled.
     """
 
     def __init__(self, instance: Instance, allocation: Allocation, welfare: Welfare) -> None:
@@ -37,13 +39,14 @@ class Seating:
         n_draws = max(_MOST_UTILITIES // width, _FEWEST_DRAWS)
         quality, chances = every or risk.sample(np.random.default_rng(0), n_draws)
 
-        def in_states(some: np.ndarray) -> tuple[Vector, Vector]:
+        def in_states(some: np.ndarray) -> tuple[Vector, Vector, np.ndarray]:
             utilities = (held @ some.T + had[:, None]) / shares[:, None]
-            return welfare.combine(utilities), utilities.min(axis=0)
+            is_little = utilities < little_for(self.means / shares)[:, None]
+            return welfare.combine(utilities), utilities.min(axis=0), is_little.any(axis=0)
 
         at_once = _UTILITIES_AT_ONCE // width + 1
         blocks = (quality[first : first + at_once] for first in range(0, len(quality), at_once))
-        welfares, least = np.hstack([in_states(block) for block in blocks])
+        welfares, least, is_little = np.hstack([in_states(block) for block in blocks])
         if every or not problem.has_timing_effect:
             self.ceiling = float(welfares @ chances) if every else self.uca
             self.ucp = Value(self.ceiling, self.ceiling)
@@ -54,3 +57,4 @@ class Seating:
         each = risk.chances_that_all_fail(held > 0)[0] * (had == 0)
         anyone = float(np.clip((least == 0) @ chances, each.max(), 1))
         self.chances_of_nothing = each, anyone, not every
+        self.chance_of_little = min(float(is_little @ chances), 1.0), not every
