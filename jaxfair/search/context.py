@@ -4,14 +4,12 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import UInt32
 
@@ -21,6 +19,8 @@ from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
 from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import Placement, one_cpu
+from jaxfair.runtime.losses import ANY_PART, BackgroundTask
+from jaxfair.runtime.losses import dispensable as dispensable
 from jaxfair.search.baseline import above_baseline, baseline
 
 Steps = Generator[None, None, None]  # A search. It can be stopped at any yield.
@@ -35,19 +35,6 @@ OPTIMALITY_GAP = 1e-6  # An allocation is called optimal if the bound is this cl
 # bounds allow for it twice: the second time covers float64's rounding.
 PROOF_TOLERANCE = 1e-9
 _OFFER_OUTCOMES = 2**19  # The outcomes that valuing an offer may list before it rounds or samples.
-
-
-@contextlib.contextmanager
-def dispensable() -> Iterator[None]:
-    """Turns a lack of memory into a warning, so that it cannot cost the best allocation so far."""
-    try:
-        yield
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
-            raise
-        logging.getLogger("jaxfair").warning(
-            "Part of the search ran out of memory and was left out."
-        )
 
 
 class Progress(NamedTuple):
@@ -138,7 +125,7 @@ class Context:
     trace: list[Progress] = dataclasses.field(default_factory=list)
     bound_trace: list[Progress] = dataclasses.field(default_factory=list)
     stats: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    background: list[threading.Thread] = dataclasses.field(default_factory=list)
+    background: list[BackgroundTask] = dataclasses.field(default_factory=list)
     lock: contextlib.AbstractContextManager = dataclasses.field(default_factory=threading.Lock)
 
     @functools.cached_property
@@ -215,12 +202,10 @@ class Context:
     def _is_within(self, gap: float) -> bool:
         return bool(self.value.kind != "sampled" and self.bound <= self.value.lower * (1 + gap))
 
-    def run_in_background(self, task: Callable[[], None]) -> threading.Thread:
-        """Starts a `dispensable` task in a thread. The task must end when the budget does."""
-        thread = threading.Thread(target=dispensable()(task), name="jaxfair-helper")
-        self.background.append(thread)
-        thread.start()
-        return thread
+    def run_in_background(self, task: Callable[[], None], part: str = ANY_PART) -> BackgroundTask:
+        """Starts a task that ends when the budget does. `part` names it in a note if it is lost."""
+        self.background.append(started := BackgroundTask(task, part))
+        return started
 
     def in_steps(self, work: Work) -> Steps:
         """Groups pieces of work into steps. It goes by their estimates, and so is repeatable."""

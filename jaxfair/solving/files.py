@@ -59,11 +59,11 @@ def allocation_text(summary: Summary, solution: Solution | None, as_json: bool) 
     return json_text(document)
 
 
-def load_allocations(source: Any, instance: Instance, encoding: str | None = None) -> np.ndarray:
+def load_allocations(source: Any, instance: Instance, reader: Any = None) -> np.ndarray:
     """One checked allocation, or from a `.npy` file any array of them."""
     with errors_named_after(source):
         if str(source).lower().endswith(".npy"):
             batch = Batch(instance, array := read_batch(source))
             batch.check(batch.allocations)
             return np.asarray(batch.allocations).reshape(array.shape)
-        return one_allocation(instance, read_allocation(source, instance, encoding))
+        return one_allocation(instance, read_allocation(source, instance, reader))

@@ -34,7 +34,8 @@ class Solution:
         objective, welfare: what was maximised.
         holdout_value: the `ucp` on the hold-out, if there was one.
         stats: counts and times of the work done. Which there are depends on the method.
-        notes: what a reader should know, such as why the optimum is 0.
+        notes: what a reader should know, such as why the optimum is 0, or which part of the
+            search failed or never ran.
 
     Example:
         >>> import jaxfair as jf

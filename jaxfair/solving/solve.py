@@ -20,9 +20,10 @@ from jaxfair.model.lowering.seats import has_many_seats, uncontested_allocation
 from jaxfair.model.welfare import Welfare, resolve_welfare
 from jaxfair.runtime.devices import placement
 from jaxfair.runtime.hosts import peers_and_devices
+from jaxfair.runtime.losses import collecting, dispensable, noted_losses
 from jaxfair.search import loop
 from jaxfair.search.bounds.linear import add_linear_bound
-from jaxfair.search.context import Budget, Context, Progress, dispensable
+from jaxfair.search.context import Budget, Context, Progress
 from jaxfair.search.packer import complete
 from jaxfair.search.strategies import begin, refuse_if_unsuited, resolve_method, strategy
 from jaxfair.solving.holdout import split_holdout
@@ -110,7 +111,7 @@ def solve(
     refuse_if_unsuited(context, method)
     if peers:
         peers.agree_on(problem, objective, method, time_limit, max_steps, gap)
-    with loop.catching_ctrl_c(budget):
+    with loop.catching_ctrl_c(budget), collecting():
         shortage = begin(context, start)
         notes = (
             [sentences.why_worthless(instance, context.allocation, *shortage)] if shortage else []
@@ -183,7 +184,7 @@ def _conclude(
     """The solution for the best that the context holds."""
     is_quick = context.problem.raw_weights.size <= _MOST_WEIGHTS_FOR_A_LAST_BOUND
     if context.agent_multipliers is None and not context.is_settled and is_quick:
-        with dispensable():
+        with dispensable("the linear bound"):
             add_linear_bound(context, Budget(_LAST_BOUND_SECONDS, None).allowance(1.0))
     with context.lock:  # A step may still be under way.
         found = context.allocation
@@ -213,7 +214,7 @@ def _conclude(
         welfare=problem.welfare,
         holdout_value=None if unseen is None else _ucp(unseen, allocation, problem.welfare),
         stats=stats | {"steps": context.budget.taken, "seconds": context.budget.elapsed},
-        notes=tuple(notes),
+        notes=(*notes, *noted_losses()),
     )
 
 

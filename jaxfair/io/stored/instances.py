@@ -203,7 +203,7 @@ def refuse_if_misread(text: str, instance: Instance) -> None:
     """Reads `instance_csv` back: an agent named Total or Probability would not return as one."""
     try:
         with silenced():
-            back, _ = read_table(delimited_cells(text.lstrip("\ufeff")), None, {}, None)
+            back, _ = read_table(delimited_cells(text.lstrip("\ufeff")))
         names = tuple(back["agents"]), tuple(back["objects"])
     except TooLargeError:  # Such a table is for other programs.
         return

@@ -50,7 +50,7 @@ def integer_program(context: Context, meanwhile: Steps | None = None) -> Steps:
             _prove(context)
             yield
     else:
-        solver = context.run_in_background(lambda: _prove(context))
+        solver = context.run_in_background(lambda: _prove(context), "the integer program")
         solver.join(min(_HEAD_START_SHARE * budget.seconds_left, _MOST_HEAD_START_SECONDS))
         while solver.is_alive() and not meanwhile:
             solver.join(_POLL_SECONDS)
