@@ -6,6 +6,7 @@ sheet can be hundreds of megabytes, so it is searched with regular expressions a
 
 import collections
 import dataclasses
+import itertools
 import re
 import zipfile
 from typing import Any
@@ -22,6 +23,11 @@ _FORMULA = rb'<c (?![^>]*t="str")([^>]*)><f(?:[^<]*</f>|[^<>]*/>)'
 _EMPTY_FORMULA = re.compile(_FORMULA + rb"(?:<v ?/>|<v></v>)?</c>")
 _FILLED_FORMULA = re.compile(_FORMULA + rb"<v>([^<]+)</v>")
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3}\d{1,7}):([A-Z]{1,3}\d{1,7})"')
+_SHARED_STRING = re.compile(rb"<(?:\w+:)?si[\s/>]")
+# A cell that holds a shared string, with that string's number unless it is written unusually.
+_STRING_CELL = re.compile(rb"""t\s*=\s*["']s["'][^>]*(?<!/)>(?:\s*<(?:\w+:)?v>(\d{1,9})<)?""")
+_SHORT_STRING_BYTES = 64  # If no shared string is longer, the limit on cells bounds their text.
+_TEXT_ATTRIBUTES = "office:string-value", "office:date-value", "office:time-value", "table:formula"
 _AN_ERROR, _UNCALCULATED = "an error such as #DIV/0!", "a formula that was never calculated"
 
 
@@ -50,13 +56,14 @@ def scan_sheets(archive: zipfile.ZipFile) -> dict[str, SheetScan]:
     )
     is_stale = any(e.get("fullCalcOnLoad") in ("1", "true") for e in book["calcPr"])
     styles = _percent_styles(_elements(archive, "xl/styles.xml"))
+    shared = _SharedStrings(archive)
     found = {}
     targets = {link.get("Id"): link.get("Target", "") for link in links["Relationship"]}
     for sheet in book["sheet"]:
         path = targets.get(sheet.get("id"), "").removeprefix("/").removeprefix("xl/")
         for name in (name for name in parts if name.lower() == f"xl/{path}".lower()):
             with archive.open(name) as part:
-                found[sheet.get("name", "")] = _scan_xlsx(part, is_stale, styles)
+                found[sheet.get("name", "")] = _scan_xlsx(part, is_stale, styles, shared)
     return found
 
 
@@ -94,7 +101,34 @@ def _percent_styles(styles: dict[str, list[dict[str, str]]]) -> set[bytes]:
     return {b"%d" % n for n, xf in enumerate(styles["cellXfs"]) if xf.get("numFmtId") in formats}
 
 
-def _scan_xlsx(part: Any, is_stale: bool, percent_styles: set[bytes]) -> SheetScan:
+def _refuse_much_text(characters: int) -> None:
+    sizes.refuse_over(characters, sizes.MOST_BYTES, "characters in its cells")
+
+
+class _SharedStrings:
+    """An xlsx file stores a string once, but the reader copies it into each cell that holds it."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        names = [name for name in archive.namelist() if name.lower().endswith("sharedstrings.xml")]
+        text = b"".join(map(archive.read, names))
+        starts = [found.start() for found in _SHARED_STRING.finditer(text)]
+        self._lengths = [end - start for start, end in itertools.pairwise([*starts, len(text)])]
+        self._longest = max(self._lengths, default=0)
+        self._copied = 0
+
+    def count_in(self, sheet: bytes) -> None:
+        """Adds the copies that this piece of a sheet asks for, and refuses too many."""
+        if self._longest <= _SHORT_STRING_BYTES:
+            return
+        for number, cells in collections.Counter(_STRING_CELL.findall(sheet)).items():
+            is_known = number and int(number) < len(self._lengths)
+            self._copied += cells * (self._lengths[int(number)] if is_known else self._longest)
+        _refuse_much_text(self._copied)
+
+
+def _scan_xlsx(
+    part: Any, is_stale: bool, percent_styles: set[bytes], shared: _SharedStrings
+) -> SheetScan:
     """Scans one sheet. `is_stale` says that the workbook asks to be recalculated."""
     scan = SheetScan()
     rows = columns = 0
@@ -114,6 +148,7 @@ def _scan_xlsx(part: Any, is_stale: bool, percent_styles: set[bytes]) -> SheetSc
         if percent_styles:
             styled = re.findall(rb'c r="([A-Z]{1,3}\d{1,7})"[^>]*? s="(\d+)"', text)
             scan.percentages |= {_position(at) for at, style in styled if style in percent_styles}
+        shared.count_in(text)
         # One cell far away makes the reader allocate the whole rectangle up to it.
         if addresses := re.findall(rb" r=[\"']([A-Za-z]+)(\d+)[\"'][^>]*(?<!/)>", text):
             letters, numbers = map(set, zip(*addresses, strict=True))
@@ -144,27 +179,37 @@ class _OdsScanner:
     def __init__(self) -> None:
         self.top = self.row = 0  # The current row element stands for the rows from `top` to `row`.
         self.column = 0  # Where the next cell starts.
-        self.rows = self.columns = 0  # The extent of the cells that have a value.
+        self.rows = self.columns = 0  # The extent of the sheet's cells that have a value.
+        self.earlier_cells = 0  # Of the sheets before. The reader expands them all at once.
+        self.copies = 0  # How many cells the current cell element stands for.
+        self.characters = 0  # In all the cells so far.
         self.scan = SheetScan()
         self.found: dict[str, SheetScan] = {}
 
     def run(self, part: Any) -> dict[str, SheetScan]:
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._element
+        parser.CharacterDataHandler = lambda text: self._add_text(len(text))
         parser.ParseFile(part)
         return self.found
 
     def _element(self, name: str, attributes: dict[str, str]) -> None:
         if name == "table:table":
-            self.row = 0
+            self.earlier_cells += self.rows * self.columns
+            self.row = self.rows = self.columns = 0
             self.scan = self.found.setdefault(attributes.get("table:name", ""), SheetScan())
         elif name == "table:table-row":
             self.top, self.column = self.row, 0
             self.row += _count(attributes, "table:number-rows-repeated")
         elif name == "text:s":
-            sizes.refuse_over(_count(attributes, "text:c"), 1000, "spaces in a row")
+            sizes.refuse_over(spaces := _count(attributes, "text:c"), 1000, "spaces in a row")
+            self._add_text(spaces)
         elif name.endswith("table-cell"):
             self._cell(attributes)
+
+    def _add_text(self, length: int) -> None:
+        self.characters += length * self.copies
+        _refuse_much_text(self.characters)
 
     def _cell(self, attributes: dict[str, str]) -> None:
         scan = self.scan
@@ -173,9 +218,13 @@ class _OdsScanner:
         address = f"{left + 1} of row {self.top + 1}"
         if attributes.get("calcext:value-type") == "error":
             scan.unreadable = scan.unreadable or (address, _AN_ERROR)
-        if has_value := any(key.startswith("office:") for key in attributes):
+        has_value = any(key.startswith(("office:", "table:formula")) for key in attributes)
+        self.copies = has_value * (self.row - self.top) * (self.column - left)
+        if has_value:
             self.rows, self.columns = max(self.rows, self.row), max(self.columns, self.column)
-            sizes.refuse_over(self.rows * self.columns, sizes.MOST_CELLS, "cells")
+            cells = self.earlier_cells + self.rows * self.columns
+            sizes.refuse_over(cells, sizes.MOST_CELLS, "cells")
+            self._add_text(sum(len(attributes.get(key, "")) for key in _TEXT_ATTRIBUTES))
         if attributes.get("office:value-type") == "percentage":
             rows, columns = range(self.top, self.row), range(left, self.column)
             scan.percentages |= {(row, column) for row in rows for column in columns}

@@ -2,9 +2,7 @@
 
 import io
 import zipfile
-import zlib
 from typing import Any
-from xml.parsers import expat
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
@@ -35,20 +33,15 @@ def workbook_rows(data: bytes, sheet: str | None) -> list[list[Any]]:
             raise InputError(
                 f"There is no sheet {quoted(sheet)}. Choose from {listing(book.sheet_names)}."
             )
-        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-        return _corrected(rows, scans.get(sheet, SheetScan()))
-    except (
-        calamine.CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        expat.ExpatError,
-        EOFError,
-        OverflowError,
-        IndexError,
-        NotImplementedError,
-        RuntimeError,
-    ) as error:
+        cells = book.get_sheet_by_name(sheet)
+        last_row, last_column = cells.end or (0, 0)  # The scan sees only cells with an address.
+        sizes.refuse_over((last_row + 1) * (last_column + 1), sizes.MOST_CELLS, "cells")
+        rows = cells.to_python(skip_empty_area=False)
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # Three parsers raise all kinds, and a panic is no `Exception`.
         raise InputError(f"The workbook is damaged: {quoted(error)}. Save it again.") from None
+    return _corrected(rows, scans.get(sheet, SheetScan()))
 
 
 def _default_sheet(book: Any) -> str:
