@@ -1,14 +1,39 @@
 """Writes a file completely or not at all, and never over an input."""
 
+import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Sequence
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxfair.errors import InputError
 from jaxfair.text import listing, quoted
+
+_ENDING = [kind for kind in signal.Signals if kind.name in ("SIGTERM", "SIGHUP")]
+
+
+@contextlib.contextmanager
+def _delaying_termination() -> Iterator[None]:
+    """Holds back the signals that would end the process at once, and leave a temporary file.
+
+    Only the main thread can do that. A handler of the program's own is left as it is.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    held = [kind for kind in _ENDING if is_main and signal.getsignal(kind) is signal.SIG_DFL]
+    received = []
+    for kind in held:
+        signal.signal(kind, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        for kind in held:
+            signal.signal(kind, signal.SIG_DFL)
+        for number in received:
+            signal.raise_signal(number)
 
 
 def check_destination(path: Path, suffixes: Sequence[str], other_paths: Iterable[Any] = ()) -> None:
@@ -30,12 +55,14 @@ def check_destination(path: Path, suffixes: Sequence[str], other_paths: Iterable
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"{shown} is not a file that can be written. Choose another path.")
         probe = _temporary_beside(path.resolve())
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        with _delaying_termination():
+            probe.touch(exist_ok=False)
+            probe.unlink()
     except (OSError, RuntimeError) as error:
         raise _unwritable(path, error) from None
 
 
+@_delaying_termination()
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Writes a temporary file and renames it, so that a failure leaves the old file as it was."""
     target = path.resolve()  # Through a link, not over it.
