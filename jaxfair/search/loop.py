@@ -50,12 +50,14 @@ def catching_ctrl_c(budget: Budget) -> Iterator[None]:
 class _SearchThread(threading.Thread):
     """Takes steps until they end, the budget is spent or the context is settled."""
 
-    def __init__(self, context: Context, steps: Steps) -> None:
+    def __init__(self, context: Context, steps: Steps, title: str) -> None:
         super().__init__(name=_THREAD_NAME)
         self._search_context = context
         self._steps = steps
+        self.title = title
         self._variables = contextvars.copy_context()  # The losses are collected there.
         self.finished = threading.Event()
+        self.last_step_seconds = context.budget.elapsed  # When the latest step ended.
         self.failure: BaseException | None = None
 
     def run(self) -> None:
@@ -68,10 +70,11 @@ class _SearchThread(threading.Thread):
                 jax.enable_x64(False),  # The user's setting must not change the result of a seed.
                 jax.default_device(context.sequential.devices[0]),
                 contextlib.closing(self._steps),
-                dispensable("the rest of the search"),
+                dispensable(f"the rest of {self.title}"),
             ):
                 for _ in self._steps:
                     context.budget.taken += 1
+                    self.last_step_seconds = context.budget.elapsed
                     if context.budget.spent or context.is_settled:
                         break
         except BaseException as error:
@@ -81,15 +84,20 @@ class _SearchThread(threading.Thread):
 
 
 def run(
-    context: Context, steps: Steps, progress: ProgressCallback | None, peers: Peers | None
+    context: Context,
+    steps: Steps,
+    progress: ProgressCallback | None,
+    peers: Peers | None,
+    name: str = "the search",
 ) -> None:
     """Runs a search until it ends or must stop, and raises whatever it raised.
 
     Args:
         progress: the callback of `solve`.
         peers: other processes that run the same search. All of them then stop together.
+        name: what a note calls this search, if it is lost.
     """
-    budget, search = context.budget, _SearchThread(context, steps)
+    budget, search = context.budget, _SearchThread(context, steps, name)
     wants_bound = progress is not None and _has_parameter(progress, "upper_bound")
     first_value = context.value
     try:
@@ -124,13 +132,15 @@ def run(
 
 def _note_what_came_too_late(context: Context, search: _SearchThread, is_unimproved: bool) -> None:
     """Whatever outlasts its grace is inside a call that cannot be stopped, as compiling is."""
-    cause = "the time ran out while it was being prepared or compiled"
-    if is_unimproved and not (context.budget.taken and search.finished.is_set()):
-        note_loss("all of the search after the first plan", cause, _MORE_TIME)
+    budget, cause = context.budget, "the time ran out while it was being prepared or compiled"
+    is_stuck = not search.finished.is_set() and search.last_step_seconds < budget.seconds / 2
+    if is_stuck or not budget.taken:
+        part = "{} after the first plan" if is_unimproved else "most of {}"
+        note_loss(part.format(search.title), cause, _MORE_TIME)
         return
     for task in context.background:
         if task.is_alive():
-            note_loss(getattr(task, "part", "a part of the search"), cause, _MORE_TIME)
+            note_loss(task.part, cause, _MORE_TIME)
 
 
 def _has_parameter(function: ProgressCallback, name: str) -> bool:

@@ -1,6 +1,7 @@
 """What a study is made of: settings, which give cases, on which variants are run."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -57,6 +58,8 @@ class Case(NamedTuple):
         solution = solve(instance, method, seed=self.seed, **(limit | options))
         if solution.stats.get("interrupted"):  # A run cut short must not be recorded.
             raise KeyboardInterrupt
+        for note in solution.notes:  # The records have no place for a search that lost a part.
+            logging.getLogger("jaxfair").warning(f"Instance {self.number} of {self.size}: {note}")
         return solution
 
 
