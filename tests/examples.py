@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import jaxfair as jf
-from jaxfair.model.lowering import problem_of
+from jaxfair.model.lowering import to_search
 from jaxfair.runtime.devices import placement
 from jaxfair.search.context import Budget, Context
 from jaxfair.search.strategies import begin
@@ -53,7 +53,7 @@ def even(instance, count, seed=0):
 
 def context(instance, welfare="min", steps=10**6):
     """A search's state just after its first allocation."""
-    problem, rng = problem_of(instance, welfare).within_reach(), np.random.default_rng(0)
+    problem, rng = to_search(instance, welfare), np.random.default_rng(0)
     state = Context(problem, placement(), rng, Budget(None, steps), 4e9)
     begin(state, None)
     return state

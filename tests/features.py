@@ -40,3 +40,30 @@ def plans(instance, count=40):
     """Random allocations, which need not be feasible."""
     shape = count, oracle.places(instance)
     return np.random.default_rng(1).integers(-1, instance.n_agents, shape)
+
+
+def with_minimums(seed, n=2, m=6):
+    """`with_features` or a sparse plain instance, and minimums that may well be impossible."""
+    rng = np.random.default_rng(seed)
+    sparse = rng.integers(0, 9, (n, m)) * (rng.random((n, m)) < 0.6)
+    plain = jf.Instance(
+        sparse, rng.choice([0, 0.3, 0.5, 0.8, 1], m), forbidden=[(0, 0)][: seed % 3]
+    )
+    base, limits = with_features(seed // 2 % 24, n, m) if seed % 2 else plain, []
+    for scope in rng.choice([{}, {"each": True}, {"agent": 0}, {"agent": 1}], rng.integers(1, 4)):
+        items = rng.choice(m, rng.integers(1, m + 1), replace=False).tolist()
+        costs = [np.ones(m), rng.integers(1, 6, m) / 10, rng.random(m)][rng.integers(3)][items]
+        least = costs[: rng.integers(1, 3)].sum()
+        most = rng.choice([None, None, least, 1.5 * least])
+        most = None if any(item in items for _, item in base.required) else most
+        limits.append(jf.Limit(dict(zip(items, costs, strict=True)), most, least=least, **scope))
+    return rebuilt(base, limits=[*base.limits, *limits])
+
+
+def rebuilt(instance, **changes):
+    """The instance with other arguments."""
+    fields = {name: value for name, value in vars(instance).items() if value is not None} | changes
+    if "quality" in fields:
+        del fields["probs"]
+        return jf.Instance.from_scenarios(**fields)
+    return jf.Instance(**fields)

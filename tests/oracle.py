@@ -164,3 +164,18 @@ def values(instance, allocations, welfare="min", measure=ucp):
 
 def optimum(instance, welfare="min", measure=ucp):
     return values(instance, all_allocations(instance), welfare, measure).max()
+
+
+def order_statistics(instance, allocations, objective="ex_post"):
+    """`[..., n]`: the expected least utility, second least and so on; ex ante, the sorted means."""
+    quality, chances = states(instance)
+    each = utilities(instance, allocations, quality)
+    return chances @ np.sort(each) if objective == "ex_post" else np.sort(chances @ each)
+
+
+def leximin(instance, objective="ex_post"):
+    """The best order statistics that any allocation has."""
+    best = order_statistics(instance, all_allocations(instance), objective)
+    for rank in range(instance.n_agents):
+        best = best[best[:, rank] >= best[:, rank].max() * (1 - 1e-12)]
+    return best[0]

@@ -64,6 +64,13 @@ class AnyOfGroups:
             following[list(group)] = np.roll(group, -1)
         return following
 
+    def of_columns(self, columns: Columns) -> "AnyOfGroups":
+        """The groups among these columns, which are numbered afresh."""
+        numbers = {column: number for number, column in enumerate(columns.tolist())}
+        kept = (tuple(numbers[c] for c in group if c in numbers) for group in self.groups)
+        groups = tuple(group for group in kept if len(group) > 1)
+        return AnyOfGroups(len(columns), groups) if groups else AnyOfGroups()
+
     def ranked(
         self, weights: Float[NumpyOrJax, "agents objects"]
     ) -> Integer[NumpyOrJax, "agents objects"]:

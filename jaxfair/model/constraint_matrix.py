@@ -9,7 +9,6 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Shaped
-from scipy import sparse
 
 from jaxfair.arrays import Index, Owners, pytree
 from jaxfair.model.cost_rows import EACH as EACH
@@ -35,17 +34,6 @@ class ConstraintMatrix(CostRows):
     def _dearest(self) -> Indices:
         """The largest cost in each row."""
         return self.costs.max(axis=1).toarray().ravel()[self.row_limits]
-
-    def charge(self, room: Indices, agent: int, item: int) -> Indices:
-        """Takes the costs of one more object off the room, and returns the rows that paid.
-
-        It is for a `binding` matrix, which has no limit on a single agent.
-        """
-        span = slice(self.object_starts[item], self.object_starts[item + 1])
-        limits = self.object_limits[span]
-        rows = self.first_rows[limits] + self.is_per_agent[limits] * agent
-        room[rows] -= self.object_costs[span]
-        return rows
 
     def withdraw(
         self, table: Shaped[np.ndarray, "agents objects"], room: Indices, rows: Indices
@@ -78,16 +66,6 @@ class ConstraintMatrix(CostRows):
             return fits & (at(self.object_costs, entry) <= room)
 
         return over_span(self.object_starts, item, check, jnp.bool_(True))
-
-    def with_limit(self, costs: Indices, budget: int, scope: int, kind: str) -> "ConstraintMatrix":
-        """With one more limit, which has a cost for each object."""
-        return self.of(
-            sparse.vstack([self.costs, sparse.csr_array(costs[None])], format="csr"),
-            np.append(self.scopes, scope),
-            np.append(self.budgets, np.full(self.n_agents if scope == EACH else 1, budget)),
-            (*self.kinds, kind),
-            self.n_agents,
-        )
 
     @functools.cached_property
     def binding(self) -> "ConstraintMatrix | None":

@@ -53,8 +53,13 @@ class Constraints:
     @functools.cached_property
     def minimums(self) -> Minimums:
         """The user's limits that have a minimum, in their order, with a column for each place."""
-        placed = [self._placed(limit, None) for limit in self.limits if limit.least]
-        return self._rows(placed, NO_MINIMUMS)
+        return self.minimums_with(())
+
+    def minimums_with(self, required: Pairs) -> Minimums:
+        """`minimums`, and after them one for each required pair."""
+        own = [self._placed(limit, None) for limit in self.limits if limit.least]
+        pairs = [_PlacedLimit("required", a, self.places.ranges[item], 1) for a, item in required]
+        return self._rows(own + pairs, NO_MINIMUMS)
 
     def _rows(self, limits: list[_PlacedLimit], empty: Rows) -> Rows:
         if not limits:

@@ -142,6 +142,10 @@ class CostRows:
         scopes, first_rows = self.scopes[self.row_limits], self.first_rows[self.row_limits]
         return np.where(scopes == EACH, np.arange(len(scopes)) - first_rows, scopes)
 
+    def entries(self, limit: int | np.integer) -> slice:
+        """Where the limit is in `limit_objects` and `limit_costs`."""
+        return slice(self.limit_starts[limit], self.limit_starts[limit + 1])
+
     # What fits, in NumPy.
 
     def charges(self, agents: Indices, items: Indices) -> Charges:
@@ -171,11 +175,22 @@ class CostRows:
         np.subtract.at(room, charges.rows, charges.costs)
         return room
 
+    def charge(self, room: Indices, agent: int, item: int) -> Indices:
+        """Takes the costs of one more object off the room, and returns the rows that paid.
+
+        It is for a `binding` matrix, which has no limit on a single agent.
+        """
+        span = slice(self.object_starts[item], self.object_starts[item + 1])
+        limits = self.object_limits[span]
+        rows = self.first_rows[limits] + self.is_per_agent[limits] * agent
+        room[rows] -= self.object_costs[span]
+        return rows
+
     def breaches(self, allocation: Allocation) -> Iterator[Breach]:
         """The rows that the allocation breaks, in order."""
         for row in np.flatnonzero(self.sense * self.room_after(allocation) < 0).tolist():
             limit, agent = int(self.row_limits[row]), int(self.row_agents[row])
-            items = self.limit_objects[self.limit_starts[limit] : self.limit_starts[limit + 1]]
+            items = self.limit_objects[self.entries(limit)]
             counts = allocation[items] >= 0 if agent == TOGETHER else allocation[items] == agent
             yield Breach(limit, row, None if agent == TOGETHER else agent, items[counts].tolist())
 
@@ -225,6 +240,23 @@ class CostRows:
         costs, budgets = self.costs[limits], self.budgets[rows]
         return self.of(costs, self.scopes[limits], budgets, kinds, self.n_agents)
 
+    def with_limits(self, costs: Any, budget: int, scope: int | Indices, kind: str) -> Self:
+        """With more limits of one kind and budget, from their `[limits, objects]` costs."""
+        scopes = np.broadcast_to(scope, costs.shape[:1])
+        budgets = np.full(np.where(scopes == EACH, self.n_agents, 1).sum(), budget)
+        more = sparse.csr_array(costs, dtype=np.int64)
+        return self.joined(self.of(more, scopes, budgets, [kind] * len(scopes), self.n_agents))
+
+    def joined(self, other: "CostRows") -> Self:
+        """With the other's limits after these."""
+        return self.of(
+            sparse.vstack([self.costs, other.costs], format="csr"),
+            np.append(self.scopes, other.scopes),
+            np.append(self.budgets, other.budgets),
+            self.kinds + other.kinds,
+            self.n_agents,
+        )
+
     def among(self, agents: list[int]) -> Self:
         """For these agents alone, given in rising order, and numbered afresh."""
         if not self:
@@ -251,7 +283,7 @@ class CostRows:
         firsts: dict[bytes, int] = {}  # The first limit that has these costs.
         merged: dict[int, Indices] = {}  # Its budget for each agent.
         for limit in limits[is_own[limits]].tolist():
-            span = slice(*self.limit_starts[limit : limit + 2])
+            span = self.entries(limit)
             key = self.limit_objects[span].tobytes() + self.limit_costs[span].tobytes()
             first = firsts.setdefault(key, limit)
             each = merged.setdefault(first, np.full(self.n_agents, idle_budgets[limit]))
@@ -267,36 +299,36 @@ class CostRows:
             self.n_agents,
         )
 
-    def for_kernels(self, narrow: bool = True) -> Self:
-        """Padded, so that like problems share their code. If `narrow`, also in 32 bits.
+    def narrowed(self) -> Self:
+        """In 32 bits. Costs too fine for that are rounded so that what fits there always fits."""
+        units = self.costs.sum(axis=1) // _MOST_NARROW_TOTAL + 1
+        if (units == 1).all():
+            return self
+        costs, sense = self.costs.copy(), self.sense  # Of a packing limit, costs are rounded up.
+        costs.data = -sense * (-sense * costs.data // units.repeat(np.diff(self.limit_starts)))
+        budgets = sense * (sense * self.budgets // units[self.row_limits])
+        return self.of(costs, self.scopes, budgets, self.kinds, self.n_agents)
 
-        Costs too fine for that are rounded against the plan, so what fits there always fits. A
-        proof needs the converse too, and so must not ask for `narrow`.
-        """
-        totals, dtype = self.costs.sum(axis=1), np.int32 if narrow else np.int64
-        units = totals // _MOST_NARROW_TOTAL + 1 if narrow else np.ones_like(totals)
+    def for_kernels(self, narrow: bool = True) -> Self:
+        """Padded, so that like problems share their code. A proof must not ask for `narrow`."""
+        source, dtype = (self.narrowed(), np.int32) if narrow else (self, np.int64)
 
         def padded(array: Indices) -> np.ndarray:
             length = max(len(array), _PADDED_LENGTHS.start)
             length = power_of_two_above(length) if length in _PADDED_LENGTHS else length
             return np.pad(array.astype(dtype), (0, length - len(array)), "edge")
 
-        def divided(amounts: Indices, units: Indices, sense: int) -> np.ndarray:
-            return padded(sense * (sense * amounts // units))  # Down for 1, and up for -1.
-
         return type(self)(
-            budgets=divided(self.budgets, units[self.row_limits], self.sense),
-            first_rows=padded(self.first_rows),
-            is_per_agent=padded(self.is_per_agent),
-            n_limits=self.n_limits.astype(dtype),
-            limit_starts=padded(self.limit_starts),
-            limit_objects=padded(self.limit_objects),
-            limit_costs=divided(
-                self.limit_costs, units.repeat(np.diff(self.limit_starts)), -self.sense
-            ),
-            object_starts=self.object_starts.astype(dtype),
-            object_limits=padded(self.object_limits),
-            object_costs=divided(self.object_costs, units[self.object_limits], -self.sense),
+            budgets=padded(source.budgets),
+            first_rows=padded(source.first_rows),
+            is_per_agent=padded(source.is_per_agent),
+            n_limits=source.n_limits.astype(dtype),
+            limit_starts=padded(source.limit_starts),
+            limit_objects=padded(source.limit_objects),
+            limit_costs=padded(source.limit_costs),
+            object_starts=source.object_starts.astype(dtype),
+            object_limits=padded(source.object_limits),
+            object_costs=padded(source.object_costs),
             n_agents=self.n_agents,
         )
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Integer
 
 from jaxfair.arrays import Allocations, NumpyOrJax, is_traced, namespace, pytree, static
 from jaxfair.model.any_of import AnyOfGroups, AnyOfIndex
@@ -12,7 +12,7 @@ from jaxfair.model.constraint_matrix import UNCONSTRAINED, ConstraintMatrix
 from jaxfair.model.minimums import NO_MINIMUMS, Minimums
 from jaxfair.model.places import Pairs
 from jaxfair.model.risk import Chances, Risk, Scenarios
-from jaxfair.model.welfare import Welfare
+from jaxfair.model.welfare import Min, Welfare
 
 Table = Float[NumpyOrJax, "agents objects"]
 Amounts = Float[NumpyOrJax, "agents _amounts"]  # The weights, with the endowments as a last column.
@@ -156,6 +156,30 @@ class Problem:
     def with_probs(self, probs: Float[NumpyOrJax, " objects"]) -> "Problem":
         """For a risk without scenarios. Columns that shared an event still do."""
         return self.with_risk(dataclasses.replace(self.risk, probs=probs))  # type: ignore[type-var]
+
+    def among(self, agents: Integer[np.ndarray, " _"]) -> "Problem":
+        """The least utility of these agents alone, given in rising order."""
+        return dataclasses.replace(
+            self,
+            raw_weights=self.weights[agents],
+            raw_endowments=self.endowments[agents] if self.is_endowed else None,
+            entitlements=None,
+            welfare=Min(),
+            required=(),
+            constraints=self.constraints.among(agents.tolist()),
+            minimums=self.minimums.among(agents.tolist()),
+        )
+
+    def with_columns(self, columns: Integer[np.ndarray, " _"]) -> "Problem":
+        """With these columns, in this order, and without constraints."""
+        any_of = self.any_of.of_columns(columns)
+        return dataclasses.replace(
+            self.without_constraints(),
+            raw_weights=self.raw_weights[:, columns],
+            risk=self.risk.of_columns(columns),
+            any_of=any_of,
+            averaged=self.averaged.of_columns(columns) if self.averaged and any_of else None,
+        )
 
     def within_reach(self) -> "Problem":
         """With a weight of 0 wherever the agent may not hold the object even on its own."""

@@ -84,6 +84,10 @@ class Risk:
         """The variance of each object's quality."""
         raise NotImplementedError
 
+    def of_columns(self, columns: Integer[np.ndarray, " _"]) -> "Risk":
+        """The risk of these columns, in this order."""
+        raise NotImplementedError
+
     def all_states(self, most: float) -> States | None:
         """Every state, unless that means making more than `most`."""
         raise NotImplementedError
@@ -126,6 +130,13 @@ class Chances(Risk):
     @property
     def variances(self) -> PerObject:
         return self.probs * (1 - self.probs)
+
+    def of_columns(self, columns: Integer[np.ndarray, " _"]) -> Risk:
+        if not self.column_events:
+            return Chances(self.probs[columns])
+        events = self.events[columns]
+        _, firsts, which = np.unique(events, return_index=True, return_inverse=True)
+        return Chances(self.probs[columns], tuple(np.where(events < 0, -1, firsts[which]).tolist()))
 
     def all_states(self, most: float) -> States | None:
         if 2 ** len(probs := self._event_probs()) > most:
@@ -206,6 +217,9 @@ class Scenarios(Risk):
     @property
     def variances(self) -> PerObject:
         return (self.chances[:, None] * (self.quality - self.probs) ** 2).sum(axis=0)
+
+    def of_columns(self, columns: Integer[np.ndarray, " _"]) -> Risk:
+        return Scenarios(self.probs[columns], self.quality[:, columns], self.chances)
 
     def all_states(self, most: float) -> States:
         return self.scenarios

@@ -17,7 +17,6 @@ from jaxfair.arrays import Allocation, Vector
 from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
-from jaxfair.model.welfare import Min
 from jaxfair.runtime.devices import Placement, one_cpu
 from jaxfair.runtime.losses import ANY_PART, BackgroundTask
 from jaxfair.runtime.losses import dispensable as dispensable
@@ -34,6 +33,8 @@ OPTIMALITY_GAP = 1e-6  # An allocation is called optimal if the bound is this cl
 # Proofs pass over allocations that are better by less than this share, and so over ties. Their
 # bounds allow for it twice: the second time covers float64's rounding.
 PROOF_TOLERANCE = 1e-9
+TIE_TOLERANCE = 1e-12  # Values that differ by less than this share count as equal.
+ROUNDING = 1e-13  # Relative: what a bound allows for float64's rounding of the endowments' part.
 _OFFER_OUTCOMES = 2**19  # The outcomes that valuing an offer may list before it rounds or samples.
 
 
@@ -57,7 +58,36 @@ class Budget:
         self.steps = steps
         self.taken = 0  # Steps.
         self.cancelled = False  # By the loop, which has its answer.
-        self.interrupted = False  # By Ctrl-C.
+        self.held_back = 0.0  # The share of the whole that `seconds` and `steps` leave out.
+        self._whole = self.seconds, steps
+        self._interruption = threading.Event()
+
+    @property
+    def interrupted(self) -> bool:
+        """By Ctrl-C, which ends the `rest` too."""
+        return self._interruption.is_set()
+
+    @interrupted.setter
+    def interrupted(self, _: bool) -> None:
+        self._interruption.set()
+
+    def hold_back(self, share: float) -> None:
+        """Keeps this share for the `rest`, before the search begins."""
+        self.held_back, self.seconds = share, self.seconds * (1 - share)
+        self.steps = self.steps and self.steps - int(share * self.steps)
+
+    def rest(self, most_seconds: float = math.inf) -> "Budget":
+        """What is left or was held back: `most_seconds` at most, or what was spent if more."""
+        seconds, steps = self._whole
+        seconds = max(0.0, seconds - self.elapsed)
+        if steps is None:
+            rest = Budget(min(seconds, max(most_seconds, self.elapsed)), None)
+        else:
+            rest = Budget(
+                seconds, int(min(steps - self.taken, max(most_seconds / STEP_SECONDS, self.taken)))
+            )
+        rest._interruption = self._interruption
+        return rest
 
     @property
     def elapsed(self) -> float:
@@ -80,7 +110,7 @@ class Budget:
     def fraction(self) -> float:
         """The share that is spent."""
         if self.steps is not None:
-            return self.taken / self.steps
+            return self.taken / self.steps if self.steps > 0 else 1.0
         return min(1.0, self.elapsed / max(self.seconds, 1e-9))
 
     @property
@@ -139,16 +169,7 @@ class Context:
 
     def among(self, agents: np.ndarray, budget: Budget) -> "Context":
         """A fresh context for the least utility of these agents alone, given in rising order."""
-        whole = self.problem
-        problem = dataclasses.replace(
-            whole,
-            raw_weights=whole.weights[agents],
-            raw_endowments=whole.endowments[agents] if whole.is_endowed else None,
-            entitlements=None,
-            welfare=Min(),
-            required=(),
-            constraints=whole.constraints.among(agents.tolist()),
-        )
+        problem = self.problem.among(agents)
         return Context(problem, self.where, self.rng, budget, self.memory_limit)
 
     @property
@@ -156,18 +177,29 @@ class Context:
         """Where long chains of small steps run. On a GPU each would be dozens of launches."""
         return self.where if self.where.is_cpu else one_cpu()
 
-    def offer(self, allocation: Allocation) -> Value:
-        """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best."""
+    def appraise(self, allocation: Allocation, **effort: int) -> Value:
+        """The allocation's value. A bracket spends all its cells on what is above the baseline."""
+        lower, upper, kind, mean = appraise(self.above_baseline, allocation, **effort)
+        base = self.baseline
+        return Value(base + lower, base + upper, kind, None if mean is None else base + mean)
+
+    def offer(self, allocation: Allocation, wins_ties: bool = False) -> Value:
+        """Values a feasible allocation in float64, outside XLA, and keeps it if it is the best.
+
+        If it `wins_ties`, it is kept unless its value is lower.
+        """
         allocation = np.array(allocation, dtype=int)
         if constraints := self.problem.constraints:  # What an agent may not hold has no weight.
             allocation[~constraints.permitted[allocation, np.arange(len(allocation))]] = -1
         if self.trace and np.array_equal(allocation, self.allocation):
             return self.value
-        for breach in constraints.breaches(allocation) if constraints else ():
-            raise RuntimeError(f"A search broke a constraint, which is a bug: {breach}")
-        value = appraise(self.problem, allocation, outcomes=_OFFER_OUTCOMES)
+        for rows in filter(None, (constraints, self.problem.minimums)):
+            for breach in rows.breaches(allocation):
+                raise RuntimeError(f"A search broke a constraint, which is a bug: {breach}")
+        value = self.appraise(allocation, outcomes=_OFFER_OUTCOMES)
         with self.lock:
-            if value.middle > self.value.middle:
+            least = self.value.point - TIE_TOLERANCE * (self.value.point - self.baseline)
+            if value.point >= least if wins_ties else value.middle > self.value.middle:
                 self.allocation, self.value = allocation, value
                 if not self.trace or value.point > self.trace[-1].value:
                     self.trace.append(Progress(self.budget.elapsed, value.point))
@@ -182,12 +214,12 @@ class Context:
 
     def tighten_above_baseline(self, bound: float) -> None:
         """`tighten`, for a bound on the optimum of `above_baseline`."""
-        self.tighten(self.baseline * (1 + 1e-12) + bound)  # For float64's rounding.
+        self.tighten(self.baseline * (1 + ROUNDING) + bound)
 
     @property
     def value_to_beat(self) -> float:
         """A proof may cut whatever cannot be worth more than this."""
-        return self.value.lower * (1 + PROOF_TOLERANCE)
+        return self.value.lower + PROOF_TOLERANCE * (self.value.lower - self.baseline)
 
     @property
     def proven(self) -> bool:
@@ -196,8 +228,21 @@ class Context:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the best allocation is as close to optimal as was asked for."""
-        return self._is_within(max(self.gap, OPTIMALITY_GAP))
+        """Whether the best allocation is as close to optimal as was asked for.
+
+        Large endowments would make any allocation `proven`, so it goes by the gain on them.
+        """
+        return self._is_within(self.gap) or self.is_near(self.bound, OPTIMALITY_GAP)
+
+    def is_near(self, bound: float, gap: float) -> bool:
+        """Whether the bound is within this share of what the best allocation adds to nothing."""
+        value, idle = self.value, self._idle_value
+        margin = gap * (value.lower - idle) + 2 * ROUNDING * idle
+        return bool(value.kind != "sampled" and bound <= value.lower + margin)
+
+    @functools.cached_property
+    def _idle_value(self) -> float:
+        return float(self.problem.welfare.combine(self.problem.endowments))
 
     def _is_within(self, gap: float) -> bool:
         return bool(self.value.kind != "sampled" and self.bound <= self.value.lower * (1 + gap))

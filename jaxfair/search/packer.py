@@ -9,22 +9,25 @@ import heapq
 
 import numpy as np
 
-from jaxfair.arrays import Allocation
+from jaxfair.arrays import Allocation, Matrix
 from jaxfair.eval.float64.bundles import totals
 from jaxfair.model.problem import Problem
 
 
 class PartialAllocation:
-    """A feasible allocation that grows one object at a time, for a problem `within_reach`.
+    """An allocation that grows within the budgets, for a problem `within_reach`.
 
     Attributes:
         allocation: who holds each object so far.
-        gains: each agent's expected weight for each object that it could still take, else 0.
+        gains: each agent's gain from each object that it could still take, else 0. Unless they are
+            given, they are the expected weights.
     """
 
-    def __init__(self, problem: Problem, allocation: Allocation) -> None:
+    def __init__(
+        self, problem: Problem, allocation: Allocation, gains: Matrix | None = None
+    ) -> None:
         self.allocation = np.array(allocation, int)
-        self.gains = problem.expected * (allocation < 0)
+        self.gains = (problem.expected if gains is None else gains) * (allocation < 0)
         self._matrix = matrix = problem.constraint_matrix
         if matrix:
             self._room = matrix.room_after(self.allocation)
@@ -46,7 +49,7 @@ class PartialAllocation:
 
 
 def keep_feasible(problem: Problem, wishes: Allocation) -> Allocation:
-    """The part of an allocation that the constraints allow, granted from the most valuable down."""
+    """The part of an allocation that the budgets allow, best first. It may miss a minimum."""
     if not problem.constraints:
         return wishes
     worth = np.where(wishes >= 0, problem.expected[wishes, np.arange(len(wishes))], 0)
@@ -59,6 +62,33 @@ def keep_feasible(problem: Problem, wishes: Allocation) -> Allocation:
 
 
 def complete(problem: Problem, allocation: Allocation) -> Allocation:
+    """Improves a feasible allocation until no one can use a free object, or holds a useless one."""
+    allocation = _filled(problem, _without_useless(problem, allocation))
+    # What was taken may meet a minimum, and so free an object that was held only for that.
+    while (
+        problem.minimums and ((leaner := _without_useless(problem, allocation)) != allocation).any()
+    ):
+        allocation = _filled(problem, leaner)
+    return allocation
+
+
+def _without_useless(problem: Problem, allocation: Allocation) -> Allocation:
+    """Frees what is worthless to its holder and not needed for a minimum, the most wanted first."""
+    expected, minimums = problem.expected, problem.minimums
+    is_worthless = (allocation >= 0) & (expected[allocation, np.arange(len(allocation))] == 0)
+    if not minimums:
+        return np.where(is_worthless, -1, allocation)
+    allocation, shortfalls = allocation.copy(), minimums.room_after(allocation)
+    items = np.flatnonzero(is_worthless)
+    for item in items[np.argsort(-expected[:, items].max(axis=0), kind="stable"), None]:
+        charges = minimums.charges(allocation[item], item)
+        if (shortfalls[charges.rows] + charges.costs <= 0).all():
+            shortfalls[charges.rows] += charges.costs
+            allocation[item] = -1
+    return allocation
+
+
+def _filled(problem: Problem, allocation: Allocation) -> Allocation:
     """Lets the poorest agent take its favourite free object, until none can use another."""
     partial = PartialAllocation(problem, allocation)
     wealths = problem.endowments + totals(problem.expected, partial.allocation)

@@ -57,6 +57,24 @@ def packing(problem: Problem, variables: Indices) -> Packing:
     return Packing(both, np.append(ones, budgets / scales), rows, scales)
 
 
+def all_constraints(problem: Problem, variables: Indices) -> Packing | None:
+    """The `packing`, followed by the minimums with their signs changed. None if it is too large."""
+    minimums, (agents, items) = problem.minimums, np.divmod(variables, problem.n_objects)
+    n_entries = np.diff(minimums.object_starts)[items].sum() if minimums else 0
+    if entry_count(problem, variables) + n_entries > _MOST_ENTRIES:
+        return None
+    over = packing(problem, variables)
+    if not minimums:
+        return over
+    charges, least = minimums.charges(agents, items), minimums.budgets
+    scales = np.maximum(least / _LARGEST_BUDGET, 1)
+    costs = np.minimum(charges.costs, least[charges.rows])  # A cost past the minimum adds nothing.
+    entries = -costs / scales[charges.rows], (charges.rows, charges.pairs)
+    covering = sparse.csc_array(entries, (len(least), len(variables)))
+    matrix = sparse.vstack([over.matrix, covering], format="csc")
+    return over._replace(matrix=matrix, budgets=np.append(over.budgets, -least / scales))
+
+
 def charged(problem: Problem, multipliers: Vector) -> Matrix:
     """Each variable's term in the Lagrangian, for multipliers on the constraint matrix's rows."""
     if (matrix := problem.constraint_matrix) is None:
@@ -91,17 +109,23 @@ def best_allocation(
 ) -> tuple[Allocation | None, float]:
     """HiGHS's allocation with the largest least cut, if it finds one, and the bound that it claims.
 
-    The allocation fits only to HiGHS's tolerances, so pass it through `keep_feasible`.
+    The allocation fits only to HiGHS's tolerances, so check it.
     """
-    variables = np.flatnonzero(cuts.sum(axis=0))
-    if not len(variables) or entry_count(problem, variables) > _MOST_ENTRIES:
+    matters = cuts.sum(axis=0) != 0
+    if problem.minimums:
+        matters |= (problem.minimums.helpful & problem.useful).ravel()
+    variables = np.flatnonzero(matters)
+    if not len(variables) or (over := all_constraints(problem, variables)) is None:
         return None, np.inf
-    over = packing(problem, variables)
     program = maximin(cuts.tocsc()[:, variables], constants, over, is_integer=True)
     result = run_highs(program, seconds_left, **options)
-    if result.values is None:
-        return None, result.bound
+    found = None if result.values is None else allocation_of(problem, variables, result.values)
+    return found, result.bound
+
+
+def allocation_of(problem: Problem, variables: Indices, values: Vector) -> Allocation:
+    """The allocation that a solution stands for, whose first values are of these variables."""
     allocation = np.full(problem.n_objects, -1)
-    agents, items = np.divmod(variables[result.values[: len(variables)] > 0.5], problem.n_objects)
+    agents, items = np.divmod(variables[values[: len(variables)] > 0.5], problem.n_objects)
     allocation[items] = agents
-    return allocation, result.bound
+    return allocation

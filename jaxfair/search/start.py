@@ -3,6 +3,8 @@
 Only the *needy* agents have to be served: those whose endowment is no more than the baseline.
 Without constraints this is a maximum matching, and Hall's theorem gives the reason. If constraints
 break the matching, it is repaired greedily, and failing that by a small integer program.
+
+Minimums play no part here. A shortage holds with them too, and `feasibility` goes on to meet them.
 """
 
 import dataclasses
@@ -79,9 +81,9 @@ def _serve_with(
     # A capacity of 1 makes "most objects" mean "most agents served". An agent's other limits can
     # go, since it has no gain from an object that breaks one by itself.
     shared = matrix.only(np.flatnonzero(matrix.scopes == TOGETHER))
-    one_each = shared.with_limit(np.ones(problem.n_objects, np.int64), 1, EACH, "capacity")
+    one_each = shared.with_limits(np.ones((1, problem.n_objects)), 1, EACH, "capacity")
     found, most = best_allocation(
-        dataclasses.replace(problem, constraints=one_each),
+        dataclasses.replace(problem.without_constraints(), constraints=one_each),
         sparse.csr_array((gains > 0).reshape(1, -1).astype(float)),
         np.zeros(1),
         seconds_left,

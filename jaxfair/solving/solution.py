@@ -11,7 +11,7 @@ from jaxfair.model.instance import Instance
 from jaxfair.model.welfare import Welfare
 from jaxfair.search.context import Progress
 from jaxfair.summary.allocation import Summary, bundle_names
-from jaxfair.summary.sentences import verdict
+from jaxfair.summary.sentences import idle_value, verdict
 from jaxfair.text import number
 
 
@@ -96,7 +96,8 @@ def summary_of(solution: Solution) -> Summary:
     remarks = []
     if solution.holdout_value is not None:
         remarks.append(f"On the held-out scenarios the value is {number(solution.holdout_value)}.")
-    remarks.append(verdict(value, solution.upper_bound, solution.optimal, solution.objective))
+    idle = idle_value(solution.instance, solution.welfare)
+    remarks.append(verdict(value, solution.upper_bound, solution.optimal, solution.objective, idle))
     remarks += solution.notes
     ucp = value if solution.objective == "ex_post" else None
     return Summary.of(solution.instance, solution.allocation, solution.welfare, ucp, remarks)

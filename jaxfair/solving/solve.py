@@ -1,11 +1,11 @@
 """`solve`: from an instance, through a search strategy, to a `Solution`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Integer
 
 from jaxfair.arrays import Allocation, is_traced
 from jaxfair.checks import one_of, real_number, whole_number
@@ -15,18 +15,35 @@ from jaxfair.eval.float64.appraisal import appraise
 from jaxfair.eval.float64.exact import Value
 from jaxfair.eval.float64.seats import Seating
 from jaxfair.model.instance import Instance, checked_instance
-from jaxfair.model.lowering import lowering_of, matrix_on_places, problem_of, to_search
+from jaxfair.model.lowering import (
+    loose_members,
+    lowering_of,
+    matrix_on_places,
+    problem_of,
+    to_search,
+)
 from jaxfair.model.lowering.seats import has_many_seats, uncontested_allocation
 from jaxfair.model.welfare import Welfare, resolve_welfare
 from jaxfair.runtime.devices import placement
-from jaxfair.runtime.hosts import peers_and_devices
+from jaxfair.runtime.hosts import Peers, peers_and_devices
 from jaxfair.runtime.losses import collecting, dispensable, noted_losses
 from jaxfair.search import loop
 from jaxfair.search.bounds.linear import add_linear_bound
 from jaxfair.search.context import Budget, Context, Progress
 from jaxfair.search.packer import complete
-from jaxfair.search.strategies import begin, refuse_if_unsuited, resolve_method, strategy
+from jaxfair.search.settings import Method
+from jaxfair.search.start import Shortage
+from jaxfair.search.strategies import (
+    NoPlanError,
+    begin,
+    break_ties,
+    hold_back_for_ties,
+    refuse_if_unsuited,
+    resolve_method,
+    strategy,
+)
 from jaxfair.solving.holdout import split_holdout
+from jaxfair.solving.no_plan import no_plan_error
 from jaxfair.solving.solution import Solution
 from jaxfair.summary import sentences
 from jaxfair.summary.constraints import broken_constraints
@@ -54,6 +71,9 @@ def solve(
 ) -> Solution:
     """Finds the best allocation that it can. Ctrl-C returns the best so far.
 
+    Among allocations of equal value, it prefers the one that is better for the second poorest,
+    then for the third, and so on.
+
     Args:
         instance: the `Instance` to solve.
         method: `"auto"`, `"greedy"`, `"local"`, `"exact"` or `"branch_and_bound"`, or the
@@ -77,7 +97,8 @@ def solve(
         A `Solution`: the allocation, its value, and a bound on the best value.
 
     Raises:
-        InputError: an argument is wrong, or the method does not suit the instance.
+        InputError: an argument is wrong, the method does not suit the instance, or no plan that
+            keeps the minimums exists or was found in time.
         HostLostError: another process of the `Cluster` stopped answering.
 
     Example:
@@ -112,21 +133,54 @@ def solve(
     if peers:
         peers.agree_on(problem, objective, method, time_limit, max_steps, gap)
     with loop.catching_ctrl_c(budget), collecting():
-        shortage = begin(context, start)
-        notes = (
-            [sentences.why_worthless(instance, context.allocation, *shortage)] if shortage else []
-        )
         try:
-            if peers or not context.is_settled:
-                loop.run(context, strategy(context, method), progress, peers)
-            if peers:
-                loop.merge(peers, context)
+            shortage = begin(context, start)
+        except NoPlanError as error:
+            raise no_plan_error(instance, error.is_impossible, budget) from None
+        try:
+            _search(context, method, seed, progress, peers)
         except HostLostError as error:
             if context.elsewhere is not None:
                 context.offer(context.elsewhere)
-            error.solution = _conclude(context, instance, objective, unseen, notes)
+            error.solution = _conclude(context, instance, objective, unseen, shortage)
             raise
-        return _conclude(context, instance, objective, unseen, notes)
+        return _conclude(context, instance, objective, unseen, shortage)
+
+
+def _search(
+    context: Context,
+    method: Method,
+    seed: int,
+    progress: Callable[..., None] | None,
+    peers: Peers | None,
+) -> None:
+    """Runs the method and then breaks ties. The shares that `progress` hears of span both."""
+    budget = context.budget
+    if not context.is_settled:
+        hold_back_for_ties(context, method)
+    if peers or not context.is_settled:
+        shown = progress and _within(progress, context, 0.0, 1 - budget.held_back)
+        loop.run(context, strategy(context, method), shown, peers)
+    if peers:
+        loop.merge(peers, context)
+    shown = progress and _within(progress, context, budget.fraction * (1 - budget.held_back), 1.0)
+    break_ties(context, method, np.random.default_rng(seed), shown)
+    if peers:  # On the clock, each process may have come to another allocation.
+        context.allocation = peers.exchange({"allocation": context.allocation})[0]["allocation"]
+        context.value = context.appraise(context.allocation)
+
+
+def _within(
+    progress: Callable[..., None], context: Context, first: float, last: float
+) -> Callable[..., None]:
+    """The user's callback, for a stage that takes the budget from one share to another."""
+
+    @functools.wraps(progress)  # The loop reads from the signature whether it wants the bound.
+    def report(share: float, _: float, **bound: float) -> None:
+        share = first + share * (last - first)
+        progress(share, context.value.point, **dict.fromkeys(bound, context.bound))
+
+    return report
 
 
 def _budget(time_limit: Any, max_steps: Any) -> Budget:
@@ -142,8 +196,7 @@ def _lowered_start(instance: Instance, start: object) -> Allocation:
     allocation = one_allocation(instance, start)
     for sentence in broken_constraints(instance, allocation):
         raise InputError(f"The start breaks a constraint: {sentence} Correct it or leave it out.")
-    lowering = lowering_of(instance)
-    return lowering.of_objects(lowering.with_required_first(allocation))
+    return loose_members(instance).of_objects(lowering_of(instance).with_required_first(allocation))
 
 
 def _without_search(
@@ -179,7 +232,11 @@ def _without_search(
 
 
 def _conclude(
-    context: Context, instance: Instance, objective: str, unseen: Instance | None, notes: list[str]
+    context: Context,
+    instance: Instance,
+    objective: str,
+    unseen: Instance | None,
+    shortage: Shortage | None,
 ) -> Solution:
     """The solution for the best that the context holds."""
     is_quick = context.problem.raw_weights.size <= _MOST_WEIGHTS_FOR_A_LAST_BOUND
@@ -191,14 +248,15 @@ def _conclude(
         value, bound = context.value, context.bound
         trace, bound_trace = list(context.trace), list(context.bound_trace)
         stats = dict(context.stats)
+    problem, columns = context.problem, loose_members(instance)
+    allocation = _public_allocation(instance, columns.to_objects(complete(problem, found)))
+    owners = columns.of_objects(allocation)
+    if value.kind != "exact" or not np.array_equal(owners, found):
+        value = context.appraise(owners)
+    notes = [sentences.why_worthless(instance, allocation, *shortage)] if shortage else []
     if context.budget.interrupted:
         stats["interrupted"] = 1
-        notes = [*notes, sentences.INTERRUPTED]
-    problem = context.problem
-    allocation = _public_allocation(instance, complete(problem, found))
-    owners = lowering_of(instance).of_objects(allocation)
-    if value.kind != "exact" or not np.array_equal(owners, found):
-        value = appraise(problem, owners)
+        notes.append(sentences.INTERRUPTED)
     earlier = (point for point in trace[:-1] if point.value < value.point)
     return Solution(
         instance=instance,
@@ -218,12 +276,10 @@ def _conclude(
     )
 
 
-def _public_allocation(instance: Instance, owners: Allocation) -> Integer[np.ndarray, " places"]:
-    """From columns to places, read-only. Without constraints, even worthless objects are given."""
-    lowering = lowering_of(instance)
-    allocation = lowering.to_objects(owners)
+def _public_allocation(instance: Instance, allocation: Allocation) -> Allocation:
+    """Read-only. Without packing limits, even worthless objects are given."""
     if not matrix_on_places(instance):
-        keenest = instance.weights.argmax(axis=0)[lowering.sources]
+        keenest = instance.weights.argmax(axis=0)[lowering_of(instance).sources]
         allocation = np.where(allocation < 0, keenest, allocation)
     allocation.flags.writeable = False
     return allocation

@@ -5,7 +5,8 @@ array become those columns, in the same order. Each file here restates one idea 
 
 - `copies`: a column for each copy. The copies of an object share its event.
 - `all_of`: one member's column stands for the group.
-- `constraints`: the matrix on the places becomes one on the columns.
+- `constraints`: the matrices on the places become matrices on the columns.
+- `loose_members`: for a search, further columns for parts of groups that a minimum may need.
 
 `columns.Lowering` puts them together, and `problems` applies it to an instance. Kernels are left
 with three things to know: columns may share an event, they may be members of an `any_of` group,
@@ -18,6 +19,7 @@ then free, and taking an object never harms, so a search need not be forced to t
 
 from jaxfair.model.lowering.columns import Lowering as Lowering
 from jaxfair.model.lowering.problems import as_stated as as_stated
+from jaxfair.model.lowering.problems import loose_members as loose_members
 from jaxfair.model.lowering.problems import lowering_of as lowering_of
 from jaxfair.model.lowering.problems import matrix_on_places as matrix_on_places
 from jaxfair.model.lowering.problems import minimums_on_places as minimums_on_places

@@ -30,7 +30,7 @@ def on_columns(lowering: Lowering, matrix: ConstraintMatrix) -> ConstraintMatrix
     if not lowering.all_of:
         return moved
     # A member goes with its leader, and never on its own.
-    return moved.with_limit((~lowering.all_of_groups.leads).astype(np.int64), 0, TOGETHER, "all_of")
+    return moved.with_limits(~lowering.all_of_groups.leads[None], 0, TOGETHER, "all_of")
 
 
 def minimums_on_columns(lowering: Lowering, minimums: Minimums) -> Minimums:

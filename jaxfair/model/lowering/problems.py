@@ -10,6 +10,7 @@ from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.instance import Instance, checked_instance, constraints_of
 from jaxfair.model.lowering.columns import Lowering
 from jaxfair.model.lowering.constraints import minimums_on_columns, on_columns
+from jaxfair.model.lowering.loose_members import LooseMembers
 from jaxfair.model.minimums import Minimums
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import Chances, Scenarios
@@ -70,7 +71,7 @@ def problem_of(instance: object, welfare: object = Min()) -> Problem:
     return problem
 
 
-def to_search(instance: object, welfare: object = Min()) -> Problem:
+def to_search(instance: Any, welfare: object = Min()) -> Problem:
     """The problem for a search: with a weight of 0 wherever the agent cannot have the column.
 
     It has the same optimum, but need not value infeasible allocations rightly.
@@ -79,9 +80,16 @@ def to_search(instance: object, welfare: object = Min()) -> Problem:
     [[3.0, 1.0], [2.0, 0.0]]
     """
     problem, lowering = problem_of(instance, welfare).within_reach(), lowering_of(instance)
-    if not lowering.required:
-        return problem
-    return dataclasses.replace(problem, raw_weights=problem.raw_weights * lowering.reach())
+    if lowering.required:
+        problem = dataclasses.replace(problem, raw_weights=problem.raw_weights * lowering.reach())
+    if loose := loose_members(instance):
+        return loose.added_to(problem, matrix_on_places(instance))
+    return problem
+
+
+def loose_members(instance: Instance) -> LooseMembers:
+    """What translates the allocations of `to_search`."""
+    return LooseMembers(lowering_of(instance), minimums_on_places(instance))
 
 
 def as_stated(instance: object, welfare: Welfare = Min()) -> Problem:  # noqa: B008

@@ -56,6 +56,7 @@ def refuse_unless_classic(problem: Problem) -> None:
         "scenarios": problem.risk.scenarios is not None,
         "copies or any_of": bool(problem.any_of) or len(problem.risk.shared_events) > 0,
         "capacities, forbidden pairs, conflicts or limits": bool(problem.constraints),
+        "minimums": bool(problem.minimums),
     }
     for feature in (name for name, present in features.items() if present):
         raise UnsupportedError(f"branch_and_bound cannot handle {feature}. Use 'exact' or 'auto'.")
@@ -68,7 +69,7 @@ def refuse_unless_classic(problem: Problem) -> None:
 
 def classic(context: Context, settings: BranchAndBound) -> Work:
     """The paper's search. It starts from a best value of 0, as the paper's counts do."""
-    problem, configuration = context.problem, settings.configuration
+    problem, configuration = context.above_baseline, settings.configuration
     scorer = Scorer(problem, one_cpu(), double=True)
     kernel = states_choice(problem)
     if configuration in "cd":
@@ -95,7 +96,7 @@ def classic(context: Context, settings: BranchAndBound) -> Work:
 
 def by_objects(context: Context) -> Work:
     """A proof for any welfare, constraints and risk, in next to no memory."""
-    problem, matrix = context.problem, context.problem.constraint_matrix
+    problem, matrix = context.above_baseline, context.problem.constraint_matrix
     agents, objects = twin_agents(problem), twin_objects(problem)
     # The tree keeps the agents' own order, so it can use only the twins that are neighbours there.
     follows_twin = np.zeros(problem.n_agents, bool)
@@ -112,7 +113,9 @@ def by_objects(context: Context) -> Work:
         depths=np.argsort(objects.order).astype(np.int32),
         welfare=problem.welfare,
         poorest_first=True,
+        useful=problem.useful.T if problem.is_constrained else None,
         constraints=matrix and matrix.for_kernels(narrow=False),
+        minimums=problem.minimums.for_kernels(narrow=False) if problem.minimums else None,
         multipliers=multipliers / problem.welfare.least_cost(multipliers),
         twin_agents=follows_twin,
         twin_objects=objects.same_as_before,
@@ -121,7 +124,8 @@ def by_objects(context: Context) -> Work:
     nanoseconds = min(
         (choice.nanoseconds for choice in scorer.choices()), default=_NUMPY_NANOSECONDS
     )
-    yield from _search(context, tree, context.value.lower, scorer.exact, float(nanoseconds))
+    best = max(context.value.lower - context.baseline, 0.0)
+    yield from _search(context, tree, best, scorer.exact, float(nanoseconds))
 
 
 def _search(
@@ -135,7 +139,7 @@ def _search(
     """Offers ever better leaves, and tightens the bound once the tree is exhausted.
 
     Args:
-        best: a value that the context has already reached, or less.
+        best: a value above the baseline that the context has already reached, or less.
         exact: values leaves, in about `leaf_nanoseconds` each.
         ceiling: a cheap bound on each leaf's value, to spare most of them `exact`.
     """
@@ -169,7 +173,7 @@ def _search(
         times = {"exact_seconds": exact_seconds, "search_seconds": time.perf_counter() - began}
         context.stats.update(counts | times)
         if cursor.depth < 0:
-            context.tighten(best * (1 + 2 * PROOF_TOLERANCE))
+            context.tighten_above_baseline(best * (1 + 2 * PROOF_TOLERANCE))
         yield _CALL_SECONDS + 1e-9 * (_NODE_NANOSECONDS * n_nodes + leaf_nanoseconds * len(valued))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxfair.model.problem import Problem
-from jaxfair.search.context import Context, Steps
+from jaxfair.search.context import ROUNDING, Context, Steps
 from jaxfair.search.packer import complete, keep_feasible
 from jaxfair.search.programs import best_allocation, by_agent, entry_count
 
@@ -45,7 +45,7 @@ def integer_program(context: Context, meanwhile: Steps | None = None) -> Steps:
     """Runs HiGHS and the search `meanwhile`: side by side, or under `max_steps` in that order."""
     problem, budget = context.problem, context.budget
     if budget.steps:
-        pairs = np.flatnonzero(problem.expected)
+        pairs = np.flatnonzero(problem.useful)
         if len(pairs) + entry_count(problem, pairs) <= _ENTRIES_PER_STEP * budget.steps:
             _prove(context)
             yield
@@ -68,7 +68,7 @@ def _prove(context: Context) -> None:
             bounds.append(claim.bound)
     credible = [bound for bound in bounds if context.value.upper <= bound < math.inf]
     if credible:  # A run that was cut short neither confirms nor refutes one that ended.
-        ended = [bound for bound in credible if bound <= context.value.upper * (1 + 10 * _MARGIN)]
+        ended = [bound for bound in credible if context.is_near(bound, 10 * _MARGIN)]
         context.tighten(max(ended or credible))
 
 
@@ -96,8 +96,10 @@ def _run(context: Context, presolve: bool) -> _Claim:
         presolve="on" if presolve else "off",
         most_checks=_CHECKS_PER_STEP * (budget.steps or math.inf),
     )
-    if allocation is not None:
-        context.offer(complete(problem, keep_feasible(problem, allocation)))
+    if allocation is not None and not problem.minimums:
+        allocation = keep_feasible(problem, allocation)
+    if allocation is not None and problem.are_feasible(allocation[None])[0]:
+        context.offer(complete(problem, allocation))
     bound *= size / _SCALE * (1 + _MARGIN)
-    claimed = certain * (1 + _MARGIN) + bound if bound < cap else math.inf
+    claimed = certain * (1 + ROUNDING) + bound if bound < cap else math.inf
     return _Claim(claimed, context.value.lower - certain > 0.99 * cap)

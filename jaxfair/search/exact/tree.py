@@ -1,8 +1,8 @@
 """The kernel of branch and bound over single objects: a depth-first walk that can pause.
 
 The walk gives out one object at each depth. It cuts a node if the ex-ante welfare cannot pass a
-floor even when every agent also gets all the objects that are left. It values no leaf, but collects
-them and hands them to the host in batches.
+floor even when every agent also gets all the objects that are left, or if those cannot meet a
+minimum. It values no leaf, but collects them and hands them to the host in batches.
 """
 
 import functools
@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfair.arrays import Index, NumpyOrJax, Owners, pytree, static
 from jaxfair.model.constraint_matrix import ConstraintMatrix
+from jaxfair.model.minimums import Minimums
 from jaxfair.model.welfare import Welfare
-from jaxfair.runtime.native import at, native, put, when
+from jaxfair.runtime.native import at, native, over_span, put, when
 
 MOST_LEAVES = 2**14  # That one call can hand over.
 _LAST_RESORT = 1e308  # The rank of leaving an object out, which is tried after every agent.
@@ -34,7 +35,10 @@ class Tree:
     poorest_first: bool = static()  # Whether agents are tried from the poorest up, or in order.
     # Whether to ignore `order`, and branch on the poorest agent's favourite free object.
     dynamic: bool = static(default=False)
+    # Under constraints, who may be given which object. Without them, anyone may be given any.
+    useful: Bool[NumpyOrJax, "objects agents"] | None = None
     constraints: ConstraintMatrix | None = None
+    minimums: Minimums | None = None
     # Of the agents, scaled so that `multipliers @ utilities` is a second bound on the welfare.
     multipliers: Float[NumpyOrJax, " agents"] | None = None
     # Whether an agent is interchangeable with the one before, and likewise the object of a depth.
@@ -72,6 +76,13 @@ class Walked(NamedTuple):
     n_nodes: Int[NumpyOrJax, ""]
 
 
+class _Tally(NamedTuple):
+    """Of one minimum."""
+
+    shortfalls: Int[Array, " agents"]
+    below: Int[Array, ""]  # What the objects that are still to be given out cost.
+
+
 def root(tree: Tree) -> Cursor:
     """The cursor before the first node, for a tree that is still on the host."""
     n_objects, n_agents = tree.gains.shape
@@ -81,7 +92,7 @@ def root(tree: Tree) -> Cursor:
     rest = np.delete(tree.gains, branched[0], axis=0)
     weighted = 0.0 if tree.multipliers is None else (rest * tree.multipliers).max(axis=1).sum()
     tried = np.zeros((n_objects, n_agents + 1), bool)
-    tried[:, -1] = tree.constraints is None
+    tried[:, -1] = tree.useful is None
     return Cursor(
         depth=np.zeros((), np.int32),
         owners=np.full(n_objects, -1, np.int32),
@@ -143,10 +154,12 @@ def _visit(tree: Tree, request: WalkRequest, walked: Walked) -> Walked:
 
 def _is_open(tree: Tree, owners: Owners, depth: NumpyOrJax, item: Index, agent: Index) -> Array:
     """Whether the choice is feasible, and is not the mirror image of another."""
-    is_open = jnp.bool_(True)
+    is_open = jnp.bool_(True) if tree.useful is None else at(tree.useful, item, agent)
     if tree.constraints:
-        is_wanted = at(tree.gains, item, agent) > 0
-        is_open = (agent < 0) | (is_wanted & tree.constraints.admits(agent, item, owners))
+        is_open &= tree.constraints.admits(agent, item, owners)
+    is_open |= agent < 0
+    if tree.minimums:
+        is_open &= _can_meet_minimums(tree, owners, depth, item, agent)
     if tree.twin_agents is None or tree.twin_objects is None:
         return is_open
     # Twin agents get their first objects in order.
@@ -155,6 +168,33 @@ def _is_open(tree: Tree, owners: Owners, depth: NumpyOrJax, item: Index, agent: 
     previous = at(owners, at(tree.order, depth - 1)).astype(jnp.uint32)
     is_out_of_order = at(tree.twin_objects, depth) & (agent.astype(jnp.uint32) < previous)
     return is_open & ~skips_twin & ~is_out_of_order
+
+
+def _can_meet_minimums(
+    tree: Tree, owners: Owners, depth: NumpyOrJax, item: Index, agent: Index
+) -> Array:
+    """Whether in each of the object's minimums, what is below makes up for all the shortfalls."""
+    minimums, agents = tree.minimums, jnp.arange(tree.gains.shape[1], dtype=jnp.int32)
+    assert minimums
+
+    def count(is_per_agent: Index, entry: Index, tally: _Tally) -> _Tally:
+        other, cost = at(minimums.limit_objects, entry), at(minimums.limit_costs, entry)
+        owner = jnp.where(other == item, agent, at(owners, other))
+        pays = (owner >= 0) & (agents == owner * is_per_agent)  # A shared row is agent 0's here.
+        below = tally.below + jnp.where(at(tree.depths, other) > depth, cost, 0)
+        return _Tally(tally.shortfalls - jnp.where(pays, cost, 0), below)
+
+    def check(entry: Index, can_meet: Array) -> Array:
+        limit = at(minimums.object_limits, entry)
+        is_per_agent = at(minimums.is_per_agent, limit)
+        least = minimums.budgets[minimums.row(limit, agents)]
+        start = _Tally(jnp.where(agents * (1 - is_per_agent) == 0, least, 0), 0 * least[0])
+        tally = over_span(
+            minimums.limit_starts, limit, functools.partial(count, is_per_agent), start
+        )
+        return can_meet & (jnp.maximum(tally.shortfalls, 0).sum() <= tally.below)
+
+    return over_span(minimums.object_starts, item, check, jnp.bool_(True))
 
 
 def _descend(tree: Tree, wealth: Float[Array, " agents"], cursor: Cursor) -> Cursor:
@@ -171,7 +211,7 @@ def _descend(tree: Tree, wealth: Float[Array, " agents"], cursor: Cursor) -> Cur
     # Summed afresh: subtracting a huge weight would lose the small ones.
     free = jnp.where(is_free[:, None], tree.gains, 0)
     weighted = 0.0 if tree.multipliers is None else (free * tree.multipliers).max(axis=1).sum()
-    tried = (jnp.arange(n_agents + 1) == n_agents) & (tree.constraints is None)
+    tried = (jnp.arange(n_agents + 1) == n_agents) & (tree.useful is None)
     return cursor._replace(
         depth=depth,
         branched=put(cursor.branched, item, depth),

@@ -12,7 +12,8 @@ From the outside in:
 - `chain` is the kernel: one Metropolis loop, over all objects or over `subproblems`.
 - `neighbourhoods` makes and scores its moves. Without constraints, a move is an exchange between
   two agents, drawn by `proposals`. Under constraints, it is an ejection chain: `ejection` makes
-  it, `undo_log` records it, and `estimates` says whether it is worth scoring.
+  it, `repairs` keeps its minimums, `undo_log` records it, and `estimates` says whether it is
+  worth scoring.
 - `profiles` is the interface of the incremental state. `curves`, `any_of_curves`, `moments` and
   `states` implement it, and `objectives` turns profiles into a score.
 - `bundles` holds the allocation as a list for each agent.

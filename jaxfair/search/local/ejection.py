@@ -11,6 +11,8 @@ give one object to one agent:
 3. For each object that has gone back to the pool, a few *refills* follow. The first ones offer that
    object to other agents. The rest try to fill the room that it left with other objects. Now and
    then a refill may eject too, which makes the chain longer.
+4. While a minimum falls short, a few `repairs` follow, each with refills of its own. If it still
+   does, the move is infeasible.
 
 The chain looks only at feasibility and appeal. It writes its changes to an undo log, from which
 `neighbourhoods.Ejections` scores the move, and undoes it if it is rejected.
@@ -19,6 +21,7 @@ The chain looks only at feasibility and appeal. It writes its changes to an undo
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,6 +34,7 @@ from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, when
 from jaxfair.search.local.estimates import GainEstimates
 from jaxfair.search.local.proposals import Proposer
+from jaxfair.search.local.repairs import Repairs, Shortfall, with_minimums
 from jaxfair.search.local.undo_log import LogEntry, LoggedAllocation
 
 _SWAP_CHANCE = 0.5  # That the chain starts by taking an object back from the taker.
@@ -39,6 +43,7 @@ _EXTENSION_CHANCE = 0.4  # That one refill may eject. Its square is the chance t
 _REFILLS = 10  # For each object that goes back to the pool.
 _REHOMINGS = 2  # The first so many of those offer that object itself to other agents.
 _LAST_EJECTING_REFILL = 3  # Refills from number 1 to this one may eject.
+_MOST_REPAIRS = 6  # In one chain.
 _WISHES = 64  # The length of each agent's list of objects to refill its bundle with.
 # The insertions of a chain are numbered. Refill `r` for log entry `e` has `e * _REFILLS + r`.
 _SWAP_INSERTION, _MAIN_INSERTION = -2, -1
@@ -53,19 +58,21 @@ class EjectionTables:
     matrix: ConstraintMatrix
     wishes: Int[NumpyOrJax, "padded_agents wishes"]  # Drawn by the square of the expected weight.
     estimates: GainEstimates
+    repairs: Repairs | None  # If there are minimums, whose rows are then in the matrix too.
 
     @classmethod
     def build(
         cls, problem: Problem, allocation: Allocation, rng: np.random.Generator
     ) -> "EjectionTables":
-        assert problem.constraint_matrix
+        matrix, repairs = with_minimums(problem)
         expected = problem.expected
         odds = (expected / expected.max(axis=1, keepdims=True).clip(1e-300)) ** 2 + 1e-12
         wishes = [rng.choice(len(own), _WISHES, p=own / own.sum()) for own in odds]
         return cls(
-            problem.constraint_matrix.for_kernels(),
+            matrix.for_kernels(),
             np.array([*wishes, wishes[0]], np.int32),
             GainEstimates.build(problem, allocation, rng),
+            repairs,
         )
 
 
@@ -79,6 +86,9 @@ class _ChainState(NamedTuple):
     logged: LoggedAllocation
     number: Index  # Of the next insertion.
     extensions: Index  # How many more refills may eject.
+    # With minimums: one that falls short, which is looked for once no refill is left.
+    shortfall: Shortfall | None
+    n_repairs: Index | None
 
 
 class _InsertionState(NamedTuple):
@@ -107,6 +117,7 @@ class EjectionChain:
         seed: UInt32[Array, " 2"],
     ) -> None:
         self._matrix, self._wishes = tables.matrix, tables.wishes
+        self._repairs = tables.repairs
         self._proposer = proposer
         self._is_active = is_active
         self._item = item
@@ -125,19 +136,25 @@ class EjectionChain:
         luck = stream.uniform()
         extensions = (luck < _EXTENSION_CHANCE).astype(jnp.int32) + (luck < _EXTENSION_CHANCE**2)
         cleared = logged._replace(length=jnp.int32(0))
-        self._start = _ChainState(cleared, jnp.int32(_SWAP_INSERTION), extensions)
+        self._start = _ChainState(cleared, jnp.int32(_SWAP_INSERTION), extensions, None, None)
+        if tables.repairs:
+            self._start = self._start._replace(shortfall=Shortfall.none(), n_repairs=jnp.int32(0))
 
-    def run(self) -> LoggedAllocation:
-        """The allocation after the move, with a log that holds the move alone."""
+    def run(self) -> tuple[LoggedAllocation, Flag]:
+        """The allocation after the move, with a log of the move alone, and if it is feasible."""
 
         def has_more(state: _ChainState) -> Flag:
-            return state.number < state.logged.length * _REFILLS
+            has_refills = state.number < state.logged.length * _REFILLS
+            if state.shortfall is None or state.n_repairs is None:
+                return has_refills
+            return has_refills | (state.shortfall.exists & (state.n_repairs < _MOST_REPAIRS))
 
-        return lax.while_loop(has_more, self._advance, self._start).logged
+        end = lax.while_loop(has_more, self._advance, self._start)
+        return end.logged, jnp.bool_(True) if end.shortfall is None else ~end.shortfall.exists
 
     def _advance(self, state: _ChainState) -> _ChainState:
         """Makes the next insertion. One loop serves all kinds, so that it is compiled once."""
-        logged, number, extensions = state
+        logged, number, extensions, shortfall, n_repairs = state
         is_refill = number > _MAIN_INSERTION
         is_swap = number == _SWAP_INSERTION
         refill = self._refill(logged, number)
@@ -146,18 +163,31 @@ class EjectionChain:
             jnp.where(is_refill, refill.taker, jnp.where(is_swap, self._pool, self._taker)),
             ~is_refill | (refill.may_eject & (extensions > 0)),
         )
-        moves_the_main_item_again = is_refill & (insertion.item == self._item)
-        is_tried = self._is_sensible(logged, insertion) & ~moves_the_main_item_again
+        is_sensible = self._is_sensible(logged, insertion)
+        if self._repairs and shortfall and n_repairs is not None:
+            stream = Stream(self._seed, _SWAP_INSERTION - 1 - n_repairs)
+            item, taker = self._repairs.draw(
+                self._matrix, self._proposer, self._is_active, logged, shortfall, stream
+            )
+            repair = _Insertion(item, taker, may_eject=jnp.bool_(True))
+            insertion = jax.tree.map(
+                functools.partial(jnp.where, shortfall.exists), repair, insertion
+            )
+            is_sensible = jnp.where(shortfall.exists, item < self._nothing, is_sensible)
+        is_tried = is_sensible & ~(is_refill & (insertion.item == self._item))
         logged = self._insert(logged, insertion, is_tried, Stream(~self._seed, number))
 
         # An entry that gave an object to an agent frees no room, so its refills are skipped.
         entry, turn = jnp.divmod(number + 1, _REFILLS)
         skips = ~is_swap & (turn == 0) & (logged.entry(entry).sign > 0)
-        return _ChainState(
-            logged,
-            number + jnp.where(skips, _REFILLS, 1),
-            extensions - (is_tried & is_refill & insertion.may_eject),
-        )
+        following = number + jnp.where(skips, _REFILLS, 1)
+        if self._repairs and shortfall and n_repairs is not None:
+            n_repairs += shortfall.exists
+            following = jnp.where(shortfall.exists, number, following)
+            is_due = following >= logged.length * _REFILLS
+            shortfall = self._repairs.shortfall(self._matrix, logged, is_due)
+        extensions -= is_tried & is_refill & insertion.may_eject
+        return _ChainState(logged, following, extensions, shortfall, n_repairs)
 
     def _is_sensible(self, logged: LoggedAllocation, insertion: _Insertion) -> Flag:
         """Whether the object may move, and the taker lacks it and has a use for it."""

@@ -140,7 +140,7 @@ class Ejections:
     def score(
         self, position: _EjectionPosition, item: Index, trial: Trial
     ) -> tuple[_EjectionPosition, Scalar]:
-        """Makes the move, and gives its gain, or minus infinity if it is not worth scoring.
+        """Makes the move, and gives its gain, or minus infinity if it is infeasible or hopeless.
 
         If even the optimistic estimate fails the threshold, no profile is touched. Otherwise each
         agent in the log has its profile saved and recomputed, and the objective compares them.
@@ -148,8 +148,9 @@ class Ejections:
         space, tables = self.space, self._tables
         seed = jnp.stack([trial.stream.bits(), trial.stream.bits()])
         chain = EjectionChain(tables, space.proposer, self._is_active, position.logged, item, seed)
-        logged = chain.run()
-        n_scored = jnp.where(tables.estimates.of_move(logged) > trial.threshold, logged.length, 0)
+        logged, is_feasible = chain.run()
+        is_hopeful = tables.estimates.of_move(logged) > trial.threshold
+        n_scored = jnp.where(is_feasible & is_hopeful, logged.length, 0)
 
         def visit(number: Index, rescoring: _Rescoring) -> _Rescoring:
             agent = logged.entry(number).agent

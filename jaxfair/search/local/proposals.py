@@ -66,7 +66,7 @@ class Proposer:
         multipliers = np.maximum(multipliers, 1e-3 * np.median(multipliers))
         appeal = multipliers[:, None] * problem.expected
         return cls(
-            takers=_draw_takers(appeal, bool(problem.constraint_matrix), rng).astype(np.int32),
+            takers=_draw_takers(appeal, problem.is_constrained, rng).astype(np.int32),
             appeal=np.pad(appeal / (appeal.max() or 1), (0, 1)).astype(np.float32),
             tournament_size=int(np.clip(problem.n_objects / problem.n_agents // 4, 1, 8)),
         )

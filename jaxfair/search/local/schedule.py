@@ -30,7 +30,7 @@ def local(context: Context, builder: SpaceBuilder, settings: Local, share: float
     if context.budget.steps is None:  # Compile before the schedule starts.
         annealer.advance(annealer.starts(), np.ones(2), 1)
     spent = context.budget.part(share)
-    is_constrained = bool(context.problem.constraint_matrix)
+    is_constrained = context.problem.is_constrained
     heat = _COOL if is_constrained else 1.0
     for round_share in _ROUND_SHARES:
         before = context.value.middle
@@ -53,11 +53,11 @@ def temperatures(context: Context, progress: Vector) -> Vector:
     means = endowments + totals(problem.expected, context.allocation)
     share = max(1 - float(np.mean(endowments / np.where(means > 0, means, 1))), 1e-9)
     worths = held(problem.expected, context.allocation).sum(axis=0)
-    count = effective_count(worths) if problem.constraint_matrix else problem.n_objects
+    count = effective_count(worths) if problem.is_constrained else problem.n_objects
     bundle = count / problem.n_agents
     hot = min(8 / bundle, 0.2 + 3 / bundle) / count
     cold = (0.001 + 0.03 / bundle) / count
-    if not problem.constraint_matrix or not worths.any():
+    if not problem.is_constrained or not worths.any():
         return share * hot * (cold / hot) ** progress
     # Which objects fit together is settled while it is warm. The end is for the smallest ones.
     last = min(cold, 0.05 * np.quantile(worths[worths > 0] / worths.sum(), 0.1) + 1e-9)

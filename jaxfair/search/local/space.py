@@ -54,7 +54,7 @@ class SpaceBuilder:
         problem = context.above_baseline
         self._context = context
         # Without a timing effect, the one state of means is cheaper than any curve.
-        is_plain = not (problem.constraint_matrix or problem.any_of)
+        is_plain = not (problem.is_constrained or problem.any_of)
         self._has_curves = problem.has_curves and (problem.has_timing_effect or is_plain)
         self._is_smooth = self._has_curves and moments.is_smooth(problem, context.allocation)
         self._curves: CurveProfiles | None = None
@@ -66,7 +66,7 @@ class SpaceBuilder:
     def refit(self) -> None:
         """Builds again what is costly and depends on the context's best allocation or bound."""
         context, problem = self._context, self._context.above_baseline
-        is_constrained = bool(problem.constraint_matrix)
+        is_constrained = problem.is_constrained
         multipliers = (
             np.ones(problem.n_agents)
             if context.agent_multipliers is None
@@ -119,4 +119,4 @@ class SpaceBuilder:
             passes += problem.n_agents * (1 if welfare.poorest_only else problem.n_agents / 2)
         elif problem.n_agents > problem.n_objects:  # The summary after a move then costs the most.
             passes += 4 * problem.n_agents
-        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * bool(problem.constraint_matrix))
+        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * problem.is_constrained)

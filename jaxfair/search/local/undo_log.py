@@ -1,8 +1,8 @@
 """An allocation under constraints, with an undo log of the move under way.
 
 A move is a list of log entries, each of which gives an object from the pool to an agent, or takes
-one back. Each entry leaves the allocation feasible, so a move may stop anywhere. Making the
-opposite entries in reverse order undoes it.
+one back. Each entry keeps within the budgets, so only a minimum can make a move infeasible.
+Making the opposite entries in reverse order undoes it.
 """
 
 from typing import NamedTuple

@@ -42,10 +42,10 @@ def resolve_method(method: object) -> Method:
 def refuse_if_unsuited(context: Context, method: Method) -> None:
     """Raises, before any work is done, if the method cannot handle the problem."""
     problem = context.problem
-    if problem.minimums:
-        raise UnsupportedError("solve cannot keep minimums.")
     if isinstance(method, BranchAndBound):
         refuse_unless_classic(problem)
+    elif isinstance(method, Greedy) and problem.minimums:
+        raise UnsupportedError("greedy cannot keep minimums. Use 'auto', 'local' or 'exact'.")
     elif method == "exact" and not leaf_scorer(problem).choices() and problem.n_agents > 1:
         raise TooLargeError(
             "'exact' cannot prove anything here, because no exact kernel fits an allocation of "
@@ -58,7 +58,8 @@ def strategy(context: Context, method: Method) -> Steps:
     if context.is_settled or context.budget.spent:
         return
     problem = context.problem
-    if problem.welfare.poorest_only and problem.n_agents > problem.n_objects + 1:
+    is_crowded = problem.n_agents > problem.n_objects + 1
+    if problem.welfare.poorest_only and is_crowded and not problem.minimums:
         yield from _among_the_poorest(context, method)
     elif isinstance(method, BranchAndBound):
         yield from context.in_steps(classic(context, method))
