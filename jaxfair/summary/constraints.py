@@ -1,9 +1,8 @@
 """An allocation against its instance's constraints, by the names that the user gave."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,15 +103,11 @@ def _over_limit(
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class BudgetUse:
+class BudgetUse(NamedTuple):
     label: str
     used: float
     budget: float | None
     least: float
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.label, self.used, self.budget or 0.0))
 
     @property
     def amounts(self) -> str:

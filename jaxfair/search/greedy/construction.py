@@ -24,7 +24,7 @@ from jaxfair.eval.batches.blocks import owner_dtype
 from jaxfair.eval.kernels.grouping import owned
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
-from jaxfair.runtime.devices import accelerator_block_bytes
+from jaxfair.runtime.devices import accelerator_block_size
 from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, native, over_span, put, repeat, take, total
 from jaxfair.search.greedy.noise import normal_table, normals
@@ -89,7 +89,7 @@ class Construction:
     def tiles_at_once(self) -> int:
         """That fill a block on an accelerator."""
         entries = sum(self.gains.shape) + (len(self.matrix.limit_costs) if self.matrix else 0)
-        return max(1, accelerator_block_bytes() // (_BYTES_PER_ENTRY * entries * self.width))
+        return accelerator_block_size(_BYTES_PER_ENTRY * entries * self.width)
 
 
 def _required_owners(problem: Problem) -> Int[np.ndarray, " objects"] | None:

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from jaxfair.runtime.losses import collecting, dispensable, note, noted_losses
+from jaxfair.runtime.losses import dispensable
 from jaxfair.search import loop
 from jaxfair.search.context import Budget, Context
 from jaxfair.search.packer import complete
@@ -23,7 +23,7 @@ _HELD_BACK = 0.2  # Of a search's budget, if it leaves agents far ahead.
 _HELD_BACK_WITHOUT_RISK = 0.5  # Of a remainder's, which then always has a remainder itself.
 # After an early proof, ties get this long at most, or as long as the search took if that is more.
 _MOST_SECONDS = 10.0
-_LEAST_SECONDS = 0.1  # For enumeration and exchanges, even if the search has used all the time.
+_LEAST_SECONDS = 0.1  # For enumeration and exchanges, however late. No search gets less.
 _MOST_REMAINDERS = 100  # One within another.
 
 
@@ -51,13 +51,9 @@ def break_ties(
         return
     budget = context.budget.rest(_MOST_SECONDS)
     breaker = _TieBreaker(budget, method, rng, progress)
-    with collecting():
-        with dispensable("the breaking of ties"):
-            breaker.improve(context, _MOST_REMAINDERS)
-        losses = noted_losses()
+    with dispensable("the breaking of ties"):
+        breaker.improve(context, _MOST_REMAINDERS)
     context.budget.taken += budget.taken
-    for sentence in losses:
-        note(f"In the search for the agents who are not the worst off: {sentence}")
 
 
 class _TieBreaker:
@@ -83,7 +79,7 @@ class _TieBreaker:
         if self._enumerate(context) or not (problem.welfare.poorest_only or context.bound == 0):
             return
         self._exchange(context)
-        if self._budget.spent or not most_remainders:
+        if self._budget.spent or self._budget.seconds_left < _LEAST_SECONDS or not most_remainders:
             return
         if (rest := remainder(problem, context.allocation)) is None:
             return
@@ -116,7 +112,9 @@ class _TieBreaker:
             inner.budget.hold_back(_HELD_BACK_WITHOUT_RISK)
         else:
             hold_back_for_ties(inner, self._method)
-        loop.run(inner, strategy(inner, self._method), self._progress, None)
+        loop.run(
+            inner, strategy(inner, self._method), self._progress, None, "the search among ties"
+        )
         self._budget.taken += inner.budget.taken
 
 

@@ -6,6 +6,7 @@ objects turn out. Only those that are left are valued in every state.
 """
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
@@ -132,9 +133,10 @@ def _keys(
     return np.vstack(keys)
 
 
-def _blocks(problem: Problem, allocations: Allocations, states: States) -> list[Allocations]:
-    size = problem.n_agents * len(allocations) * len(states.chances)
-    return np.array_split(allocations, min(size // _UTILITIES_AT_ONCE, len(allocations)) + 1)
+def _blocks(problem: Problem, allocations: Allocations, states: States) -> Iterator[np.ndarray]:
+    size = _UTILITIES_AT_ONCE // (problem.n_agents * len(states.chances)) + 1
+    for first in range(0, max(len(allocations), 1), size):
+        yield allocations[first : first + size]
 
 
 def _utilities(
