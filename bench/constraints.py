@@ -1,4 +1,4 @@
-"""The search under constraints: real satellite days, and crowded random instances."""
+"""The search under constraints: real satellite days, crowded random instances, and rotas."""
 
 import itertools
 import json
@@ -119,4 +119,33 @@ def sweep():
         )
 
 
-TABLES = {"one-user": lambda: _days(False), "partners": lambda: _days(True), "crowded": sweep}
+def rota(seed, family="uniform", n=8, m=48):
+    """Objects of 1 to 8 hours, and every agent held to 95% to 110% of an equal share of them."""
+    plain = jf.random_instance(seed, n, m, family=family)
+    hours = np.random.default_rng(seed).integers(1, 9, m)
+    share = hours.sum() / n
+    limit = jf.Limit(dict(enumerate(hours)), 1.1 * share, least=0.95 * share, each=True)
+    return jf.Instance(plain.weights, plain.probs, limits=[limit])
+
+
+def _rota_plan(seed, family):
+    solution, seconds, _ = _solved(rota(seed, family))
+    return solution.value, seconds
+
+
+def minimums():
+    header("8 × 48", "ucp", "Took (s)", "HiGHS, ex ante", "Ours against it")
+    for seed, family in enumerate(("uniform", "uniform", "common", "sparse", "cloudy")):
+        ours, seconds = in_fresh_process(_rota_plan, seed, family)
+        plan = peers.highs_ex_ante(instance := rota(seed, family), SECONDS)
+        assert oracle.is_feasible(instance, plan)
+        theirs = value_of(instance, plan)
+        row(f"`{family}`", f"{ours:.5g}", seconds, f"{theirs:.5g}", f"{ours / theirs:.1%}")
+
+
+TABLES = {
+    "one-user": lambda: _days(False),
+    "partners": lambda: _days(True),
+    "crowded": sweep,
+    "minimums": minimums,
+}

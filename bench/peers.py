@@ -13,17 +13,17 @@ _SCALE = 1000  # CP-SAT needs whole numbers.
 
 def _inequalities(instance, agents, items):
     """Columns, costs and a budget for each constraint, over these pairs. Conflicts are cliques."""
-    matrix, by_item = problem_of(instance).constraints, [[] for _ in instance.objects]
+    problem, by_item = problem_of(instance), [[] for _ in instance.objects]
     for column, item in enumerate(items):
         by_item[item].append(column)
     yield from ((columns, [1] * len(columns), 1) for columns in by_item if len(columns) > 1)
-    if not matrix:
-        return
-    charges = matrix.charges(agents, items)
-    order = np.argsort(charges.rows, kind="stable")
-    rows, starts = np.unique(charges.rows[order], return_index=True)
-    for row, own in zip(rows, np.split(order, starts)[1:], strict=True):
-        yield charges.pairs[own].tolist(), charges.costs[own].tolist(), int(matrix.budgets[row])
+    for matrix in filter(None, (problem.constraints, problem.minimums)):
+        charges = matrix.charges(agents, items)
+        order = np.argsort(charges.rows, kind="stable")
+        rows, starts = np.unique(charges.rows[order], return_index=True)
+        costs, budgets = matrix.sense * charges.costs, matrix.sense * matrix.budgets
+        for row, own in zip(rows, np.split(order, starts)[1:], strict=True):
+            yield charges.pairs[own].tolist(), costs[own].tolist(), int(budgets[row])
 
 
 def _finished(instance, agents, items, chosen):
@@ -62,7 +62,7 @@ def cp_sat_ex_ante(instance, seconds):
 def highs_ex_ante(instance, seconds):
     """HiGHS on the least expected utility."""
     gains = instance.weights * instance.probs
-    agents, items = np.nonzero(instance.weights)
+    agents, items = np.nonzero((instance.weights > 0) | problem_of(instance).useful)
     rows = list(_inequalities(instance, agents, items))
     packing = sparse.lil_array((len(rows), len(items)))
     for row, (columns, costs, _) in enumerate(rows):

@@ -1,4 +1,4 @@
-"""Endowments, groups and copies: real course seats, their cost, and a season of real clouds."""
+"""Endowments, groups and copies: real course seats, their cost, waste, and a season of clouds."""
 
 import itertools
 import json
@@ -12,9 +12,10 @@ import numpy as np
 
 import jaxfair as jf
 from bench import peers
-from bench.common import even, header, once, race, ratio, row, shared, value_of
+from bench.common import even, header, in_fresh_process, once, race, ratio, row, shared, value_of
 from jaxfair.model.lowering import problem_of
 from jaxfair.studies.statistics import mean_interval
+from tests import oracle
 
 _SEASONS, _DAYS, _PARTNERS, _PHOTOGRAPHS = 20, 60, 3, 6
 
@@ -68,17 +69,53 @@ def groups():
         row(label, f"{ratio(ours / theirs)}×", *(f"{value_of(instance, p):.4g}" for p in plans))
 
 
-def _season(seed, past, future, plans):
+def _small(seed):
+    """3 × 6, with endowments that often make one agent the poorest."""
+    rng = np.random.default_rng(seed)
+    endowments = rng.integers(0, 200, 3) * (seed % 2)
+    return jf.Instance(rng.integers(0, 100, (3, 6)), rng.random(6), endowments=endowments)
+
+
+def _value_of_five(seed, has_idle_agent):
+    five = jf.random_instance(seed, 5, 60)
+    six = jf.Instance(np.pad(five.weights, ((0, 1), (0, 0))), five.probs)
+    return value_of(five, jf.solve(six if has_idle_agent else five).allocation)
+
+
+def _days_gain(seed, endowment):
+    plain = jf.random_instance(seed, 8, 32)
+    instance = jf.Instance(plain.weights, plain.probs, endowments=[endowment] * 8)
+    return value_of(plain, jf.solve(instance).allocation)
+
+
+def waste():
+    header("Case", "Result")
+    for objective in ("ex_post", "ex_ante"):
+        count = 0
+        for instance in map(_small, range(400)):
+            plan = jf.solve(instance, objective=objective).allocation
+            found = oracle.order_statistics(instance, plan, objective)
+            count += np.allclose(found, oracle.leximin(instance, objective), rtol=1e-9)
+        row(f"3 × 6, {objective.replace('_', ' ')}: leximin plans", f"{count} of 400")
+    for label, measure, changed in (
+        ("6 × 60: five agents beside one who can get nothing, against alone", _value_of_five, True),
+        ("8 × 32: the day's gain on endowments of 50,000, against on none", _days_gain, 50_000),
+    ):
+        pairs = [[in_fresh_process(measure, seed, c) for c in (changed, 0)] for seed in range(3)]
+        row(label, ", ".join(f"{ours / plain:.2%}" for ours, plain in pairs))
+
+
+def _season(seed, past, future):
     """The poorest partner's total under each policy, on the same requests and the same weather."""
     rng = np.random.default_rng(seed)
-    policies = list(itertools.product((jf.uca, jf.ucp), (False, True)))
+    policies = list(itertools.product(("ex_ante", "ex_post"), (False, True)))
     totals = np.zeros((len(policies), _PARTNERS))
     for day in future[rng.integers(len(future) - _DAYS) :][:_DAYS]:
         weights = rng.integers(100, size=(_PARTNERS, _PHOTOGRAPHS))
         sites = rng.choice(len(day), _PHOTOGRAPHS, replace=False)
-        for total, (measure, carries) in zip(totals, policies, strict=True):
+        for total, (objective, carries) in zip(totals, policies, strict=True):
             today = jf.Instance.from_scenarios(weights, past[:, sites], endowments=total * carries)
-            plan = plans[np.argmax(np.asarray(measure(today, plans)))]
+            plan = jf.solve(today, objective=objective).allocation
             total += np.array(list(jf.realised(today, plan, day[sites]).values())) - total * carries
     return totals.min(axis=1)
 
@@ -87,8 +124,7 @@ def season():
     table = np.loadtxt(shared("data/clouds/cloud_cover_daily.csv"), delimiter=",", skiprows=1)
     clear, is_past = (table[:, 1:] >= 0) & (table[:, 1:] <= 4), table[:, 0] < 2008_00_00
     past, future = clear[is_past][::8].astype(float), clear[~is_past].astype(float)
-    plans = np.array(list(itertools.product(range(_PARTNERS), repeat=_PHOTOGRAPHS)))
-    poorest = np.array([_season(seed, past, future, plans) for seed in range(_SEASONS)])
+    poorest = np.array([_season(seed, past, future) for seed in range(_SEASONS)])
     header("Planned", "Poorest total", "Gain on the first row, with its 95% interval")
     names = ("Ex ante", "Ex ante, with carry-over", "Ex post", "Ex post, with carry-over")
     for name, totals in zip(names, poorest.T, strict=True):
@@ -98,4 +134,4 @@ def season():
     print("\nWith carry-over, ex post gains {:.0f} ({:.0f} to {:.0f}) on ex ante.".format(*gain))
 
 
-TABLES = {"ariel": ariel, "groups": groups, "season": season}
+TABLES = {"ariel": ariel, "groups": groups, "waste": waste, "season": season}

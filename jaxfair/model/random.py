@@ -12,12 +12,14 @@ from jaxfair.errors import InputError, TooLargeError
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering.copies import MOST_WEIGHTS
 from jaxfair.runtime.compiling import standard_rules
+from jaxfair.runtime.forks import refuse_if_forked
 
 FAMILIES = ("uniform", "common", "sparse", "cloudy", "identical")
 
 
 def as_key(key: Any) -> jax.Array:
     """A JAX key from a key or a whole number. Every bit of the number counts, x64 or not."""
+    refuse_if_forked()
     if isinstance(key, int | np.integer):
         words = np.random.SeedSequence(whole_number("seed", key, 0)).generate_state(2)
         return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")

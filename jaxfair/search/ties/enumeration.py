@@ -21,7 +21,7 @@ from jaxfair.search.programs import Seconds
 _MOST_ALLOCATIONS = 2**17  # At one depth of the listing. With risk, also of all that there are.
 _MOST_WITHOUT_RISK = 2**36  # Of all that there are, where the ex-ante value cuts nearly all.
 _MOST_AGENTS = 12
-_MOST_STATES = 2**14  # Of independent objects.
+_MOST_STATES = 2**12  # Of independent objects.
 _MOST_UTILITIES = 2**25  # Agents times allocations times states, in one pass.
 _UTILITIES_AT_ONCE = 2**17  # So many stay in cache.
 _KNOWN_OBJECTS = (3, 6)  # For the bounds between the ex-ante value and the exact one.

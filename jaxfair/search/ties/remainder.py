@@ -18,7 +18,7 @@ from jaxfair.search.baseline import baseline
 
 # States are drawn to see who can be the poorest: so many qualities in all, within these numbers.
 _SAMPLED_ENTRIES = 2 * 10**6
-_FEWEST_DRAWS, _MOST_DRAWS = 200, 2000
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 1000
 # An agent is far ahead if it has this many times as much as another, even at so many standard
 # deviations of bad luck, and of the other's good luck.
 _LEAD = 1.25
