@@ -130,11 +130,12 @@ import multiprocessing, jax, numpy as np
 
 def work(_):
     import jaxfair as jf
-    instance = jf.random_instance(0, 4, 30)
+    instance = jf.Instance(np.arange(120).reshape(4, 30) % 17, np.linspace(0.2, 0.9, 30))
     said = [" ".join(jf.solve(instance, m, max_steps=1).notes) for m in ("auto", "greedy")]
     plan = np.arange(30) % 4
     for call in (
         lambda: jf.ucp(instance, plan),
+        lambda: jf.random_instance(0, 2, 3),
         lambda: jf.monte_carlo(instance, plan, key=0),
         lambda: jf.sample_greedy(instance, key=0, runs=2),
     ):
@@ -153,7 +154,7 @@ for _ in range(2):
 
 @pytest.mark.slow
 def test_a_worker_forked_before_jax_started_works_and_one_forked_after_names_spawn():
-    assert python(FORKS).split() == ["[0]", "[5]"]
+    assert python(FORKS).split() == ["[0]", "[6]"]
 
 
 LATE_THREAD = """
