@@ -76,7 +76,7 @@ def _megabytes_after(counts):
 
 def shapes():
     """The memory of a long-lived process that sees one new shape after another."""
-    counts = [1, MOST_PROGRAMS // 2, MOST_PROGRAMS, 2 * MOST_PROGRAMS]
+    counts = [1, MOST_PROGRAMS // 2, MOST_PROGRAMS, 3 * MOST_PROGRAMS // 2]
     header("Shapes seen", *counts)
     row("Memory (MB)", *(f"{size:.0f}" for size in in_fresh_process(_megabytes_after, counts)))
 

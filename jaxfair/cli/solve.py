@@ -82,12 +82,14 @@ def solve(
 
 
 def _solve_with_bar(instance: Any, shown: bool, **settings: Any) -> Any:
-    from jaxfair.summary.sentences import progress_label
+    from jaxfair.model.welfare import resolve_welfare
+    from jaxfair.summary.sentences import idle_value, progress_label
 
+    idle = idle_value(instance, resolve_welfare(settings["welfare"], instance.n_agents))
     with progress_bar(shown) as bar:
 
         def show(share: float, best: float, upper_bound: float) -> None:
             if bar:
-                bar(share, progress_label(best, upper_bound))
+                bar(share, progress_label(best, upper_bound, idle))
 
         return jf.solve(instance, progress=show, **settings)

@@ -25,7 +25,7 @@ from jaxfair.search.context import OPTIMALITY_GAP
 from jaxfair.solving.solution import Solution, summary_of
 from jaxfair.solving.solve import solve
 from jaxfair.summary.allocation import Summary
-from jaxfair.summary.sentences import verdict
+from jaxfair.summary.sentences import idle_value, verdict
 from jaxfair.text import number, percent, printable
 
 _BARS = 30  # Of each histogram, besides the one for a utility of 0.
@@ -125,7 +125,8 @@ def _judged(summary: Summary, found: _Found) -> Summary:
             best.upper_bound <= summary.ucp.lower * (1 + OPTIMALITY_GAP)
             and summary.ucp.kind != "sampled"
         )
-        remarks = [verdict(summary.ucp, best.upper_bound, proven, "ex_post")]
+        idle = idle_value(summary.instance, summary.welfare)
+        remarks = [verdict(summary.ucp, best.upper_bound, proven, "ex_post", idle)]
     return dataclasses.replace(summary, remarks=[*remarks, *found.notes])
 
 
