@@ -63,7 +63,8 @@ def html_report(
     """
     instance, allocation = subject_of(subject, allocation)
     # Checked here, since `_search` takes an error of `solve` to mean that it found no plan.
-    time_limit, seed = real_number("time_limit", time_limit), whole_number("seed", seed, 0)
+    time_limit = time_limit and real_number("time_limit", time_limit)
+    seed = whole_number("seed", seed, 0)
     is_ex_ante = isinstance(subject, Solution) and subject.objective == "ex_ante"
     if isinstance(subject, Solution):
         summary = summary_of(subject)

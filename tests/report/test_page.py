@@ -58,6 +58,13 @@ def test_a_given_allocation_is_set_beside_the_best(solution):
     )
 
 
+def test_a_page_is_made_although_no_plan_keeps_the_minimums():
+    limits = [jf.Limit([0, 1], least=2, each=True)]
+    text = Page(html_report(make(2, 2, limits=limits), [0, 1])).text
+    assert "Broken constraint" in text and "In the search for the other plan" in text
+    assert "Best plan on expectation" not in text
+
+
 def test_fairness_on_the_papers_example():
     first, second = fairness(PAPER, np.array([1, 0, 0, 1]))
     assert first[:4] == (pytest.approx(6.2), False, ["agent1"], [])
