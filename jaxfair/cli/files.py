@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxfair as jf
-from jaxfair.arrays import Allocation
 from jaxfair.cli.console import print_table
+from jaxfair.cli.reading import Inputs
 from jaxfair.errors import InputError
 from jaxfair.io.messages import errors_named_after
 from jaxfair.io.stored.destinations import check_destination, write_atomically
 from jaxfair.io.stored.serialising import DATA_SUFFIXES, is_json
 from jaxfair.io.stored.totals import totals_text
 from jaxfair.io.stored.values import BatchValues
-from jaxfair.io.tables.outcomes import read_outcome
 from jaxfair.solving.files import allocation_text
 from jaxfair.summary.allocation import Summary
 from jaxfair.text import number, printable
@@ -63,11 +62,19 @@ def deliver_values(values: BatchValues, as_json: bool, output: Path | None) -> N
 
 
 def deliver_totals(
-    instance: jf.Instance, allocation: Allocation, outcome: str, as_json: bool, output: Path | None
+    instance: jf.Instance, allocation: Any, outcome: str, as_json: bool, output: Path | None
 ) -> None:
+    from jaxfair.io.tables.by_name.risk import TableReader, Wanted, read_outcome
+
+    told = read_outcome(TableReader(), outcome, Wanted(instance.objects), False)
+    deliver_outcome(Inputs(instance, allocation, told), outcome, as_json, output)
+
+
+def deliver_outcome(inputs: Inputs, outcome: str, as_json: bool, output: Path | None) -> None:
     """Prints what each agent got in the outcome, and writes the running totals to `output`."""
+    instance = inputs.instance
     with errors_named_after(outcome):
-        totals = jf.realised(instance, allocation, read_outcome(outcome, instance.objects))
+        totals = jf.realised(instance, inputs.allocations, inputs.outcome)
     if output:
         write_atomically(output, totals_text(totals, is_json(output)))
     if as_json:

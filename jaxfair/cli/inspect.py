@@ -7,6 +7,7 @@ import logging
 import logging.handlers
 import sys
 from collections.abc import Iterator
+from typing import Annotated
 
 from jaxfair.cli import options as opt
 from jaxfair.cli.reading import Reading
@@ -18,8 +19,13 @@ _MOST_NAMES = 50  # Of agents, and of objects, that are listed.
 
 
 @opt.with_option_groups
-def inspect(file: opt.InstanceFile, *, reading: Reading) -> None:
-    """Show how a file is understood: each column's role, the names, and what is skipped."""
+def inspect(
+    file: opt.InstanceFile,
+    outcome: Annotated[str | None, opt.option("TABLE", "An outcome to inspect too.")] = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Show how the files are understood: each column's role, the names, and what is skipped."""
     from jaxfair.io.sources.reader import read_bytes
 
     piped = read_bytes(file) if file == "-" else None  # It may have to be read twice.
@@ -29,16 +35,19 @@ def inspect(file: opt.InstanceFile, *, reading: Reading) -> None:
 
     with _printing_notes() as notes:
         try:
-            instance = reading.load(source())
+            instance, _, told = reading.read(source(), outcome=outcome)
             chances = f"Chances: {number(instance.probs.min())} to {number(instance.probs.max())}"
         except NoProbabilitiesError:
             notes.clear()
-            instance = dataclasses.replace(reading, probability=1.0).load(source())
+            riskless = dataclasses.replace(reading, probability="1")
+            instance, _, told = riskless.read(source(), outcome=outcome)
             chances = "There are no probabilities. To solve, give --probability or --scenarios."
     print(f"Agents: {listing(instance.agents, _MOST_NAMES)}")
     print(f"Objects: {listing(instance.objects, _MOST_NAMES)}")
     print(f"Weights: {number(instance.weights.min())} to {number(instance.weights.max())}")
     print(chances)
+    if isinstance(told, dict):
+        print(f"Outcome: {listing([f'{name}: {told[name]}' for name in told], _MOST_NAMES)}")
 
 
 @contextlib.contextmanager

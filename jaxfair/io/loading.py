@@ -1,33 +1,36 @@
 """Reads an instance from whatever holds it."""
 
-import contextlib
-import gc
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxfair.checks import is_sequence, one_of, real_number
+from jaxfair.checks import checked_names, is_sequence, one_of, real_number
 from jaxfair.errors import InputError, NoProbabilitiesError
 from jaxfair.io.messages import errors_named_after, log
 from jaxfair.io.sources.cells import Cells
-from jaxfair.io.sources.reader import Source, read_source
+from jaxfair.io.sources.reader import Source
 from jaxfair.io.stored.instances import count_objects, object_names, read_document
 from jaxfair.io.stored.totals import read_totals
-from jaxfair.io.tables.choices import chosen_roles, with_header
-from jaxfair.io.tables.doubts import looks_like_ranks
+from jaxfair.io.tables.by_name.risk import read_chances, read_outcome, read_scenarios
 from jaxfair.io.tables.fields import Fields
-from jaxfair.io.tables.layouts import LAYOUTS, read_table
-from jaxfair.io.tables.scenarios import OVERCAST, read_scenarios
-from jaxfair.io.tables.tidying import warn_of_lookalikes
+from jaxfair.io.tables.header import with_header
+from jaxfair.io.tables.layouts import LAYOUTS, Hints, read_table
+from jaxfair.io.tables.names import Wanted, warn_of_lookalikes
+from jaxfair.io.tables.rankings import borda_scores, looks_like_ranks
+from jaxfair.io.tables.reader import TableReader
 from jaxfair.model.instance import Instance, replaced
 from jaxfair.text import counted, listing, quoted
+
+
+class Loaded(NamedTuple):
+    instance: Instance
+    outcome: Any  # `{object: quality}`, if one was asked for.
 
 
 def load(
     source: Source,
     *,
-    probability: float | None = None,
+    probability: float | Source | None = None,
     scenarios: Source | None = None,
     layout: str | None = None,
     decimal: str | None = None,
@@ -46,16 +49,18 @@ def load(
 
     Args:
         source: a path, `"-"` for standard input, an open file, a frame or a dictionary.
-        probability: every object's chance, for a source that has none.
-        scenarios: a table of qualities with one column per object, in place of probabilities.
+        probability: for a source that has none, every object's chance, or a table of chances.
+        scenarios: a table of qualities or a weather export, in place of probabilities.
         layout: what a row is, `"objects"`, `"agents"` or `"requests"`, if the header does not say.
         decimal: `"."` or `","`, if the numbers do not show it.
         encoding: of a text file that is neither UTF-8 nor marked.
         sheet: of a workbook. By default the first with a table.
         columns: a header for each role, such as `{"agent": "referee", "failure": "P(cloud)"}`.
+            Several for "object" or "agent" are joined. Like `ignore`, it reaches every table.
         ignore: the headers of columns to skip.
         header: whether the table has one. If not, give `layout`.
-        ranks: the numbers are ranks. Of `l` objects, rank `r` is worth `l + 1 − r` and a blank 0.
+        ranks: the numbers are ranks or grades, where low is best. Of `l` objects, rank `r` is
+            worth `max(l, worst rank) + 1 − r`, and a blank 0.
         cloud_cover: the scenarios hold cloud, in `"oktas"`, `"percent"` or `"fraction"`.
         endowments: what each agent already has: a file of running totals, or a dictionary.
 
@@ -74,84 +79,105 @@ def load(
         >>> instance.agents, instance.probs.tolist()
         (('Ana', 'Bo'), [0.5, 0.8])
     """
-    if probability is not None:
+    has_more = _is_source(probability) or scenarios is not None or endowments is not None
+    reader = TableReader(columns, ignore, decimal, encoding, cloud_cover, has_more)
+    tables = {"probability": probability, "scenarios": scenarios, "endowments": endowments}
+    loaded = load_with(
+        reader, source, layout=layout, sheet=sheet, header=header, ranks=ranks, **tables
+    )
+    reader.refuse_unmatched()
+    return loaded.instance
+
+
+def load_with(
+    reader: TableReader,
+    source: Source,
+    *,
+    probability: Any,
+    scenarios: Source | None,
+    endowments: Source | None,
+    layout: str | None,
+    sheet: str | None,
+    header: bool,
+    ranks: bool,
+    outcome: Source | None = None,
+) -> Loaded:
+    """`load`, for a command that has an outcome, or further tables for the same reader."""
+    if probability is not None and not _is_source(probability):
         probability = real_number("--probability", probability, 0, 1)
-    layout = layout and one_of("--layout", layout, LAYOUTS)
-    decimal = decimal and one_of("--decimal", decimal, (".", ","))
-    if cloud_cover and one_of("--cloud-cover", cloud_cover, OVERCAST) and scenarios is None:
+    if reader.cloud_cover and scenarios is None and outcome is None:
         raise InputError("--cloud-cover describes the scenarios. Give them with --scenarios.")
-    chosen = chosen_roles(columns, ignore)
-    with errors_named_after(source), _without_garbage_collection():
-        content = read_source(source, encoding, sheet)
+    if probability is not None and scenarios is not None:
+        raise InputError("--probability and --scenarios both give the risk. Leave one out.")
+    has_weather = _is_source(probability) or scenarios is not None or outcome is not None
+    layout = layout and one_of("--layout", layout, LAYOUTS)
+    with reader.opened(source, sheet) as content:
         if isinstance(content, Cells):
+            hints = Hints(layout, ranks, probability is not None, has_weather)
             cells = content if header else with_header(content, layout)
-            fields, layout = read_table(cells, layout, chosen, decimal)
-        elif chosen or not header:
+            fields, layout = read_table(cells, reader, hints)
+        elif (reader.chosen and not reader.has_more) or not header:
             raise InputError("--column, --ignore and --no-header are for tables. Leave them out.")
         else:
             fields, layout = read_document(content), None
+    sites, places = fields.pop("sites", ()), fields.pop("places", ())
+    are_ranks, rank_hint = fields.pop("are_ranks", False) or ranks, fields.pop("rank_hint", None)
+
     if scenarios is not None:
-        names = _make_way_for_scenarios(fields)
-        with errors_named_after(scenarios):
-            fields |= read_scenarios(read_source(scenarios, encoding), names, decimal, cloud_cover)
+        objects = Wanted(_named_objects(fields, "--scenarios"), sites, places)
+        if fields["probs"] is not None:
+            log.warning("The scenarios replace the probabilities that came with the weights.")
+        fields |= {"probs": None, **read_scenarios(reader, scenarios, objects)}
+    if _is_source(probability):
+        objects = Wanted(_named_objects(fields, "--probability FILE"), sites, places)
+        probability = read_chances(reader, probability, objects)
     if endowments is not None:
         if fields.get("endowments") is not None:
             raise InputError("The file has endowments of its own. Remove them, or --endowments.")
-        with errors_named_after(endowments):
-            fields["endowments"] = read_totals(endowments, encoding)
+        fields["endowments"] = read_totals(reader, endowments, _agent_names(fields))
     with errors_named_after(source):
         instance = _build(fields, probability)
-        instance = _from_ranks(instance) if ranks else instance
-    if not ranks and looks_like_ranks(instance.weights):
+    if are_ranks:
+        instance = replaced(instance, weights=borda_scores(instance.weights))
+    elif rank_hint or looks_like_ranks(instance.weights):
+        doubt = f"{quoted(rank_hint)} suggests" if rank_hint else "The weights look like"
         log.warning(
-            "The weights look like ranks, and the largest counts as the most wanted. If 1 is the "
-            "first choice, give --ranks."
+            f"{doubt} ranks, and the largest counts as the most wanted. If the lowest is best, "
+            "give --ranks."
         )
     warn_of_lookalikes(instance.agents, "agent")
     warn_of_lookalikes(instance.objects, "object")
     log.info(_description(instance, layout))
-    return instance
-
-
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """A million rows are a million lists, which the collector would scan again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-def _from_ranks(instance: Instance) -> Instance:
-    """Turns ranks into Borda scores. Objects ranked equal may have a rank like 2.5."""
-    ranks = instance.weights
-    last = instance.n_objects
-    for agent, item in np.argwhere((ranks > last) | (ranks % 0.5 != 0) | (ranks == 0.5))[:1]:
-        raise InputError(
-            f"{quoted(instance.agents[agent])} ranks {quoted(instance.objects[item])} at "
-            f"{ranks[agent, item]:g}. Give ranks from 1 to {last}, or leave out --ranks."
+    if outcome is not None:
+        outcome = read_outcome(
+            reader, outcome, Wanted(instance.objects, sites, places), scenarios is None
         )
-    return replaced(instance, weights=np.where(ranks > 0, last + 1 - ranks, 0.0))
+    return Loaded(instance, outcome)
 
 
-def _make_way_for_scenarios(fields: Fields) -> list[Any]:
-    """Takes any probabilities out of the fields, and returns the objects' names."""
-    names = object_names(fields)
-    if names is None or "quality" in fields:
+def _is_source(probability: Any) -> bool:
+    is_table = hasattr(probability, "read") or hasattr(probability, "columns")
+    return is_table or isinstance(probability, str | os.PathLike | dict)
+
+
+def _named_objects(fields: Fields, flag: str) -> list[str]:
+    """The objects' names, which fix their order from here on."""
+    if (names := object_names(fields)) is None or "quality" in fields:
         raise InputError(
-            "--scenarios needs an instance with named objects and no scenarios of its own."
+            f"{flag} needs an instance with named objects and no scenarios of its own."
         )
-    if fields["probs"] is not None:
-        log.warning("The scenarios replace the probabilities that came with the weights.")
-    fields.update(objects=names, probs=None)
-    return names
+    fields["objects"] = names
+    return list(map(str, names))
 
 
-def _build(fields: Fields, probability: float | None) -> Instance:
-    """The instance, from exactly one of: probabilities, scenarios, or `probability` for all."""
+def _agent_names(fields: Fields) -> Sequence[str]:
+    weights = fields["weights"]
+    names = fields.get("agents", weights if isinstance(weights, dict) else None)
+    return checked_names("agent", names, len(weights if names is None else names))
+
+
+def _build(fields: Fields, probability: float | list[float] | None) -> Instance:
+    """The instance, from exactly one of: its own probabilities, scenarios, or `probability`."""
     probs = fields.pop("probs")
     if probability is not None and (probs is not None or "quality" in fields):
         raise InputError(
@@ -167,7 +193,7 @@ def _build(fields: Fields, probability: float | None) -> Instance:
     if probs is None:
         raise NoProbabilitiesError(
             "There are no probabilities. Add a column headed 'probability' (in JSON, the key "
-            "'probabilities'), or give every object the same one with --probability."
+            "'probabilities'), or give --probability, with one number for all or with a file."
         )
     if not is_sequence(probs):
         probs = [probs] * count_objects(fields)

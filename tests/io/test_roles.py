@@ -91,8 +91,8 @@ def test_ranks(caplog):
     table(text, probability=1)
     assert "--ranks" in caplog.text
     assert table(text, probability=1, ranks=True).weights.tolist() == [[4, 3, 2, 0], [1, 4, 2, 3]]
-    with pytest.raises(jf.InputError, match="'Bo' ranks 'w' at 9"):
-        table(text.replace("4", "9"), probability=1, ranks=True)
+    worse = table(text.replace("4", "9").replace("3,2", "3,1.5"), probability=1, ranks=True)
+    assert worse.weights.tolist() == [[9, 8, 7, 0], [1, 9, 7, 8.5]]
 
 
 @pytest.mark.parametrize("text", ["4,3,1\n2,5,6\n", "Ana,4,3,1\nBo,2,5,6\n"])

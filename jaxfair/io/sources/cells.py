@@ -5,6 +5,7 @@ import datetime
 from typing import Any
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+INVISIBLE = "\u200b\ufeff"  # What pasting can leave around a cell, besides spaces.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +17,8 @@ class Cells:
     is_workbook: bool = False
     # A long text file continues below `rows` as cleaned columns, which take far less memory.
     rest: tuple[list[str], ...] = ()
+    # For each length that a row of `rest` had before it was padded, the first such row's number.
+    rest_lengths: dict[int, int] = dataclasses.field(default_factory=dict)
 
 
 class Percentage(float):
@@ -28,7 +31,7 @@ def clean(cell: Any) -> Any:
     Booleans and durations become text, so that neither can pass for a number.
     """
     if isinstance(cell, str):
-        return cell.strip().strip("\u200b\ufeff")
+        return cell.strip().strip(INVISIBLE)
     if type(cell).__name__ in ("bool", "timedelta", "time"):
         return str(cell)
     return "" if cell is None else cell

@@ -2,18 +2,19 @@
 
 import collections
 import csv
-import functools
 import io
 import itertools
 import re
+from collections.abc import Callable
 from typing import Any
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.sources.cells import Cells, clean
+from jaxfair.io.sources.cells import INVISIBLE, Cells, clean
 
 _DELIMITERS = "\t;,|"  # If the rows split at two of these, the earlier is the delimiter.
 _ROWS_AT_ONCE = 2000  # The first so many are kept as rows, and the rest are turned into columns.
+_MOST_SHARED = 400_000  # Distinct cells that are remembered: several decades of hours.
 _SAMPLE_ROWS = 60  # The rows from which the delimiter is guessed.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line.
 
@@ -25,32 +26,41 @@ def delimited_cells(text: str) -> Cells:
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = max(_DELIMITERS, key=lambda candidate: _regularity(text, candidate))
-    sizes.refuse_over(text.count(delimiter), sizes.MOST_CELLS, "cells")
+    sizes.refuse_over(text.count(delimiter), sizes.MOST_TEXT_CELLS, "cells")
     reader = _reader(text, delimiter)
+    trim = clean if any(mark in text for mark in INVISIBLE) else str.strip  # The same, and faster.
     try:
         head = list(itertools.islice(reader, _ROWS_AT_ONCE))
-        if (rest := _regular_columns(reader, len(head[-1]) if head else 0)) is not None:
-            return Cells(head, delimiter, rest=rest)
-        return Cells(list(reader := _reader(text, delimiter)), delimiter)
+        return Cells(head, delimiter, False, *_as_columns(reader, trim))
     except csv.Error as error:
         raise InputError(
             f"Row {reader.line_num}: {error}. Check the quotes around there."
         ) from None
 
 
-def _regular_columns(reader: Any, width: int) -> tuple[list[str], ...] | None:
-    """The remaining rows as cleaned columns, or `None` if a row is ragged or blank."""
-    columns = tuple(list[str]() for _ in range(width))
-    cleaned = functools.cache(clean)  # Equal cells then share one string.
+def _as_columns(
+    reader: Any, trim: Callable[[str], str]
+) -> tuple[tuple[list[str], ...], dict[int, int]]:
+    """The `rest` and `rest_lengths` of `Cells`, from the rows below the first batch."""
+    columns: list[list[str]] = []
+    first_rows: dict[int, int] = {}
+    shared: dict[str, str] = {}  # Equal cells share one string.
+    n_rows = 0
     while rows := list(itertools.islice(reader, _ROWS_AT_ONCE)):
-        if set(map(len, rows)) != {width} or not width:
-            return None
-        parts = [list(map(cleaned, cells)) for cells in zip(*rows, strict=True)]
-        if "" in parts[0] and not all(map(any, zip(*parts, strict=True))):
-            return None
-        for column, part in zip(columns, parts, strict=True):
-            column += part
-    return columns if columns and columns[0] else ()
+        lengths = list(map(len, rows))
+        for length in set(lengths):
+            first_rows.setdefault(length, _ROWS_AT_ONCE + n_rows + lengths.index(length) + 1)
+        width = max(first_rows)
+        sizes.refuse_over(width * (n_rows + len(rows)), sizes.MOST_TEXT_CELLS, "cells")
+        columns += [[""] * n_rows for _ in range(width - len(columns))]
+        rows[0] += [""] * (width - lengths[0])
+        for column, cells in zip(columns, itertools.zip_longest(*rows, fillvalue=""), strict=True):
+            trimmed = list(map(trim, cells))
+            column += map(shared.setdefault, trimmed, trimmed)
+        n_rows += len(rows)
+        if len(shared) > _MOST_SHARED:
+            shared.clear()
+    return tuple(columns), first_rows
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -63,11 +73,16 @@ def _reader(text: str, delimiter: str) -> Any:
 def _regularity(text: str, delimiter: str) -> tuple[int, int]:
     """A score for a delimiter: the rows that it splits cleanly, then those of equal length."""
     try:
-        sample = itertools.islice(_reader(text[: 2**20], delimiter), _SAMPLE_ROWS)
-        rows = [row for row in sample if len(row) > 1]
+        rows = list(itertools.islice(_reader(text[: 2**20], delimiter), _SAMPLE_ROWS))
     except csv.Error:
         return 0, 0
     # A decimal comma splits rows too, but leaves the true delimiter inside the pieces.
     stronger = set(_DELIMITERS[: _DELIMITERS.index(delimiter)])
-    n_clean = sum(stronger.isdisjoint("".join(row).strip()) for row in rows)
-    return n_clean, max(collections.Counter(map(len, rows)).values(), default=0)
+    is_clean = [stronger.isdisjoint("".join(row).strip()) for row in rows]
+    lengths = collections.Counter(len(row) for row in rows if len(row) > 1)
+    n_clean = sum(len(row) > 1 for row in itertools.compress(rows, is_clean))
+    # But so does a list in a cell, such as "x;y". Then the rows are as long as a clean one above.
+    others = {len(row) for row, passes in zip(rows, is_clean, strict=True) if not passes}
+    if len(others) == 1 and others <= set(map(len, rows[: is_clean.index(False)])):
+        n_clean = max(n_clean, lengths[others.pop()])
+    return n_clean, max(lengths.values(), default=0)

@@ -36,10 +36,15 @@ def _bare(text: str) -> str:
     return text.removesuffix("%").strip().strip(_CURRENCIES).strip().replace("−", "-")
 
 
+def _is_plain(text: str, decimal: str) -> bool:
+    """A quick test for what nearly all numbers are: digits, and at most one decimal mark."""
+    return text.isascii() and text.replace(decimal, "", 1).isdigit()
+
+
 def is_number(cell: Any) -> bool:
     """Whether the cell is a number under either decimal mark."""
     if isinstance(cell, str):
-        return any(pattern.fullmatch(_bare(cell)) for pattern in _PATTERNS.values())
+        return _is_plain(cell, ".") or any(p.fullmatch(_bare(cell)) for p in _PATTERNS.values())
     return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool)
 
 
@@ -47,6 +52,8 @@ def parse_number(cell: Any, decimal: str) -> float | None:
     """The cell's number under this decimal mark, or `None`. "35%" is 0.35."""
     if not isinstance(cell, str):
         return float(cell) if is_number(cell) else None
+    if _is_plain(cell, decimal):
+        return float(cell.replace(",", "."))
     if not _PATTERNS[decimal].fullmatch(bare := _bare(cell)):
         return None
     plain = bare.translate(_TO_PYTHON[decimal])
@@ -68,7 +75,9 @@ def decimal_mark(
     proof: dict[str, str] = {}  # For each mark, a cell that needs it.
     doubtful = None  # A cell such as 1,234, which is a different number under each.
     for is_small, group in ((True, fractions), (False, cells)):
-        for cell in (cell for cell in group if isinstance(cell, str) and not cell.isdigit()):
+        for cell in (cell for cell in group if isinstance(cell, str)):
+            if not (("." in cell and "." not in proof) or ("," in cell and "," not in proof)):
+                continue  # It has no mark, or only one that is proven already.
             marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(_bare(cell))]
             if len(marks) == 1:
                 proof.setdefault(marks[0], cell)

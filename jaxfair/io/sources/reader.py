@@ -33,6 +33,7 @@ def read_source(
     if sheet is not None:
         raise InputError("--sheet was given, but this is no workbook. Leave it out.")
     text = (data if isinstance(data, str) else decode_text(data, encoding)).lstrip("\ufeff")
+    del data  # It may be hundreds of megabytes.
     if _JSON_START.match(text) or str(source).lower().endswith(".json"):
         return json_document(text)
     return delimited_cells(text.rstrip("\x1a"))  # DOS programs end a file with this character.

@@ -1,5 +1,6 @@
 """Allocations in files: JSON, a table that jaxfair wrote or a person typed, or a NumPy batch."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from jaxfair.io.sources.cells import Cells, as_name
 from jaxfair.io.sources.reader import read_source
 from jaxfair.io.stored import formats
 from jaxfair.io.tables.fields import names_in
-from jaxfair.io.tables.header import find_table, has_role
+from jaxfair.io.tables.names import respeller
+from jaxfair.io.tables.reader import TableReader
 from jaxfair.io.tables.table import Table
-from jaxfair.io.tables.tidying import drop_index
-from jaxfair.io.tables.vocabulary import role_of
+from jaxfair.io.tables.tidying import drop_extra_rows, drop_footnotes, drop_index
+from jaxfair.io.tables.vocabulary import Settled, role_of
 from jaxfair.model.instance import Instance
 from jaxfair.model.lowering import lowering_of
 from jaxfair.text import counted, listing, quoted
@@ -47,12 +49,13 @@ def read_batch(path: Any) -> np.ndarray:
         ) from None
 
 
-def read_allocation(source: Any, instance: Instance, encoding: str | None) -> Any:
+def read_allocation(source: Any, instance: Instance, reader: TableReader | str | None) -> Any:
     """One allocation as an evaluator takes it: `{agent: objects}` or a list, unchecked."""
-    content = read_source(source, encoding)
+    reader = reader if isinstance(reader, TableReader) else TableReader(encoding=reader)
+    content = read_source(source, reader.encoding)
     if isinstance(content, Cells):
-        table = find_table(_with_header(content, instance), has_role("agent"))
-        return _read_bundles(table, instance)
+        with reader.table(_with_header(content, instance), _is_header, "allocation") as table:
+            return _read_bundles(table, instance)
     if any(key in content and key not in instance.agents for key in ("allocation", "format")):
         formats.check_format(content, formats.ALLOCATION_FORMAT)
         content = content.get("allocation", {})
@@ -65,6 +68,10 @@ def read_allocation(source: Any, instance: Instance, encoding: str | None) -> An
     return bundles
 
 
+def _is_header(row: list[Any]) -> bool:
+    return "agent" in map(role_of, row)
+
+
 def _with_header(cells: Cells, instance: Instance) -> Cells:
     """Adds the header to a table whose first row already names an agent or an object."""
     first = next((row for row in cells.rows if any(cell not in ("", None) for cell in row)), [])
@@ -75,7 +82,7 @@ def _with_header(cells: Cells, instance: Instance) -> Cells:
     starts_with_agent = names[0] in instance.agents and names[0] not in instance.objects
     header = ["agent", "object"] if starts_with_agent else ["object", "agent"]
     header += ["object"] * (max(map(len, cells.rows)) - 2)
-    return Cells([header, *cells.rows], cells.delimiter, rest=cells.rest)
+    return dataclasses.replace(cells, rows=[header, *cells.rows])
 
 
 def _name_columns(table: Table) -> tuple[int, list[int]]:
@@ -87,10 +94,11 @@ def _name_columns(table: Table) -> tuple[int, list[int]]:
         if role == "object" or str(table.header[column]).lower() == "bundle"
     ]
     what = what or [column for column, role in enumerate(table.roles) if role == "name"]
+    what = [column for column in what if isinstance(table.header[column], Settled)] or what
     if who is None or not what:
         raise InputError(
             f"The header is {listing(table.header, 4)}. An allocation needs the columns "
-            "'object' and 'agent'."
+            "'object' and 'agent'. Name them with --column ROLE=HEADER."
         )
     return who, what
 
@@ -102,14 +110,20 @@ def _read_bundles(table: Table, instance: Instance) -> dict[int, list[int]]:
     formats.check_table_format(table, formats.ALLOCATION_FORMAT)
     agents, objects = Names("agent", instance.agents), Names("object", instance.objects)
     known = {*instance.agents, *instance.objects}
+    as_agent, as_object = respeller(instance.agents), respeller(instance.objects)
+    if known.isdisjoint(names_in(table.columns[0][-1], known)):
+        drop_footnotes(table)
+    drop_extra_rows(table, [who, *what], lambda row: known.isdisjoint(map(as_name, table.row(row))))
+    table.note_use("agent", [who])
+    table.note_use("object", what)
     bundles: dict[int, list[int]] = {}
     seen: dict[int, int] = {}  # Each object's row in the file.
     for row, cell in enumerate(table.columns[who]):
         name = as_name(cell)
         is_no_one = cell == "" or (name.casefold() in _NO_ONE and name not in instance.agents)
-        agent = -1 if is_no_one else agents.index(name, table.where(row, who))
+        agent = -1 if is_no_one else agents.index(as_agent(name), table.where(row, who))
         for column, entry in ((c, n) for c in what for n in names_in(table.columns[c][row], known)):
-            item = objects.index(entry, table.where(row, column))
+            item = objects.index(as_object(entry), table.where(row, column))
             if item in seen and not instance.copies:
                 raise InputError(
                     f"{table.where(row, column)}: the object {quoted(entry)} is given twice, "

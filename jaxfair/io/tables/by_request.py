@@ -1,51 +1,97 @@
 """Reads a table with a row for each request: an agent, an object and a weight."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Integer
 
-from jaxfair.arrays import Vector
+from jaxfair.arrays import Matrix
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
 from jaxfair.io.messages import log
+from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables import doubts
-from jaxfair.io.tables.fields import IF_BLANK, PER_AGENT, Fields, read_probabilities, take_forbidden
+from jaxfair.io.tables.bounds import Bound, bound_of
+from jaxfair.io.tables.fields import (
+    IF_BLANK,
+    PER_AGENT,
+    Fields,
+    NameColumn,
+    read_probabilities,
+    take_forbidden,
+)
+from jaxfair.io.tables.limits import Limits
+from jaxfair.io.tables.min_max import settle_among_requests
 from jaxfair.io.tables.object_columns import find_object_columns, read_object_columns
-from jaxfair.io.tables.table import Describe, Table, describer
+from jaxfair.io.tables.polls import read_answers
+from jaxfair.io.tables.table import Describe, Table
 from jaxfair.io.tables.tidying import drop_extras
 from jaxfair.text import quoted
 
 
-class _NameColumn(NamedTuple):
-    """The agents, or the objects, that the requests name."""
-
-    by_row: list[str]
-    distinct: list[str]  # In the order of their first request.
-    indices: Integer[np.ndarray, " rows"]  # Into `distinct`.
-
-    @classmethod
-    def read(cls, table: Table, column: int, kind: str) -> "_NameColumn":
-        names = table.names(column, kind, unique=False)
-        index = {name: i for i, name in enumerate(dict.fromkeys(names))}
-        return cls(names, list(index), np.fromiter(map(index.__getitem__, names), int, len(names)))
-
-
-def read_requests(table: Table) -> tuple[Fields, dict[int, str | None]]:
-    """Returns what `read_objects` does. A pair that is not requested has a weight of 0."""
+def read_requests(table: Table, are_ranks: bool) -> Fields:
+    """The arguments of `Instance`. A pair that is not requested has a weight of 0."""
     drop_extras(table, *_main_columns(table)[:2])
     who, what, weight = _main_columns(table)
     who, what = doubts.sole_names(table, who), doubts.sole_names(table, what)
     chance = table.find("probability", "failure")
-    per_agent = {kind: c for kind in PER_AGENT if (c := table.find(kind)) is not None}
-    extras = find_object_columns(table, who, what, has_requests=True)
-    used = (who, weight, chance, *per_agent.values())
-    roles = {column: role for column, role in enumerate(table.roles) if column in used}
-    roles |= {column: kind for kind, column in extras.items()} | {what: "object"}
-    for head in (head for column, head in enumerate(table.header) if column not in roles):
-        log.warning(f"The column {quoted(head)} was not used.")
+    limits = Limits(table, (who, what, weight))
+    rows = _limit_rows(table, limits, who, what, chance)
+    bounds = {
+        c: b for c, head in enumerate(table.header) if (b := bound_of(head)) and limits.takes(b)
+    }
+    numeric = [weight, *bounds, *limits.columns([*rows.values(), *bounds.values()])]
+    numeric += [column for column, role in enumerate(table.roles) if role in PER_AGENT]
+    table.settle_decimal(numeric, [] if chance is None else [chance])
+    for row, bound in rows.items():
+        agent, item = (as_name(table.columns[column][row]) for column in (who, what))
+        owner = agent if agent and item else None
+        limits.take_row(row, item or agent, bound, {weight: owner}, owner)
+    table.drop_rows(rows)
 
-    agents, objects = _NameColumn.read(table, who, "agent"), _NameColumn.read(table, what, "object")
+    agents, objects = NameColumn.read(table, who, "agent"), NameColumn.read(table, what, "object")
+    settle_among_requests(table, agents, objects)
+    extras = find_object_columns(table, who, what, has_requests=True)
+    forbidden = take_forbidden(table, weight)
+    read_answers(table, [weight], are_ranks)
+    fields = {
+        "weights": _weights(table, weight, agents, objects),
+        "agents": agents.distinct,
+        "objects": objects.distinct,
+        "probs": None,
+        "forbidden": [(agents.by_row[row], objects.by_row[row]) for row in forbidden],
+        **read_object_columns(table, extras, objects, agents),
+    }
+    for use, column in (("agent", who), ("object", what), ("weight", weight)):
+        table.note_use(use, [column])
+    if chance is not None:
+        table.note_use(str(table.roles[chance]), [chance])
+        given = read_probabilities(table, chance, objects.describer("probability"), np.nan)
+        fields["probs"] = objects.agreed(table, chance, given, "probability")
+    for kind, argument in PER_AGENT.items():
+        if (found := table.find(kind)) is not None:
+            table.note_use(kind, [found])
+            fields[argument] = agents.numbers(table, found, kind, IF_BLANK.get(kind))
+    for column, head in enumerate(table.header):
+        if (stated := bound_of(head)) and stated.unit and limits.takes(stated):
+            limits.take_column(column, stated, agents)
+    fields["limits"] = limits.read(objects, agents) + fields["limits"]
+    for column, number in enumerate(table.column_numbers):
+        if number not in table.column_uses:
+            remedy = limits.remedy(column)
+            log.warning(f"The column {quoted(table.header[column])} was not used.{remedy}")
+    return fields
+
+
+def _limit_rows(
+    table: Table, limits: Limits, who: int, what: int, chance: int | None
+) -> dict[int, Bound]:
+    """Rows such as `budget`: in the place of an object, or of an agent with no object."""
+    agents, objects = table.columns[who], table.columns[what]
+    rows = {row: bound for row, bound in limits.rows(who, chance).items() if objects[row] == ""}
+    # An agent may ask for an object named Max.
+    return rows | {r: b for r, b in limits.rows(what, chance).items() if b.unit or agents[r] == ""}
+
+
+def _weights(table: Table, column: int, agents: NameColumn, objects: NameColumn) -> Matrix:
     shape = len(agents.distinct), len(objects.distinct)
     sizes.refuse_over(shape[0] * shape[1], sizes.MOST_CELLS, "weights")
 
@@ -53,26 +99,9 @@ def read_requests(table: Table) -> tuple[Fields, dict[int, str | None]]:
         return f"the weight of {quoted(agents.by_row[row])} for {quoted(objects.by_row[row])}"
 
     _refuse_repeats(table, agents.indices * shape[1] + objects.indices, describe)
-    forbidden = take_forbidden(table, weight)
-    numeric = [c for c in (weight, per_agent.get("entitlement")) if c is not None]
-    table.settle_decimal(numeric, [] if chance is None else [chance])
     weights = np.zeros(shape)
-    weights[agents.indices, objects.indices] = table.numbers(weight, describe, blank=0.0)
-    fields: Fields = {
-        "weights": weights,
-        "agents": agents.distinct,
-        "objects": objects.distinct,
-        "probs": None,
-        "forbidden": [(agents.by_row[row], objects.by_row[row]) for row in forbidden],
-    }
-    if chance is not None:
-        given = read_probabilities(table, chance, objects.by_row, np.nan)
-        fields["probs"] = _one_each(table, chance, given, objects, "probability")
-    for kind, column in per_agent.items():
-        given = table.numbers(column, describer(kind, agents.by_row), np.nan)
-        fields[PER_AGENT[kind]] = _one_each(table, column, given, agents, kind)
-    fields |= read_object_columns(table, extras, objects.by_row, agents.by_row)
-    return fields, {table.column_numbers[column]: role for column, role in roles.items()}
+    weights[agents.indices, objects.indices] = table.numbers(column, describe, blank=0.0)
+    return weights
 
 
 def _main_columns(table: Table) -> tuple[int, int, int]:
@@ -95,25 +124,3 @@ def _refuse_repeats(table: Table, pairs: Integer[np.ndarray, " rows"], describe:
             f"Rows {table.row_numbers[first]} and {table.row_numbers[second]} both give "
             f"{describe(first)}. Keep one."
         )
-
-
-def _one_each(
-    table: Table, column: int, given: Float[np.ndarray, " rows"], names: _NameColumn, noun: str
-) -> Vector:
-    """The value that the rows of each object or agent agree on. In `given`, a blank is NaN."""
-    is_given = ~np.isnan(given)
-    values = np.full(len(names.distinct), IF_BLANK.get(noun, np.nan))
-    values[names.indices[is_given][::-1]] = given[is_given][::-1]  # Reversed, the first row wins.
-    agreed = values[names.indices]
-
-    def subject(row: int) -> str:
-        return f"{table.where(row, column)}: the {noun} of {quoted(names.by_row[row])}"
-
-    for row in np.flatnonzero(is_given & (given != agreed))[:1].tolist():
-        raise InputError(
-            f"{subject(row)} is {given[row]:g}, but an earlier row has {agreed[row]:g}. "
-            "Make them equal."
-        )
-    for row in np.flatnonzero(np.isnan(agreed))[:1].tolist():
-        raise InputError(f"{subject(row)} is blank. Give one.")
-    return values

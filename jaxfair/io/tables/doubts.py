@@ -2,16 +2,17 @@
 
 import re
 import shlex
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxfair.arrays import Matrix, Vector
+from jaxfair.arrays import Vector
 from jaxfair.errors import InputError
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.sources.numbers import is_number, rough_number
 from jaxfair.io.tables.table import Table
-from jaxfair.io.tables.vocabulary import Settled, closeness, plain, role_of
+from jaxfair.io.tables.vocabulary import CHANCE_ROLES, Settled, closeness, plain, role_of
 from jaxfair.text import printable, quoted
 
 _SAMPLE_ROWS = 200  # The rows that a doubt is judged on.
@@ -27,17 +28,18 @@ _CODES = re.compile(r"\b(id|number|no|nr|num|numero|code|zip|postcode|phone|matr
 _RISKS = re.compile(r"\b(clouds?|cloudiness|nuages?|rain|risk|risque|failure|cancel\w*)\b")
 
 
-def _pasteable(value: Any) -> str:
+def pasteable(value: Any) -> str:
     """An option's value, quoted so that the user can paste it into a shell."""
     return printable(shlex.quote(str(value)))
 
 
-def _choice(role: str, header: Any) -> str:
+def choice(role: str, header: Any) -> str:
     """The option that gives a column this role."""
-    return f"--column {_pasteable(f'{role}={header}')}"
+    return f"--column {pasteable(f'{role}={header}')}"
 
 
-def _numbers(table: Table, column: int) -> Vector:
+def some_numbers(table: Table, column: int) -> Vector:
+    """The numbers in a column's first rows, under either decimal mark."""
     cells = [cell for cell in table.columns[column][:_SAMPLE_ROWS] if is_number(cell)]
     return np.array([rough_number(cell) for cell in cells])
 
@@ -69,7 +71,7 @@ def refuse_missing_names(table: Table, labels: int, kind: str) -> None:
     if is_bare and not _CODES.search(plain(str(head))) and not _counts_up(cells):
         raise InputError(
             f"{quoted(head)} holds numbers, and no column names the {kind}s. Add one, or if these "
-            f"are the names give {_choice(kind, head)}."
+            f"are the names give {choice(kind, head)}."
         )
 
 
@@ -86,20 +88,20 @@ def sole_names(table: Table, column: int) -> int:
         if closeness(head, role) < closeness(other, role) + 2:
             raise InputError(
                 f"Either {quoted(head)} or {quoted(other)} may name the {role}s. Say which, as in "
-                f"{_choice(role, other)}."
+                f"{choice(role, other)}."
             )
     return column
 
 
-def refuse_doubtful_chance(table: Table) -> None:
+def refuse_doubtful_chance(table: Table, columns: Iterable[int]) -> None:
     """Refuses a probability that is, or may be, of failing, until the user says which."""
-    for head, role in zip(table.header, table.roles, strict=True):
-        if role in ("failure", "chance") and not isinstance(head, Settled):
+    for head in (table.header[column] for column in columns):
+        if (role := role_of(head)) in ("failure", "chance") and not isinstance(head, Settled):
             verb = "looks like" if role == "failure" else "may be"
             raise InputError(
                 f"{quoted(head)} {verb} the chance of failing. If so, give "
-                f"{_choice('failure', head)}. If it is the chance of turning out good, "
-                f"give {_choice('probability', head)}."
+                f"{choice('failure', head)}. If it is the chance of turning out good, "
+                f"give {choice('probability', head)}."
             )
 
 
@@ -112,29 +114,33 @@ def refuse_other_numbers(table: Table, labels: int) -> None:
         column: values
         for column, head in enumerate(table.header)
         if column != labels and not isinstance(head, Settled)
-        if role_of(head) in (None, "agent", "object") and len(values := _numbers(table, column))
+        if role_of(head) in (None, "agent", "object") and len(values := some_numbers(table, column))
     }
     words = {column: plain(str(table.header[column])) for column in columns}
     coordinates = {word for pair in _COORDINATES if pair <= set(words.values()) for word in pair}
     peaks = sorted(values.max() for values in columns.values())
     usual_peak = float(peaks[(len(peaks) - 1) // 2]) if len(peaks) > 2 else np.inf
-    is_saved = table.header[:2] == ["object", "probability"]
     for column, values in columns.items():
         word = words[column]
-        if word in coordinates or _unlike_weights(word, values, usual_peak, is_saved):
+        if word in coordinates or _unlike_weights(word, values, usual_peak, looks_saved(table)):
             head = table.header[column]
-            hint = f", or {_choice('failure', head)}" if _RISKS.search(word) else ""
+            hint = f", or {choice('failure', head)}" if _RISKS.search(word) else ""
             raise InputError(
                 f"The numbers under {quoted(head)} do not look like weights. Skip them with "
-                f"--ignore {_pasteable(head)}{hint}. If they are weights, give "
-                f"{_choice('weight', head)}."
+                f"--ignore {pasteable(head)}{hint}. If they are weights, give "
+                f"{choice('weight', head)}."
             )
+
+
+def looks_saved(table: Table) -> bool:
+    """Whether the table starts as `save` writes it. Its agents may then have any names."""
+    return table.header[:2] == ["object", "probability"] and not table.is_transposed
 
 
 def _unlike_weights(word: str, values: Vector, usual_peak: float, is_saved: bool) -> bool:
     """Judges one column by its header's words, and against the median of the columns' maxima.
 
-    A table that starts as `save` writes it may have any agents, and gets more benefit of the doubt.
+    A saved table gets more benefit of the doubt.
     """
     is_integer = (values % 1 == 0).all()
     is_large = is_integer and values.min() >= 1000
@@ -153,19 +159,22 @@ def refuse_doubtful_shares(table: Table) -> None:
     for column, head in enumerate(table.header):
         if role_of(head) != "entitlement" or isinstance(head, Settled) or "entitle" in plain(head):
             continue
-        if not np.isclose(_numbers(table, column).sum(), (1, 100), rtol=0.011).any():
+        if not np.isclose(some_numbers(table, column).sum(), (1, 100), rtol=0.011).any():
             raise InputError(
                 f"{quoted(head)} may be an object, or each agent's entitlement. Give "
-                f"{_choice('weight', head)} or {_choice('entitlement', head)}."
+                f"{choice('weight', head)} or {choice('entitlement', head)}."
             )
 
 
-def looks_like_ranks(weights: Matrix) -> bool:
-    """Whether nearly every agent's numbers run 1, 2, 3 and so on, with or without equal ranks."""
+def refuse_second_chances(table: Table) -> None:
+    """Refuses a column of chances, when --probability gives them too. It may be a course's name."""
+    for head in (head for head in table.header if role_of(head) in CHANCE_ROLES):
+        raise InputError(
+            f"--probability is for a file without probabilities, and {quoted(head)} seems to hold "
+            f"some. Leave --probability out, or skip them with --ignore {pasteable(head)}. If it "
+            f"is an object or an agent, give {choice('weight', head)}."
+        )
 
-    def is_ranking(row: Vector) -> bool:
-        given = np.sort(row[row > 0])
-        ranks = np.searchsorted(given, given) + 1
-        return len(set(given)) >= 3 and bool((given == ranks).all())
 
-    return bool(np.mean([is_ranking(row) for row in weights[:_SAMPLE_ROWS]]) >= 0.75)
+def says_risk(head: Any) -> bool:
+    return bool(_RISKS.search(plain(str(head))))

@@ -1,106 +1,118 @@
-"""The columns that give an object's copies, conflicts or group, or the agent who must have it.
+"""The columns that give an object's seats, conflicts, group or site, or the agent who must have it.
 
 A table of requests names an object in several rows. Those must agree, or leave the cell blank.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
-from jaxfair.io.tables.fields import CONFLICTS, names_in
-from jaxfair.io.tables.table import Table, describer
+from jaxfair.io.tables.doubts import pasteable
+from jaxfair.io.tables.fields import CONFLICTS, OBJECT_ROLES, Fields, NameColumn, names_in
+from jaxfair.io.tables.names import respeller
+from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import Settled, answer_of, plain
-from jaxfair.text import quoted
+from jaxfair.model.limits import Limit
+from jaxfair.text import counted, number, quoted
 
-# The argument of `Instance` that each header stands for.
-_KINDS = {
+# The role that each header stands for, besides those that `attributes` settles.
+_ROLES = {
     "all of": "all_of",
     "any of": "any_of",
     "required": "required",
-    "copies": "copies",
-    "seats": "copies",
+    "copies": "seats",
+    "seats": "seats",
 }
 
 
 def find_object_columns(table: Table, *labels: int, has_requests: bool = False) -> dict[str, int]:
-    """These columns, by the argument that each gives. The columns `labels` hold names."""
-    found = {kind: column for kind in CONFLICTS if (column := table.find(kind)) is not None}
+    """These columns, by role. The columns `labels` hold names."""
+    found = {role: column for role in CONFLICTS if (column := table.find(role)) is not None}
     for column, head in enumerate(table.header):
-        kind = None if isinstance(head, Settled) else _KINDS.get(plain(str(head)))
-        if kind is None or column in labels:
+        if isinstance(head, Settled):
+            role = head.role if head.role in OBJECT_ROLES else None
+        else:
+            role = _ROLES.get(plain(str(head)))
+        if role is None or column in labels:
             continue
-        if kind == "required" and not (has_requests or table.has_text(column)):
+        if role == "required" and not (has_requests or table.has_text(column)):
             continue  # Over numbers, that is an agent's name.
-        if found.setdefault(kind, column) != column:
+        if found.setdefault(role, column) != column:
             raise InputError(
-                f"Both {quoted(table.header[found[kind]])} and {quoted(head)} look like the "
-                f"{kind}. Skip one with --ignore HEADER."
+                f"Both {quoted(table.header[found[role]])} and {quoted(head)} look like the "
+                f"{role}. Skip one with --ignore HEADER."
             )
     return found
 
 
 def read_object_columns(
-    table: Table, columns: dict[str, int], objects: list[str], agents: list[str] | None = None
-) -> dict[str, Any]:
-    """The arguments of `Instance`. `objects`, and for requests `agents`, name each row's."""
-    fields: dict[str, Any] = {}
-    for kind, column in columns.items():
-        if kind == "copies":
-            fields[kind] = _copies(table, column, objects)
-        elif kind == "required":
-            fields[kind] = _required(table, column, objects, agents)
-        elif kind in CONFLICTS:
-            known, cells = set(objects), zip(objects, table.columns[column], strict=True)
-            fields[kind] = [(own, other) for own, cell in cells for other in names_in(cell, known)]
-        else:
-            labels = [as_name(cell) for cell in table.columns[column]]
-            groups: dict[str, list[str]] = {}
-            for name, label in _agreed(table, column, objects, labels, "group").items():
-                groups.setdefault(label, []).append(name)
-            fields[kind] = list(groups.values())
+    table: Table, columns: dict[str, int], objects: NameColumn, agents: NameColumn | Sequence[str]
+) -> Fields:
+    """The arguments of `Instance`. For requests, `agents` names each row's."""
+    n_agents = len(agents.distinct if isinstance(agents, NameColumn) else agents)
+    fields = _seats(table, columns.get("min_seats"), columns.get("seats"), objects, n_agents)
+    for role, column in columns.items():
+        if role in ("site", "place") and not objects.determines(table.columns[column]):
+            continue  # It is where the agent is.
+        table.note_use(role.replace("_", " "), [column])
+        if role == "required":
+            fields[role] = _required(table, column, objects.by_row, agents)
+        elif role in CONFLICTS:
+            known, respelled = set(objects.distinct), respeller(objects.distinct)
+            cells = zip(objects.by_row, table.columns[column], strict=True)
+            fields[role] = [
+                (own, respelled(n)) for own, cell in cells for n in names_in(cell, known)
+            ]
+        elif role in ("site", "place"):
+            fields[f"{role}s"] = objects.labels(table, column, role)
+        elif role in ("all_of", "any_of"):
+            groups = objects.groups(table, column, "group")
+            fields[role] = [members for label, members in groups.items() if label]
     return fields
 
 
-def _copies(table: Table, column: int, objects: list[str]) -> list[float]:
-    log.warning(f"{quoted(table.header[column])} was read as each object's copies.")
-    counts = table.numbers(column, describer("copies", objects), np.nan)
-    given = _agreed(table, column, objects, counts.tolist(), "number of copies")
-    return [given.get(name, 1.0) for name in dict.fromkeys(objects)]
+def _seats(
+    table: Table, fewest: int | None, most: int | None, objects: NameColumn, n_agents: int
+) -> Fields:
+    """Copies and minimums, from these columns. Without a most, an object has just enough seats."""
+    least = np.zeros(len(objects.distinct))
+    if fewest is not None:
+        log.warning(f"{quoted(table.header[fewest])} was read as the least of each object's seats.")
+        least = objects.numbers(table, fewest, "minimum", 0.0)
+    copies = np.maximum(np.ceil(least), 1)
+    if most is not None:
+        log.warning(f"{quoted(table.header[most])} was read as each object's copies, or seats.")
+        given = objects.numbers(table, most, "number of copies", np.nan)
+        copies = np.where(np.isnan(given), copies, given)
+    limits = []
+    for name, count, seats in zip(objects.distinct, least.tolist(), copies.tolist(), strict=True):
+        if fewest is not None and count > min(seats, n_agents):
+            room = counted(seats, "seat") if count > seats else counted(n_agents, "agent")
+            raise InputError(
+                f"{table.where(objects.by_row.index(name), fewest)}: no plan exists, since "
+                f"{quoted(name)} needs {number(count)} agents with only {room}. Lower the minimum, "
+                f"or if these are no seats give --ignore {pasteable(table.header[fewest])}."
+            )
+        if count:
+            limits.append(Limit([name], least=count, name=f"seats of {name}"))
+    return {"copies": copies.tolist(), "limits": limits}
 
 
 def _required(
-    table: Table, column: int, objects: list[str], agents: list[str] | None
+    table: Table, column: int, objects: list[str], agents: NameColumn | Sequence[str]
 ) -> list[tuple[str, str]]:
     """The required pairs. An object's cell names the agent, and a request's says yes or no."""
-    pairs = []
-    for row, cell in enumerate(table.columns[column]):
-        if cell == "":
-            continue
-        if agents is None:
-            pairs.append((as_name(cell), objects[row]))
-        elif (answer := answer_of(as_name(cell))) is None:
+    cells = {row: cell for row, cell in enumerate(table.columns[column]) if cell != ""}
+    if not isinstance(agents, NameColumn):
+        respelled = respeller(agents)
+        return [(respelled(as_name(cell)), objects[row]) for row, cell in cells.items()]
+    for row, cell in cells.items():
+        if answer_of(cell) not in (0, 1):
             raise InputError(
                 f"{table.where(row, column)}: {quoted(cell)} does not say whether the request is "
                 f"required. Write yes or no, or give --ignore {quoted(table.header[column])}."
             )
-        elif answer:
-            pairs.append((agents[row], objects[row]))
-    return pairs
-
-
-def _agreed(
-    table: Table, column: int, objects: list[str], values: Sequence[Any], noun: str
-) -> dict[str, Any]:
-    """The value of each object that has one, from `values` by row."""
-    known: dict[str, Any] = {}
-    for row, (name, value) in enumerate(zip(objects, values, strict=True)):
-        if table.columns[column][row] != "" and known.setdefault(name, value) != value:
-            raise InputError(
-                f"{table.where(row, column)}: an earlier row gives {quoted(name)} another {noun}. "
-                "Make them equal."
-            )
-    return known
+    return [(agents.by_row[row], objects[row]) for row, cell in cells.items() if answer_of(cell)]

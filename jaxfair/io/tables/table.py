@@ -1,8 +1,10 @@
 """A table under its header, from which columns are read as names or as numbers."""
 
 import dataclasses
+import functools
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,11 @@ from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Percentage, as_name
 from jaxfair.io.sources.numbers import decimal_mark, is_number, parse_number
-from jaxfair.io.tables.vocabulary import NAMING_ROLES, closeness, role_of, says_forbidden
+from jaxfair.io.tables.vocabulary import NAMING_ROLES, Settled, closeness, role_of, says_forbidden
 from jaxfair.text import quoted
 
 _SAMPLE_ROWS = 50  # The rows that tell a column of text from one of numbers.
+_ROWS_AT_ONCE = 2**16  # Among so many rows, each distinct cell is converted once.
 _PERCENT = re.compile(r"%|percent|\bpct\b|pourcent", re.IGNORECASE)
 
 Describe = Callable[[int], str]  # Says what the number in a row is, for an error message.
@@ -38,12 +41,18 @@ class Table:
     is_workbook: bool
     chosen_decimal: str | None  # The user's.
     is_transposed: bool = False
-    label_number: int = 0  # Once transposed, the number of the column that became the header.
     decimal: str = "."
+    above: list[list[Any]] = dataclasses.field(default_factory=list)  # The rows over the header.
+    # What each column of the file, and each row with a role, was read as. `inspect` shows them.
+    column_uses: dict[int, str] = dataclasses.field(default_factory=dict)
+    row_uses: dict[int, str] = dataclasses.field(default_factory=dict)
 
     @property
     def roles(self) -> list[str | None]:
         return [role_of(cell) for cell in self.header]
+
+    def row(self, index: int) -> list[Any]:
+        return [column[index] for column in self.columns]
 
     def has_text(self, column: int) -> bool:
         """Whether the column's first cells hold anything that could not be a weight."""
@@ -74,6 +83,34 @@ class Table:
                 return found[0]
         return None
 
+    def note_use(self, use: str, columns: Iterable[int] = (), rows: Iterable[int] = ()) -> None:
+        """Records what these columns and rows are read as. The first record of each stays."""
+        across, down = self.column_uses, self.row_uses
+        if self.is_transposed:
+            across, down = down, across
+        for column in columns:
+            across.setdefault(self.column_numbers[column], use)
+        for row in rows:
+            down.setdefault(self.row_numbers[row], use)
+
+    def settle(self, column: int, role: str | None) -> None:
+        """Fixes a column's role, whatever its header says."""
+        self.header[column] = Settled(as_name(self.header[column]), role)
+
+    def convert(self, column: int, meanings: Mapping[Any, Any]) -> None:
+        """Replaces the cells that `meanings` has."""
+        if meanings:
+            cells = self.columns[column]
+            self.columns[column] = list(map(meanings.get, cells, cells))
+
+    def join(self, columns: Sequence[int], role: str) -> None:
+        """Puts these columns' cells into the first of them, with spaces between."""
+        joined = functools.cache(lambda cells: " ".join(as_name(c) for c in cells if c != ""))
+        rows = zip(*(self.columns[column] for column in columns), strict=True)
+        self.columns[columns[0]] = list(map(joined, rows))
+        self.header[columns[0]] = Settled(joined(tuple(self.header[c] for c in columns)), role)
+        self.note_use(f"part of the {role}", columns)
+
     def drop_columns(self, indices: Iterable[int]) -> None:
         for index in sorted(indices, reverse=True):
             del self.header[index], self.columns[index], self.column_numbers[index]
@@ -86,9 +123,9 @@ class Table:
 
     def drop_rows(self, indices: Iterable[int]) -> None:
         if dropped := set(indices):
-            kept = [index for index in range(len(self.row_numbers)) if index not in dropped]
-            self.columns = [[column[index] for index in kept] for column in self.columns]
-            self.row_numbers = [self.row_numbers[index] for index in kept]
+            is_kept = [index not in dropped for index in range(len(self.row_numbers))]
+            self.columns = [list(itertools.compress(column, is_kept)) for column in self.columns]
+            self.row_numbers = list(itertools.compress(self.row_numbers, is_kept))
 
     def transposed(self, labels: int) -> "Table":
         """With rows and columns exchanged. The column `labels` becomes the header."""
@@ -101,7 +138,6 @@ class Table:
             row_numbers=[self.column_numbers[index] for index in others],
             column_numbers=[self.header_number, *self.row_numbers],
             is_transposed=True,
-            label_number=self.column_numbers[labels],
         )
 
     def where(self, row: int, column: int) -> str:
@@ -132,21 +168,33 @@ class Table:
             self.decimal = self.chosen_decimal
             return
         cells, small = (
-            dict.fromkeys(cell for index in group for cell in self.columns[index])
+            itertools.chain.from_iterable(self.columns[index] for index in group)
             for group in (columns, fractions)
         )
         self.decimal = decimal_mark(cells, small, self.delimiter, self.is_workbook)
 
     def numbers(
-        self, column: int, describe: Describe, blank: float | None = None, most: float = np.inf
+        self,
+        column: int,
+        describe: Describe,
+        blank: float | None = None,
+        most: float = np.inf,
+        read: Callable[[Any], float | None] | None = None,
     ) -> Vector:
-        """A column of numbers from 0 to `most`. A blank is `blank`, or with `None` an error."""
-        cells = self.columns[column]
-        values = {cell: self._value(cell, blank, most) for cell in set(cells)}
-        if None in values.values():
-            row = next(row for row, cell in enumerate(cells) if values[cell] is None)
-            raise self._not_a_number(row, column, describe(row), most)
-        return np.fromiter(map(values.__getitem__, cells), float, len(cells))
+        """A column of numbers from 0 to `most`. A blank is `blank`, or with `None` an error.
+
+        `read` takes the place of that rule. It gives a cell's number, or `None` for an error.
+        """
+        read = read or (lambda cell: self._value(cell, blank, most))
+        numbers = np.empty(len(self.row_numbers))
+        for start in range(0, len(numbers), _ROWS_AT_ONCE):
+            cells = self.columns[column][start : start + _ROWS_AT_ONCE]
+            values = {cell: read(cell) for cell in set(cells)}
+            if None in values.values():
+                row = next(row for row, cell in enumerate(cells, start) if values[cell] is None)
+                raise self._not_a_number(row, column, describe(row), most)
+            numbers[start : start + len(cells)] = list(map(values.__getitem__, cells))
+        return numbers
 
     def number(self, row: int, column: int, what: str, blank: float | None = None) -> float:
         """One cell, as `numbers` reads it."""
@@ -191,11 +239,6 @@ class Table:
                     f"The numbers under {quoted(self.header[column])} were taken as fractions of 1."
                 )
         return self.numbers(column, describe, blank, most=1)
-
-
-def describer(noun: str, names: Sequence[str]) -> Describe:
-    """Describes a row as "the NOUN of NAME"."""
-    return lambda row: f"the {noun} of {quoted(names[row])}"
 
 
 def _as_percentage(cell: Any) -> Any:

@@ -1,7 +1,7 @@
 """Removes what is in a table but is no agent and no object, and says so."""
 
-import unicodedata
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.sources.numbers import is_number, rough_number
+from jaxfair.io.tables.bounds import is_quantity
+from jaxfair.io.tables.fields import OBJECT_ROLES
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import NAMING_ROLES, role_of, says_id
 from jaxfair.text import quoted
 
+_NOTE_START = re.compile(r"[#*] |```|(sources?|notes?) ?:", re.IGNORECASE)
 _SAMPLE_ROWS = 50  # The rows that show whether a column holds names, or totals.
 
 
@@ -49,19 +52,14 @@ def drop_other_labels(table: Table, labels: int) -> None:
 
 def drop_extras(table: Table, *labels: int) -> None:
     """Drops totals, remarks, repeats of the header and footnotes. `labels` hold the names."""
-    if table.find("probability", "failure") is not None:
-        drop_footnotes(table)
-    _drop_extra_rows(table, labels)
+    chance = table.find("probability", "failure")
+    drop_footnotes(table, may_be_objects=chance is None and len(labels) == 1)
+    drop_extra_rows(table, labels, lambda row: _is_total(table, row, chance, labels))
     extras = []
     for column, role in enumerate(table.roles):
         if column in labels:
             continue
         name = quoted(table.header[column])
-        if role in ("capacity", "entitlement") and not table.is_transposed and len(labels) == 1:
-            raise InputError(
-                f"The column {name} would be read as an agent. Give each agent's {role} in a row "
-                "of that name, or rename the column."
-            )
         if role == "total":
             _refuse_unless_totals(table, column, labels)
             log.warning(f"{name} was taken for totals and skipped.")
@@ -84,7 +82,8 @@ def _refuse_unless_totals(table: Table, column: int, labels: tuple[int, ...]) ->
     others = [
         c
         for c, role in enumerate(table.roles)
-        if c not in labels and role not in ("total", "probability", "failure")
+        if c not in labels and role not in ("total", "probability", "failure", *OBJECT_ROLES)
+        if not is_quantity(table.header[c], surely=True)
     ]
     rest = [[rough_number(table.columns[c][row]) for row in rows] for c in others]
     if rest and not _adds_up([rough_number(table.columns[column][row]) for row in rows], rest):
@@ -104,27 +103,26 @@ def _adds_up(claimed: list[float], parts: list[list[float]]) -> bool:
     )
 
 
-def _drop_extra_rows(table: Table, labels: tuple[int, ...]) -> None:
-    """Drops repeats of the header, and rows of remarks or of totals."""
-    chance = table.find("probability", "failure")
+def drop_extra_rows(table: Table, labels: Sequence[int], is_total: Callable[[int], bool]) -> None:
+    """Drops repeats of the header, remarks, and the rows named Total that `is_total` accepts."""
     rows = []
     for row in sorted({row for column in labels for row in _suspect_rows(table, column)}):
-        cells = [column[row] for column in table.columns]
+        cells = table.row(row)
         line = f"{'Column' if table.is_transposed else 'Row'} {table.row_numbers[row]}"
         says_remark = table.is_transposed and role_of(cells[0]) == "remark"
-        says_total = any(role_of(cells[column]) == "total" for column in labels)
+        totals = [cells[column] for column in labels if role_of(cells[column]) == "total"]
         if cells == table.header:
             log.warning(f"{line} repeats the header and was skipped.")
         elif says_remark and not any(map(is_number, cells)):
             log.warning(f"{quoted(cells[0])} was taken for remarks and skipped.")
-        elif says_total and _is_total(table, row, chance, labels):
-            log.warning(f"{line}, {quoted(cells[labels[0]])}, was taken for totals and skipped.")
+        elif totals and is_total(row):
+            log.warning(f"{line}, {quoted(totals[0])}, was taken for totals and skipped.")
         else:
             continue
         rows.append(row)
     table.drop_rows(rows)
     if not table.row_numbers:
-        raise InputError("The table has no objects. Add some.")
+        raise InputError("The table has only a header and totals. Add the rows.")
 
 
 def _suspect_rows(table: Table, column: int) -> list[int]:
@@ -151,16 +149,19 @@ def _is_total(table: Table, row: int, chance: int | None, labels: tuple[int, ...
     return False
 
 
-def drop_footnotes(table: Table) -> None:
-    while (last := len(table.row_numbers) - 1) > 0 and _is_footnote(table, last):
+def drop_footnotes(table: Table, may_be_objects: bool = False) -> None:
+    """With `may_be_objects`, a name may stand alone, so only a marked note is dropped."""
+    while (last := len(table.row_numbers) - 1) > 0 and _is_footnote(table, last, may_be_objects):
         log.warning(f"{table.where(last, 0)} was taken for a footnote and skipped.")
         table.drop_rows([last])
 
 
-def _is_footnote(table: Table, row: int) -> bool:
+def _is_footnote(table: Table, row: int, may_be_object: bool) -> bool:
     """Whether the row is a lone sentence. A lone short name is an object without numbers."""
-    text, *others = (column[row] for column in table.columns)
+    text, *others = table.row(row)
     alone = isinstance(text, str) and others.count("") == len(others)
+    if alone and may_be_object:
+        return not table.is_transposed and bool(_NOTE_START.match(text))
     return alone and (text.startswith(("#", "*", "`")) or ": " in text or len(text.split()) > 3)
 
 
@@ -174,16 +175,3 @@ def warn_of_unlabelled_totals(weights: Matrix, agents: list[str], objects: list[
                     f"The weights of the {kind} {quoted(names[end])} are the sum of all the "
                     "others'. If it holds totals, remove it or name it 'Total'."
                 )
-
-
-def warn_of_lookalikes(names: Iterable[str], kind: str) -> None:
-    """Notes the first two names that differ only in case, spacing or a final full stop."""
-    seen: dict[str, str] = {}
-    for name in names:
-        key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
-        if (first := seen.setdefault(key, name)) != name:
-            log.warning(
-                f"{quoted(first)} and {quoted(name)} were read as two {kind}s. If they are one, "
-                "spell them alike."
-            )
-            return

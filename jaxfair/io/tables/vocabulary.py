@@ -1,9 +1,14 @@
-"""The role of a header or of a row's label, such as "agent" or "weight", in English and French."""
+"""The role of a header or of a row's label, such as "agent" or "weight", in English and French.
+
+`weather` has the further words of weather exports, and `limits` those of minimums and budgets.
+"""
 
 import functools
 import re
 import unicodedata
 from typing import Any
+
+from jaxfair.io.sources.cells import as_name
 
 NAMING_ROLES = ("object", "agent", "name")  # "name" does not say whose.
 # The chance of turning out good, the chance of failing, and a chance that may be either.
@@ -21,7 +26,7 @@ _WORDS = {
     "weight": "weight, value, valuation, utility, utilities, score, point, bid, priority, "
     "poids, valeur, utilite, priorite",
     "entitlement": "entitlement, share, quote part, droit, part",
-    "capacity": "capacity, capacities, capacite, max objects, max items",
+    "capacity": "capacity, capacities, capacite, max objects, max items, agent capacity",
     "endowment": "endowment, dotation",
     "conflicts": "conflict, conflicts with, conflit",
     "bundle_conflicts": "bundle conflict, item conflict",
@@ -47,8 +52,31 @@ _FILLERS = re.compile(
     r"|de|d|du|en|percent\w*|pct|pourcentage|fraction|\d+|sky|skies|weather|ciel|temps|turn\w+"
     r"|estimated|est|forecast|expected|object|item|photo\w*|image"
 )
-_ANSWERS = dict.fromkeys(("yes", "y", "true", "oui", "1"), True)
-_ANSWERS |= dict.fromkeys(("no", "n", "false", "non", "0"), False)
+_ANSWER_WORDS = {
+    1.0: "1, yes, y, true, ok, x, available, oui, vrai, ja, wahr, si, sí, ✓, ✔, ✅, ☑",
+    0.5: "maybe, (ok), (yes), if need be, ifneedbe, if needed, if necessary, under reserve, "
+    "(oui), peut-être, si nécessaire, sous réserve",
+    0.0: "0, no, n, false, unavailable, not available, non, faux, nein, falsch, ✗, ✘, ❌, ☐",
+}
+_ANSWERS = {word: worth for worth, words in _ANSWER_WORDS.items() for word in words.split(", ")}
+_CHOICE = r"choices?|preference|pref|choix|voeu|vœu|wish|rank|priority|pick|option|wahl|wunsch"
+_ORDINALS = [
+    "first",
+    "second",
+    "third",
+    "fourth",
+    "fifth",
+    "sixth",
+    "seventh",
+    "eighth",
+    "ninth",
+    "tenth",
+]
+_PLACE = rf"(\d\d?) ?(?:st|nd|rd|th|er|e|eme)?|({'|'.join(_ORDINALS)})"
+_NUMBERED = re.compile(
+    rf"\b(?:(?:{_PLACE}) (?:\w+ )?(?:{_CHOICE})|(?:{_CHOICE}) ?(?:no? )?(?:{_PLACE}))\b"
+)
+_NO_WORDS = re.compile(r"[\d\W_TZ]*")  # A number or a time, such as 2026-04-01T00:00Z.
 _FORBIDDEN = {"forbidden", "interdit"}
 
 
@@ -72,6 +100,13 @@ class Settled(str):
         return self
 
 
+def words_of(cell: Any) -> str:
+    """The plain words of a header, without a unit in brackets. A settled one has none."""
+    if isinstance(cell, Settled) or not isinstance(cell, str) or _NO_WORDS.fullmatch(cell):
+        return ""
+    return plain(re.sub(r"\(.*?\)|\[.*?\]", "", cell))
+
+
 def closeness(header: str, role: str) -> int:
     """Ranks the headers that have one role.
 
@@ -87,7 +122,7 @@ def role_of(cell: Any) -> str | None:
     if isinstance(cell, Settled):
         return cell.role
     could_be_one = isinstance(cell, str) and len(cell) < 100 and not cell.startswith(tuple("'=@"))
-    return _role(cell) if could_be_one else None
+    return _role(cell) if could_be_one and not _NO_WORDS.fullmatch(cell) else None
 
 
 @functools.lru_cache(maxsize=1024)
@@ -95,13 +130,13 @@ def _role(text: str) -> str | None:
     """Looks the words up, without a unit, a remark in brackets, a plural or "name of"."""
     if chance := _kind_of_chance(text):
         return chance
-    words = plain(re.sub(r"\(.*?\)|\[.*?\]", "", text))
-    words = re.sub(r" (in |en )?(percent|pct|pourcentage)$| (in|en)$", "", words)
+    words = re.sub(r" (in |en )?(percent|pct|pourcentage)$| (in|en)$", "", words_of(text))
     stem = re.sub(r"^(name of( the)?|nom (de l|de la|du|de|d)) | (name|id)s?$", "", words)
     for candidate in (words, words.removesuffix("s"), stem, stem.removesuffix("s")):
         if candidate in _ROLES:
             return _ROLES[candidate]
-    return "total" if re.match(r"(total|totals|totaux|sum of|somme des) \D+$", words) else None
+    is_total = re.match(r"(total|totals|totaux|sum of|somme des) (?!budget)\D+$", words)
+    return "total" if is_total else None
 
 
 def _kind_of_chance(text: str) -> str | None:
@@ -135,6 +170,14 @@ def says_forbidden(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _FORBIDDEN
 
 
-def answer_of(cell: Any) -> bool | None:
-    """Yes or no, if the cell says either."""
-    return _ANSWERS.get(str(cell).casefold())
+def answer_of(cell: Any) -> float | None:
+    """1 for a cell that says yes, 0 for no and 0.5 for maybe."""
+    return _ANSWERS.get(as_name(cell).casefold().rstrip("\ufe0f"))  # That ends some emoji.
+
+
+def place_of(cell: Any) -> int | None:
+    """The number in "Choice 2", "2nd choice" or "Your second preference"."""
+    if not isinstance(cell, str) or not (found := _NUMBERED.search(plain(cell))):
+        return None
+    place = next(filter(None, found.groups()))
+    return int(place) if place.isdecimal() else _ORDINALS.index(place) + 1
