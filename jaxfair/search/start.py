@@ -1,6 +1,6 @@
 """A first allocation that serves every agent, or the reason why none can. It compiles nothing.
 
-Only the *needy* agents have to be served: those whose endowment is no more than the baseline.
+Only the *needy* agents have to be served: those who have no more than the common endowment.
 Without constraints this is a maximum matching, and Hall's theorem gives the reason. If constraints
 break the matching, it is repaired greedily, and failing that by a small integer program.
 
@@ -16,7 +16,7 @@ from scipy import optimize, sparse
 from jaxfair.arrays import Allocation, Matrix
 from jaxfair.model.constraint_matrix import EACH, TOGETHER, ConstraintMatrix
 from jaxfair.model.problem import Problem
-from jaxfair.search.baseline import baseline
+from jaxfair.search.baseline import common_endowment
 from jaxfair.search.packer import PartialAllocation, keep_feasible
 from jaxfair.search.programs import Seconds, best_allocation, entry_count
 
@@ -44,7 +44,7 @@ class Service(NamedTuple):
 def serve(problem: Problem, seconds_left: Seconds) -> Service:
     """Gives as many needy agents as it can an object each, such that all can be good together."""
     expected, states = problem.expected, problem.risk.scenarios
-    is_needy = problem.endowments == baseline(problem)
+    is_needy = problem.endowments == common_endowment(problem)
     if not is_needy.all():
         expected = expected * is_needy[:, None]
     service = _serve_with(problem, expected, is_needy, seconds_left)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxfair.arrays import Allocation
 from jaxfair.model.constraint_matrix import ConstraintMatrix
-from jaxfair.model.cost_rows import TOGETHER
+from jaxfair.model.cost_rows import TOGETHER, Indices
 from jaxfair.model.lowering.columns import Lowering
 from jaxfair.model.lowering.constraints import cost_moves
 from jaxfair.model.minimums import Minimums
@@ -53,7 +53,7 @@ class LooseMembers:
             minimums=self._minimums.after(lowering.owners, moves).binding,
         )
 
-    def of_objects(self, allocation: Allocation) -> Allocation:
+    def of_objects(self, allocation: Allocation) -> Indices:
         """Who holds each column, for a feasible allocation with its required copies first."""
         lowering = self._lowering
         owners = lowering.of_objects(allocation)
@@ -67,7 +67,7 @@ class LooseMembers:
             loose[own[in_wholes[own] < 0][: len(holders)]] = holders
         return np.append(owners, loose[self._places])
 
-    def to_objects(self, owners: Allocation) -> Allocation:
+    def to_objects(self, owners: Indices) -> Allocation:
         """Who holds each place, with the required pairs among them."""
         count = len(self._lowering.sources)
         allocation = np.array(self._lowering.to_objects(owners[:count]))

@@ -22,6 +22,7 @@ class Welfare:
     """
 
     poorest_only = False  # Whether nothing above the least utility counts.
+    follows_shifts = False  # Whether giving all agents one amount adds that amount's welfare.
     has_curves = False  # Whether its expectation follows from independent survival curves.
     is_separable = False  # Whether that expectation is a product with one factor for each agent.
 

@@ -15,7 +15,7 @@ class Min(Welfare):
     """The utility of the worst-off agent."""
 
     phrase = "utility of the worst-off agent"
-    poorest_only = has_curves = True
+    poorest_only = follows_shifts = has_curves = True
 
     def combine(self, utilities: Utilities) -> Combined:
         return fold(smaller, utilities)
@@ -125,7 +125,7 @@ class RankedWelfare(Welfare):
 
     weights: tuple[float, ...]
     phrase = "ordered weighted average of the utilities"
-    has_curves = True
+    follows_shifts = has_curves = True
 
     @property
     def is_concave(self) -> bool:

@@ -23,6 +23,7 @@ from jaxfair.search.local.proposals import Proposer
 from jaxfair.search.local.subproblems import ACTIVE_PER_AGENT, ObjectRing, subproblem_size
 
 _LEAST_SINGLE_CHANCE = 1e-6  # An object with a smaller chance is lost in float32's rounding.
+_MOST_ENDOWMENT = 2**11  # In largest weights. If all have more, curves in float32 blur a move.
 
 
 class SearchSpace(NamedTuple):
@@ -56,6 +57,7 @@ class SpaceBuilder:
         # Without a timing effect, the one state of means is cheaper than any curve.
         is_plain = not (problem.is_constrained or problem.any_of)
         self._has_curves = problem.has_curves and (problem.has_timing_effect or is_plain)
+        self._has_curves &= bool(problem.endowments.min() < _MOST_ENDOWMENT * problem.weights.max())
         self._is_smooth = self._has_curves and moments.is_smooth(problem, context.allocation)
         self._curves: CurveProfiles | None = None
         self._subproblem_size = subproblem_size(problem, context.allocation)
@@ -119,4 +121,5 @@ class SpaceBuilder:
             passes += problem.n_agents * (1 if welfare.poorest_only else problem.n_agents / 2)
         elif problem.n_agents > problem.n_objects:  # The summary after a move then costs the most.
             passes += 4 * problem.n_agents
-        return 1e-9 * (100 + 0.1 * cells * passes + 3000 * problem.is_constrained)
+        ejecting = 3000 * problem.is_constrained + 5000 * bool(problem.minimums)
+        return 1e-9 * (100 + 0.1 * cells * passes + ejecting)

@@ -5,7 +5,6 @@ Allocations are cut by ever tighter bounds: the ex-ante value, and then the valu
 objects turn out. Only those that are left are valued in every state.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Float
 from jaxfair.arrays import Allocation, Allocations
 from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
-from jaxfair.search.baseline import baseline
+from jaxfair.search.baseline import baseline, without_common_endowment
 from jaxfair.search.context import OPTIMALITY_GAP, PROOF_TOLERANCE, TIE_TOLERANCE
 from jaxfair.search.programs import Seconds
 
@@ -40,10 +39,7 @@ def leximin(
     most = _MOST_WITHOUT_RISK if problem.risk.is_certain else _MOST_ALLOCATIONS
     if np.log(n_choices).sum() > np.log(most) or problem.n_agents > _MOST_AGENTS:
         return None
-    base = baseline(problem)
-    problem = dataclasses.replace(
-        problem.with_weights(problem.weights), raw_endowments=problem.endowments - base
-    )
+    bound, problem = bound - baseline(problem), without_common_endowment(problem)
     if (states := _states(problem.unaveraged)) is None:
         return None
     floor = _keys(problem, allocation[None], states)[0, 0] * (1 - PROOF_TOLERANCE)
@@ -56,9 +52,7 @@ def leximin(
     if problem.n_agents * len(rivals) * len(states.chances) > _MOST_UTILITIES or not seconds_left():
         return None
     keys = _keys(problem, rivals, states)
-    is_best = keys[:, 0] <= max(
-        (bound - base) * (1 + OPTIMALITY_GAP), keys[0, 0] * (1 + OPTIMALITY_GAP)
-    )
+    is_best = keys[:, 0] <= max(bound, keys[0, 0]) * (1 + OPTIMALITY_GAP)
     for key in keys.T:
         is_best &= key >= key[is_best].max() * (1 - TIE_TOLERANCE)
     return rivals[is_best.argmax()]

@@ -10,7 +10,7 @@ from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.bundles import Holdings
 from jaxfair.model.cost_rows import Indices
 from jaxfair.model.problem import Problem
-from jaxfair.search.baseline import baseline
+from jaxfair.search.baseline import common_endowment
 from jaxfair.search.programs import Seconds
 
 _MOST_WORK = 2 * 10**7  # In exchanges looked at: a limit that depends on no clock.
@@ -55,7 +55,7 @@ class _Exchanges:
         self._gains = np.pad(problem.expected, (0, 1))
         self._least_gain = _LEAST_GAIN * self._gains.max()
         self._is_certain = problem.risk.is_certain
-        means = Holdings(problem.unaveraged, allocation).means() - baseline(problem)
+        means = Holdings(problem.unaveraged, allocation).means() - common_endowment(problem)
         self._wealths = np.append(means, np.inf)
         self.owners = np.append(allocation, -1)
 

@@ -14,7 +14,7 @@ from jaxfair.arrays import Allocation
 from jaxfair.eval.float64.bundles import Holdings, means_and_spreads
 from jaxfair.model.cost_rows import Indices
 from jaxfair.model.problem import Problem
-from jaxfair.search.baseline import baseline
+from jaxfair.search.baseline import common_endowment
 
 # States are drawn to see who can be the poorest: so many qualities in all, within these numbers.
 _SAMPLED_ENTRIES = 2 * 10**6
@@ -33,11 +33,11 @@ class Remainder(NamedTuple):
     items: Indices
     fixed: Allocation  # Of the whole problem.
 
-    def part_of(self, whole: Allocation) -> Allocation:
+    def part_of(self, whole: Allocation) -> Indices:
         owners = whole[self.items]
         return np.where(np.isin(owners, self.agents), np.searchsorted(self.agents, owners), -1)
 
-    def whole_of(self, part: Allocation) -> Allocation:
+    def whole_of(self, part: Indices) -> Allocation:
         whole = self.fixed.copy()
         whole[self.items] = np.where(part < 0, -1, self.agents[part])
         return whole
@@ -79,13 +79,13 @@ def _can_be_poorest(problem: Problem, allocation: Allocation) -> Bool[np.ndarray
         states = problem.risk.sample(np.random.default_rng(0), draws)
         poorest = order[holdings.in_states(states.quality)[order].argmin(axis=0)]
     # Without minimums, the first plan has served as many of those who have nothing as can be.
-    is_left_out = (means == baseline(problem)) & ((hopes == 0) | (not problem.minimums))
+    is_left_out = (means == common_endowment(problem)) & ((hopes == 0) | (not problem.minimums))
     return np.isin(np.arange(problem.n_agents), poorest) | is_left_out
 
 
 def has_agents_far_ahead(problem: Problem, allocation: Allocation) -> bool:
     """Whether several objects go to agents who are nowhere near being the poorest."""
     means, spreads = means_and_spreads(problem, allocation)
-    means = means - baseline(problem)
+    means = means - common_endowment(problem)
     is_ahead = means - _DEVIATIONS * spreads > _LEAD * (means + _DEVIATIONS * spreads).min()
     return bool(is_ahead[allocation[allocation >= 0]].sum() > 1)
