@@ -26,6 +26,12 @@ class Minimums(CostRows):
             return NO_MINIMUMS
         return self.merged(self.budgets > 0, np.zeros(len(self.scopes), np.int64))
 
+    @property
+    def ask_too_much(self) -> bool:
+        """Whether the rows of some limit need more between them than all its objects cost."""
+        needs = np.add.reduceat(self.budgets.clip(0), self.first_rows)
+        return bool((needs > self.costs.sum(axis=1)).any())
+
     @functools.cached_property
     def helpful(self) -> Bool[np.ndarray, "agents objects"]:
         """Whether the object counts towards a minimum if the agent holds it."""

@@ -52,28 +52,35 @@ class Budget:
     clock can then only cut the search short.
     """
 
-    def __init__(self, seconds: float | int | None, steps: int | None) -> None:
+    def __init__(
+        self, seconds: float | int | None, steps: int | None, parent: "Budget | None" = None
+    ) -> None:
         self.began = time.perf_counter()
         self.seconds = math.inf if seconds is None else seconds
         self.steps = steps
         self.taken = 0  # Steps.
         self.cancelled = False  # By the loop, which has its answer.
-        self.held_back = 0.0  # The share of the whole that `seconds` and `steps` leave out.
-        self._whole = self.seconds, steps
-        self._interruption = threading.Event()
+        self._whole = self.seconds, steps  # With what is held back.
+        self._parent = parent  # Whose `rest` this is.
+        self.interruption: threading.Event = parent.interruption if parent else threading.Event()
 
     @property
     def interrupted(self) -> bool:
-        """By Ctrl-C, which ends the `rest` too."""
-        return self._interruption.is_set()
+        """By Ctrl-C."""
+        return self.interruption.is_set()
 
-    @interrupted.setter
-    def interrupted(self, _: bool) -> None:
-        self._interruption.set()
+    def interrupt(self) -> None:
+        """Ends this budget, the one that it is the `rest` of, and any rest of its own."""
+        self.interruption.set()
+
+    def count_step(self) -> None:
+        self.taken += 1
+        if self._parent:
+            self._parent.count_step()
 
     def hold_back(self, share: float) -> None:
         """Keeps this share for the `rest`, before the search begins."""
-        self.held_back, self.seconds = share, self.seconds * (1 - share)
+        self.seconds *= 1 - share
         self.steps = self.steps and self.steps - int(share * self.steps)
 
     def rest(self, most_seconds: float = math.inf) -> "Budget":
@@ -81,13 +88,9 @@ class Budget:
         seconds, steps = self._whole
         seconds = max(0.0, seconds - self.elapsed)
         if steps is None:
-            rest = Budget(min(seconds, max(most_seconds, self.elapsed)), None)
-        else:
-            rest = Budget(
-                seconds, int(min(steps - self.taken, max(most_seconds / STEP_SECONDS, self.taken)))
-            )
-        rest._interruption = self._interruption
-        return rest
+            return Budget(min(seconds, max(most_seconds, self.elapsed)), None, self)
+        most_steps = max(most_seconds / STEP_SECONDS, self.taken)
+        return Budget(seconds, int(min(steps - self.taken, most_steps)), self)
 
     @property
     def elapsed(self) -> float:
@@ -109,9 +112,17 @@ class Budget:
     @property
     def fraction(self) -> float:
         """The share that is spent."""
-        if self.steps is not None:
-            return self.taken / self.steps if self.steps > 0 else 1.0
-        return min(1.0, self.elapsed / max(self.seconds, 1e-9))
+        return self._share_of(self.seconds, self.steps)
+
+    @property
+    def fraction_of_whole(self) -> float:
+        """`fraction`, as if nothing were held back."""
+        return self._share_of(*self._whole)
+
+    def _share_of(self, seconds: float | int, steps: int | None) -> float:
+        if steps is not None:
+            return self.taken / steps if self.taken < steps else 1.0
+        return min(1.0, self.elapsed / max(seconds, 1e-9))
 
     @property
     def spent(self) -> bool:

@@ -37,6 +37,8 @@ def find_feasible(
         most_checks: limits the work of HiGHS without a clock.
         seed: an allocation that fits the budgets, to build on if that works.
     """
+    if problem.minimums.ask_too_much:
+        return Outcome(is_impossible=True)
     nothing = np.full(problem.n_objects, -1)
     for start, by_fit in ((nothing if seed is None else seed, False), (nothing, True)):
         if (allocation := _greedy(problem, start, by_fit, seconds_left)) is not None:
@@ -49,15 +51,17 @@ def _greedy(
 ) -> Allocation | None:
     """Lets the rows that fall short take one object at a time, unless one can take none.
 
-    A row takes its agent's favourite, or `by_fit` the dearest that does not overshoot. Agents' own
-    rows go first, since what they take also counts in shared rows. Then go those with less choice.
+    Rows with less choice go first. Agents' own rows go before shared ones and take favourites, or
+    `by_fit` they go after those and take the dearest object that does not overshoot.
     """
     minimums = problem.minimums
     gains = np.maximum(problem.expected, _UNWANTED) * problem.useful
     partial, shortfalls = PartialAllocation(problem, start, gains), minimums.room_after(start)
-    wealths = problem.endowments + totals(gains, start)
+    wealths = totals(gains, start)  # The least decides who serves a shared row.
     is_shared = minimums.row_agents == TOGETHER
-    ranks = is_shared * problem.n_objects + np.diff(minimums.limit_starts)[minimums.row_limits]
+    ranks = (is_shared != by_fit) * problem.n_objects + np.diff(minimums.limit_starts)[
+        minimums.row_limits
+    ]
     waiting = sorted((ranks[row], -shortfalls[row], row) for row in np.flatnonzero(shortfalls > 0))
     while waiting:
         rank, _, row = heapq.heappop(waiting)
@@ -74,7 +78,7 @@ def _greedy(
             fits = np.where(costs <= shortfalls[row], costs, -costs)
             merits = merits * (fits == fits[merits > 0].max())
         item = int(items[merits.argmax()])
-        wealths[agent] += gains[agent, item]
+        wealths[agent] += 1 if by_fit else gains[agent, item]
         partial.take(agent, item)
         minimums.charge(shortfalls, agent, item)
         heapq.heappush(waiting, (rank, -shortfalls[row], row))

@@ -18,7 +18,7 @@ from jaxfair.runtime.hosts import Peers
 from jaxfair.runtime.losses import dispensable, note, note_loss, noted_losses
 from jaxfair.search.context import Budget, Context, Steps
 
-ProgressCallback = Callable[..., None]
+Report = Callable[[], None]  # Tells the user how the search stands.
 _THREAD_NAME = "jaxfair-search"  # The command line looks for it, to exit without waiting for XLA.
 _POLL_SECONDS = 0.1  # Between two reports of progress, and two exchanges with other processes.
 _GRACE_SECONDS = 0.3  # For the step under way to hand in its result.
@@ -33,7 +33,7 @@ def catching_ctrl_c(budget: Budget) -> Iterator[None]:
     """
 
     def on_signal(*_: object) -> None:
-        budget.interrupted = True
+        budget.interrupt()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     is_main = threading.current_thread() is threading.main_thread()
@@ -73,7 +73,7 @@ class _SearchThread(threading.Thread):
                 dispensable(f"the rest of {self.title}"),
             ):
                 for _ in self._steps:
-                    context.budget.taken += 1
+                    context.budget.count_step()
                     self.last_step_seconds = context.budget.elapsed
                     if context.budget.spent or context.is_settled:
                         break
@@ -86,19 +86,18 @@ class _SearchThread(threading.Thread):
 def run(
     context: Context,
     steps: Steps,
-    progress: ProgressCallback | None,
+    report: Report | None,
     peers: Peers | None,
     name: str = "the search",
 ) -> None:
     """Runs a search until it ends or must stop, and raises whatever it raised.
 
     Args:
-        progress: the callback of `solve`.
+        report: called now and then.
         peers: other processes that run the same search. All of them then stop together.
         name: what a note calls this search, if it is lost.
     """
     budget, search = context.budget, _SearchThread(context, steps, name)
-    wants_bound = progress is not None and _has_parameter(progress, "upper_bound")
     first_value = context.value
     try:
         search.start()
@@ -109,11 +108,11 @@ def run(
         while not stopping:
             try:
                 done = search.finished.wait(min(_POLL_SECONDS, budget.seconds_left))
-                if progress:
-                    extra = {"upper_bound": context.bound} if wants_bound else {}
-                    progress(budget.fraction, context.value.point, **extra)
+                if report:
+                    report()
             except KeyboardInterrupt:  # From a handler or a callback of the user's.
-                done = budget.interrupted = True
+                done = True
+                budget.interrupt()
             urgent = budget.seconds_left == 0 or search.failure is not None
             if peers:
                 stopping = _consult(peers, context, done, urgent)
@@ -143,7 +142,18 @@ def _note_what_came_too_late(context: Context, search: _SearchThread, is_unimpro
             note_loss(task.part, cause, _MORE_TIME)
 
 
-def _has_parameter(function: ProgressCallback, name: str) -> bool:
+def reporter(progress: Callable[..., None], context: Context) -> Report:
+    """Calls the callback of `solve` with the state of this context, whichever search is running."""
+    wants_bound = _has_parameter(progress, "upper_bound")
+
+    def report() -> None:
+        extra = {"upper_bound": context.bound} if wants_bound else {}
+        progress(context.budget.fraction_of_whole, context.value.point, **extra)
+
+    return report
+
+
+def _has_parameter(function: Callable[..., None], name: str) -> bool:
     try:
         return name in inspect.signature(function).parameters
     except ValueError:  # A built-in function may have no signature to show.

@@ -8,7 +8,7 @@ from jaxfair.search.context import Budget
 from jaxfair.summary.clashes import NONE_FOUND, why_no_plan
 
 # For narrowing the clash down: what is left of the time limit, within these.
-_LEAST_SECONDS, _MOST_SECONDS = 0.5, 10.0
+_LEAST_SECONDS, _MOST_SECONDS = 0.5, 5.0
 
 
 def no_plan_error(instance: Instance, is_impossible: bool, budget: Budget) -> BaseException:

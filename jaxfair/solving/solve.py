@@ -1,7 +1,6 @@
 """`solve`: from an instance, through a search strategy, to a `Solution`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -154,33 +153,18 @@ def _search(
     progress: Callable[..., None] | None,
     peers: Peers | None,
 ) -> None:
-    """Runs the method and then breaks ties. The shares that `progress` hears of span both."""
-    budget = context.budget
+    """Runs the method, and then breaks ties."""
+    report = loop.reporter(progress, context) if progress else None
     if not context.is_settled:
         hold_back_for_ties(context, method)
     if peers or not context.is_settled:
-        shown = progress and _within(progress, context, 0.0, 1 - budget.held_back)
-        loop.run(context, strategy(context, method), shown, peers)
+        loop.run(context, strategy(context, method), report, peers)
     if peers:
         loop.merge(peers, context)
-    shown = progress and _within(progress, context, budget.fraction * (1 - budget.held_back), 1.0)
-    break_ties(context, method, np.random.default_rng(seed), shown)
+    break_ties(context, method, np.random.default_rng(seed), report)
     if peers:  # On the clock, each process may have come to another allocation.
         context.allocation = peers.exchange({"allocation": context.allocation})[0]["allocation"]
         context.value = context.appraise(context.allocation)
-
-
-def _within(
-    progress: Callable[..., None], context: Context, first: float, last: float
-) -> Callable[..., None]:
-    """The user's callback, for a stage that takes the budget from one share to another."""
-
-    @functools.wraps(progress)  # The loop reads from the signature whether it wants the bound.
-    def report(share: float, _: float, **bound: float) -> None:
-        share = first + share * (last - first)
-        progress(share, context.value.point, **dict.fromkeys(bound, context.bound))
-
-    return report
 
 
 def _budget(time_limit: Any, max_steps: Any) -> Budget:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,15 @@ NONE_FOUND = (
     "No plan that keeps all the minimums was found in time, though one may exist. Allow more time "
     "or steps, loosen a limit, or give such a plan as the start."
 )
-_MOST_NAMED = 12  # Constraints in one message.
+_MOST_CLAUSES = 12  # In one message.
+_MOST_SUBJECTS = 8  # In one clause.
+
+
+class _Clause(NamedTuple):
+    """Clauses that differ only in their subjects are joined, so that many take little room."""
+
+    subject: str
+    predicate: str
 
 
 def why_no_plan(
@@ -23,60 +32,64 @@ def why_no_plan(
 ) -> str:
     """Names the rows that clash. `minimums` has the user's, and then one for each required pair."""
     needed = np.unique(minimums.costs[minimums.row_limits[minimum_rows]].indices)
-    parts = [
+    clauses = [
         *_minimums(instance, minimums, minimum_rows),
         *_budgets(instance, packing_rows, needed),
     ]
-    if len(parts) == 1:
+    subjects: dict[str, list[str]] = {}
+    for subject, predicate in clauses:
+        subjects.setdefault(predicate, []).append(subject)
+    parts = [f"{_each_of(own)} {predicate}" for predicate, own in subjects.items()]
+    if len(clauses) == 1:
         return (
             f"No plan exists: {parts[0]}, and there are too few objects for that. "
             "Lower it, or add objects or copies."
         )
-    rest = f"; and {len(parts) - _MOST_NAMED:,} more" * (len(parts) > _MOST_NAMED)
-    return (
-        f"No plan exists, because these cannot all hold: {'; '.join(parts[:_MOST_NAMED])}{rest}. "
-        "Loosen one of them."
-    )
+    if len(parts) > _MOST_CLAUSES:  # The budgets come last, and must not all be cut.
+        parts[_MOST_CLAUSES // 2 : -_MOST_CLAUSES // 2] = [f"{len(parts) - _MOST_CLAUSES:,} more"]
+    return f"No plan exists, because these cannot all hold: {'; '.join(parts)}. Loosen one of them."
 
 
-def _minimums(instance: Instance, minimums: CostRows, rows: Indices) -> Iterator[str]:
+def _each_of(subjects: list[str]) -> str:
+    rest = len(subjects) - _MOST_SUBJECTS
+    shown = ", ".join(subjects[:_MOST_SUBJECTS]) + f" and {rest:,} more" * (rest > 0)
+    return "each of " * (len(subjects) > 1) + shown
+
+
+def _minimums(instance: Instance, minimums: CostRows, rows: Indices) -> Iterator[_Clause]:
     _, numbers = limit_numbers(instance)
     for limit, own in itertools.groupby(rows.tolist(), minimums.row_limits.item):
         if limit < len(numbers):
             least = number(instance.limits[numbers[limit]].least)
             whom = _for_whom(instance, minimums, list(own))
-            yield f"{_title(instance, numbers[limit])} needs at least {least}{whom}"
+            yield _Clause(_title(instance, numbers[limit]), f"needs at least {least}{whom}")
         else:
             agent, item = instance.required[limit - len(numbers)]
             whom = quoted(instance.agents[agent])
-            yield f"{quoted(instance.objects[item])} is required for {whom}"
+            yield _Clause(quoted(instance.objects[item]), f"is required for {whom}")
 
 
-def _budgets(instance: Instance, rows: Indices, needed: Indices) -> Iterator[str]:
+def _budgets(instance: Instance, rows: Indices, needed: Indices) -> Iterator[_Clause]:
     """`needed` are the places that the clashing minimums count. Only those are named."""
     matrix, (numbers, _) = matrix_on_places(instance), limit_numbers(instance)
     for limit, group in itertools.groupby(rows.tolist(), matrix.row_limits.item):
         own, kind = list(group), matrix.kinds[limit]
         places = np.intersect1d(matrix.limit_objects[matrix.entries(limit)], needed)
-        items = np.unique(lowering_of(instance).sources[places])
-        names, whom = (
-            listing([instance.objects[i] for i in items]),
-            _for_whom(instance, matrix, own),
-        )
+        names = [instance.objects[i] for i in np.unique(lowering_of(instance).sources[places])]
+        whom = _for_whom(instance, matrix, own)
         if kind == "limit":
             most = number(instance.limits[numbers[limit]].budget or 0)
-            yield f"{_title(instance, numbers[limit])} allows at most {most}{whom}"
+            yield _Clause(_title(instance, numbers[limit]), f"allows at most {most}{whom}")
         elif kind == "capacity":
-            for row in own:
-                yield f"the capacity{_for_whom(instance, matrix, [row])} is {matrix.budgets[row]}"
-        elif kind == "forbidden" and matrix.is_per_agent[limit]:
-            yield f"there are no copies of {names}"
+            for agent, capacity in zip(matrix.row_agents[own], matrix.budgets[own], strict=True):
+                yield _Clause(quoted(instance.agents[agent]), f"has a capacity of {capacity}")
         elif kind == "forbidden":
-            yield f"{names} {'is' if len(items) == 1 else 'are'} forbidden{whom}"
+            rule = "has no copies" if matrix.is_per_agent[limit] else f"is forbidden{whom}"
+            yield from (_Clause(quoted(name), rule) for name in names)
         elif kind == "one copy each":
-            yield f"an agent may have only one copy of {names}"
+            yield _Clause(quoted(names[0]), "goes to an agent only once")
         else:
-            yield f"{names} are in conflict{whom}"
+            yield _Clause(f"the conflict of {listing(names)}", f"holds{whom}")
 
 
 def _title(instance: Instance, index: int) -> str:

@@ -114,17 +114,17 @@ HARMLESS = jf.Limit(["a"], least=1), jf.Limit(["a", "b", "c"], 3)
 @pytest.mark.parametrize(
     ("options", "clash"),
     [
-        ({"capacities": [1, 1]}, "the capacity for 'Ana' is 1; the capacity for 'Bo' is 1"),
-        ({"conflicts": [("a", "c")]}, "'a', 'c' are in conflict"),
-        ({"copies": [1, 1, 0]}, "there are no copies of 'c'"),
+        ({"capacities": [1, 1]}, "each of 'Ana', 'Bo' has a capacity of 1"),
+        ({"conflicts": [("a", "c")]}, "the conflict of 'a', 'c' holds"),
+        ({"copies": [1, 1, 0]}, "'c' has no copies"),
         ({"forbidden": [("Ana", "b"), ("Bo", "c")]}, None),
         (
             {"forbidden": [("Ana", "b"), ("Ana", "c")]},
-            "3 for 'Ana'; 'b', 'c' are forbidden for 'Ana'",
+            "3 for 'Ana'; each of 'b', 'c' is forbidden for 'Ana'",
         ),
         (
             {"required": [("Ana", "b"), ("Ana", "c")]},
-            "3 for 'Bo'; 'b' is required for 'Ana'; 'c' is",
+            "3 for 'Bo'; each of 'b', 'c' is required for 'Ana'",
         ),
     ],
 )

@@ -73,14 +73,17 @@ def _sampled(problem: Problem, allocation: Allocation, outcomes: int) -> Value:
     welfares: np.ndarray = np.asarray(problem.welfare.combine(holdings.in_states(quality)))
     best = float(problem.welfare.combine(holdings.ceilings()))
     ceiling = float(problem.welfare.ceiling(holdings.ceilings(problem.probs)))
-    return sampled_value(welfares, best, ceiling)
+    worst = float(problem.welfare.combine(holdings.endowments))
+    return sampled_value(welfares, best, ceiling, worst)
 
 
-def sampled_value(welfares: Vector, best: float, ceiling: float) -> Value:
-    """A 95% interval from draws of the welfare, its largest value and a bound on its mean."""
+def sampled_value(welfares: Vector, best: float, ceiling: float, worst: float) -> Value:
+    """A 95% interval from draws of the welfare, its extremes and a bound on its mean."""
     count, mean = len(welfares), float(welfares.mean())
     margin = Z_95 * float(welfares.std(ddof=1)) / count**0.5
-    # The spread says nothing of states too rare to be drawn, whose welfare may be 0 or the best.
-    above, below = (max(margin, room * UNSEEN_DRAWS / count) for room in (best - mean, mean))
+    # The spread says nothing of states too rare to be drawn, whose welfare may be either extreme.
+    above, below = (
+        max(margin, room * UNSEEN_DRAWS / count) for room in (best - mean, mean - worst)
+    )
     ceiling = max(mean, ceiling)
-    return Value(max(mean - below, 0.0), min(mean + above, ceiling), "sampled", mean)
+    return Value(max(mean - below, min(worst, mean)), min(mean + above, ceiling), "sampled", mean)

@@ -53,7 +53,8 @@ class Seating:
         else:
             best = float(welfare.combine((held.sum(axis=1) + had) / shares))
             self.ceiling = float(welfare.ceiling(self.means / shares))
-            self.ucp = sampled_value(welfares, best, self.ceiling)
+            worst = float(welfare.combine(had / shares))
+            self.ucp = sampled_value(welfares, best, self.ceiling, worst)
         each = risk.chances_that_all_fail(held > 0)[0] * (had == 0)
         anyone = float(np.clip((least == 0) @ chances, each.max(), 1))
         self.chances_of_nothing = each, anyone, not every

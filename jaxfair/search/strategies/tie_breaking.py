@@ -4,8 +4,6 @@ A small problem is enumerated. Any other is improved by exchanges, and then its 
 searched and has its own ties broken. Each result is valued again, so none can lower the value.
 """
 
-import functools
-
 import numpy as np
 
 from jaxfair.runtime.losses import dispensable
@@ -39,21 +37,20 @@ def break_ties(
     context: Context,
     method: Method,
     rng: np.random.Generator,
-    progress: loop.ProgressCallback | None,
+    report: loop.Report | None,
 ) -> None:
     """Uses what the search left of the budget. The paper's methods do so only after a proof.
 
     Args:
         rng: not the context's, which a search that is still ending may draw from.
-        progress: as for `loop.run`. It is given the share of that rest which is spent.
+        report: as for `loop.run`.
     """
     if isinstance(method, Greedy | BranchAndBound) and not context.proven:
         return
     budget = context.budget.rest(_MOST_SECONDS)
-    breaker = _TieBreaker(budget, method, rng, progress)
+    breaker = _TieBreaker(budget, method, rng, report)
     with dispensable("the breaking of ties"):
         breaker.improve(context, _MOST_REMAINDERS)
-    context.budget.taken += budget.taken
 
 
 class _TieBreaker:
@@ -62,12 +59,12 @@ class _TieBreaker:
         budget: Budget,
         method: Method,
         rng: np.random.Generator,
-        progress: loop.ProgressCallback | None,
+        report: loop.Report | None,
     ) -> None:
         self._budget = budget
         self._method = method if isinstance(method, Local) else "auto"
         self._rng = rng
-        self._progress = progress and _by_share_of(budget, progress)
+        self._report = report
         self._seconds_left = budget.allowance(1.0, _LEAST_SECONDS)
 
     def improve(self, context: Context, most_remainders: int) -> None:
@@ -112,15 +109,4 @@ class _TieBreaker:
             inner.budget.hold_back(_HELD_BACK_WITHOUT_RISK)
         else:
             hold_back_for_ties(inner, self._method)
-        loop.run(
-            inner, strategy(inner, self._method), self._progress, None, "the search among ties"
-        )
-        self._budget.taken += inner.budget.taken
-
-
-def _by_share_of(budget: Budget, progress: loop.ProgressCallback) -> loop.ProgressCallback:
-    @functools.wraps(progress)
-    def report(_: float, *value: float, **bound: float) -> None:
-        progress(budget.fraction, *value, **bound)
-
-    return report
+        loop.run(inner, strategy(inner, self._method), self._report, None, "the search among ties")
