@@ -10,19 +10,14 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
 
-from jaxfair.arrays import Allocation
-from jaxfair.eval.float64.bundles import Holdings, means_and_spreads
+from jaxfair.arrays import Allocation, Vector
+from jaxfair.eval.float64.bundles import Holdings, held, means_and_spreads
 from jaxfair.model.cost_rows import Indices
 from jaxfair.model.problem import Problem
-from jaxfair.search.baseline import common_endowment
+from jaxfair.search.baseline import common_endowment, without_common_endowment
 
-# States are drawn to see who can be the poorest: so many qualities in all, within these numbers.
-_SAMPLED_ENTRIES = 2 * 10**6
-_FEWEST_DRAWS, _MOST_DRAWS = 200, 1000
-# An agent is far ahead if it has this many times as much as another, even at so many standard
-# deviations of bad luck, and of the other's good luck.
-_LEAD = 1.25
-_DEVIATIONS = 2
+_DEVIATIONS = 4  # From its mean, that a utility is taken to stay within, give or take one object.
+_LEAD = 1.25  # An agent is far ahead with so many times what the poorest has, less its best object.
 
 
 class Remainder(NamedTuple):
@@ -66,26 +61,37 @@ def remainder(problem: Problem, allocation: Allocation) -> Remainder | None:
 
 
 def _can_be_poorest(problem: Problem, allocation: Allocation) -> Bool[np.ndarray, " agents"]:
-    """Who has least in some drawn state. Of equals, only the one with the least hope counts."""
-    holdings, hopes = Holdings(problem.unaveraged, allocation), problem.expected.sum(axis=1)
-    means = holdings.means()
-    order = np.lexsort((hopes, means))
-    if problem.risk.is_certain:
-        poorest = order[:1]
-    else:
-        draws = int(
-            np.clip(_SAMPLED_ENTRIES // sum(problem.weights.shape), _FEWEST_DRAWS, _MOST_DRAWS)
-        )
-        states = problem.risk.sample(np.random.default_rng(0), draws)
-        poorest = order[holdings.in_states(states.quality)[order].argmin(axis=0)]
+    """Whose utility has a part in the value. Of equals, only the one with the least hope has."""
+    lows, highs = _ranges(problem, allocation)
+    hopes = problem.expected.sum(axis=1)
+    order = np.lexsort((hopes, highs))
     # Without minimums, the first plan has served as many of those who have nothing as can be.
-    is_left_out = (means == common_endowment(problem)) & ((hopes == 0) | (not problem.minimums))
-    return np.isin(np.arange(problem.n_agents), poorest) | is_left_out
+    is_poor = (highs == 0) & ((hopes == 0) | (not problem.minimums))
+    if states := problem.risk.scenarios:
+        utilities = Holdings(problem, allocation).in_states(states.quality[states.chances > 0])
+        is_poor[order[utilities[order].argmin(axis=0)]] = True
+        return is_poor
+    is_poor[order[0]] = True
+    return is_poor | (lows < highs.min())
 
 
 def has_agents_far_ahead(problem: Problem, allocation: Allocation) -> bool:
     """Whether several objects go to agents who are nowhere near being the poorest."""
-    means, spreads = means_and_spreads(problem, allocation)
-    means = means - common_endowment(problem)
-    is_ahead = means - _DEVIATIONS * spreads > _LEAD * (means + _DEVIATIONS * spreads).min()
-    return bool(is_ahead[allocation[allocation >= 0]].sum() > 1)
+    lows, highs = _ranges(problem, allocation)
+    endowments = problem.endowments - common_endowment(problem)
+    lows = np.maximum(lows - held(problem.weights, allocation).max(axis=1), endowments)
+    return bool((lows > _LEAD * highs.min())[allocation[allocation >= 0]].sum() > 1)
+
+
+def _ranges(problem: Problem, allocation: Allocation) -> tuple[Vector, Vector]:
+    """Where each utility lies but for a negligible chance, above the common endowment."""
+    problem = without_common_endowment(problem)
+    means = Holdings(problem.unaveraged, allocation).means()
+    if problem.risk.is_certain:
+        return means, means
+    holdings, (_, spreads) = Holdings(problem, allocation), means_and_spreads(problem, allocation)
+    reach = _DEVIATIONS * spreads + held(problem.weights * (problem.probs < 1), allocation).max(
+        axis=1
+    )
+    floors = holdings.in_states(problem.probs[None] == 1)[:, 0]
+    return np.maximum(means - reach, floors), np.minimum(means + reach, holdings.ceilings())
