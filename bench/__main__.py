@@ -12,6 +12,7 @@ import jax
 import jaxfair as jf
 from bench import (
     common,
+    cliffs,
     constraints,
     evaluation,
     files,
@@ -35,7 +36,8 @@ TABLES = {
         greedy,
         proofs,
         quality,
-        constraints,
+        cliffs,
+    constraints,
         sharing,
         files,
         gpu,

@@ -5,6 +5,7 @@ import importlib
 import re
 import runpy
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,7 @@ BLOCK = re.compile(r"^(?:.*`(\S+)`:\n\n)?```(\w+)\n((?s:.*?))^```", re.MULTILINE
 def test_examples_in_a_page(page, tmp_path, monkeypatch, capsys):
     """A csv or json block becomes the file named above it. Console and pycon blocks are run."""
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     names = {}
     for name, kind, text in BLOCK.findall(page.read_text("utf-8")):
