@@ -15,11 +15,13 @@ from jaxfair.model.problem import Problem
 from jaxfair.model.risk import States
 from jaxfair.search.baseline import baseline, without_common_endowment
 from jaxfair.search.context import OPTIMALITY_GAP, PROOF_TOLERANCE, TIE_TOLERANCE
+from jaxfair.search.exact.symmetry import twin_objects
 from jaxfair.search.programs import Seconds
 
 _MOST_ALLOCATIONS = 2**17  # At one depth of the listing. With risk, also of all that there are.
 _MOST_WITHOUT_RISK = 2**36  # Of all that there are, where the ex-ante value cuts nearly all.
-_MOST_AGENTS = 12
+_MOST_WITH_COPIES = 2**26  # Likewise, where most differ only in who has which copy.
+_MOST_AGENTS, _MOST_OBJECTS = 12, 64
 _MOST_STATES = 2**12  # Of independent objects.
 _MOST_UTILITIES = 2**25  # Agents times allocations times states, in one pass.
 _UTILITIES_AT_ONCE = 2**17  # So many stay in cache.
@@ -35,9 +37,7 @@ def leximin(
         allocation: a feasible one, which is kept unless another is better.
         bound: on the value. Nothing above it is chosen, so that this cannot mask a false proof.
     """
-    n_choices = np.maximum(problem.useful.sum(axis=0) + problem.is_constrained, 1)
-    most = _MOST_WITHOUT_RISK if problem.risk.is_certain else _MOST_ALLOCATIONS
-    if np.log(n_choices).sum() > np.log(most) or problem.n_agents > _MOST_AGENTS:
+    if not _is_small(problem):
         return None
     bound, problem = bound - baseline(problem), without_common_endowment(problem)
     if (states := _states(problem.unaveraged)) is None:
@@ -48,14 +48,28 @@ def leximin(
     for count in _KNOWN_OBJECTS:
         if len(states.chances) > 2 ** (count + 1) and floor > 0 and not problem.averaged:
             rivals = rivals[_ceilings(problem, rivals, _given(states, problem, count)) >= floor]
-    rivals = np.vstack([allocation, rivals[problem.minimums.are_kept_by(rivals)]])
+    rivals = rivals[problem.minimums.are_kept_by(rivals)]
     if problem.n_agents * len(rivals) * len(states.chances) > _MOST_UTILITIES or not seconds_left():
         return None
+    if not problem.averaged:  # This spares most of them the sorting.
+        rivals = rivals[_ceilings(problem, rivals, states) >= floor]
+    rivals = np.vstack([allocation, rivals])
     keys = _keys(problem, rivals, states)
     is_best = keys[:, 0] <= max(bound, keys[0, 0]) * (1 + OPTIMALITY_GAP)
     for key in keys.T:
         is_best &= key >= key[is_best].max() * (1 - TIE_TOLERANCE)
     return rivals[is_best.argmax()]
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether the allocations are so few that the bounds may leave few enough."""
+    if problem.n_agents > _MOST_AGENTS or problem.n_objects > _MOST_OBJECTS:
+        return False
+    n_choices = np.maximum(problem.useful.sum(axis=0) + problem.is_constrained, 1)
+    most = _MOST_WITH_COPIES if "one copy each" in problem.constraints.kinds else _MOST_ALLOCATIONS
+    return bool(
+        n_choices.prod(dtype=float) <= (_MOST_WITHOUT_RISK if problem.risk.is_certain else most)
+    )
 
 
 def _states(problem: Problem) -> States | None:
@@ -72,7 +86,10 @@ def _reaching(problem: Problem, floor: float) -> Allocations | None:
     n_agents, gains, welfare = problem.n_agents, problem.expected, problem.welfare
     allocations = np.full((1, problem.n_objects), -1, np.int8)
     wealths, free = problem.endowments[:, None], gains.copy()
-    for item in np.argsort(-gains.max(axis=0), kind="stable"):
+    twins = twin_objects(problem)
+    for item, previous, is_twin in zip(
+        twins.order, np.roll(twins.order, 1), twins.same_as_before, strict=True
+    ):
         takers = np.flatnonzero(problem.useful[:, item])
         if problem.is_constrained or not len(takers):
             takers = np.append(takers, -1)
@@ -85,6 +102,8 @@ def _reaching(problem: Problem, floor: float) -> Allocations | None:
         total = wealths.sum(axis=0) + free.max(axis=0).sum()
         can_reach = total >= floor * welfare.least_cost(np.ones(n_agents))
         can_reach &= welfare.ceiling(wealths + free.sum(axis=1, keepdims=True)) >= floor
+        if is_twin:  # Of the allocations that differ by a swap of twins, one will do.
+            can_reach &= (takers[:, None] >= allocations[:, previous]).ravel()
         choices, parents = np.divmod(np.flatnonzero(can_reach), max(len(allocations), 1))
         allocations, wealths = allocations[parents], wealths[:, can_reach]
         allocations[:, item] = takers[choices]

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from scipy import sparse
 
 from jaxfair.arrays import Allocation, Vector
-from jaxfair.eval.float64.bundles import Holdings, held, means_and_spreads
+from jaxfair.eval.float64.bundles import Holdings, means_and_spreads
 from jaxfair.model.cost_rows import Indices
 from jaxfair.model.problem import Problem
 from jaxfair.search.baseline import common_endowment, without_common_endowment
@@ -79,7 +79,7 @@ def has_agents_far_ahead(problem: Problem, allocation: Allocation) -> bool:
     """Whether several objects go to agents who are nowhere near being the poorest."""
     lows, highs = _ranges(problem, allocation)
     endowments = problem.endowments - common_endowment(problem)
-    lows = np.maximum(lows - held(problem.weights, allocation).max(axis=1), endowments)
+    lows = np.maximum(lows - _largest(Holdings(problem, allocation), True), endowments)
     return bool((lows > _LEAD * highs.min())[allocation[allocation >= 0]].sum() > 1)
 
 
@@ -90,8 +90,13 @@ def _ranges(problem: Problem, allocation: Allocation) -> tuple[Vector, Vector]:
     if problem.risk.is_certain:
         return means, means
     holdings, (_, spreads) = Holdings(problem, allocation), means_and_spreads(problem, allocation)
-    reach = _DEVIATIONS * spreads + held(problem.weights * (problem.probs < 1), allocation).max(
-        axis=1
-    )
-    floors = holdings.in_states(problem.probs[None] == 1)[:, 0]
+    reach = _DEVIATIONS * spreads + _largest(holdings, problem.probs < 1)
+    floors = holdings.ceilings(1.0 * (problem.probs == 1) * (holdings.singles >= 0))
     return np.maximum(means - reach, floors), np.minimum(means + reach, holdings.ceilings())
+
+
+def _largest(holdings: Holdings, counts: Bool[np.ndarray, " objects"] | bool) -> Vector:
+    """Each agent's largest weight among the objects that it holds and that count."""
+    largest = np.zeros(holdings.n_agents + 1)  # The last is for the free objects.
+    np.maximum.at(largest, holdings.allocation, holdings.own * counts)
+    return largest[:-1]
