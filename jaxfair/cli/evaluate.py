@@ -30,20 +30,17 @@ def evaluate(
     """Show the values and risks of an allocation, or the values of a batch."""
     from jaxfair.cli import files
     from jaxfair.model.welfare import parse_welfare, resolve_welfare
-    from jaxfair.solving.files import load_allocations
     from jaxfair.summary.allocation import Summary
     from jaxfair.summary.batch import evaluate_batch
 
-    inputs = file, allocation, outcome, reading.scenarios, reading.endowments
-    files.check_outputs(output, report, *inputs)
-    instance = reading.load(file)
+    files.check_outputs(output, report, file, allocation, outcome, *reading.files)
+    instance, allocations, _ = inputs = reading.read(file, allocation, outcome)
     measure = resolve_welfare(parse_welfare(welfare), instance.n_agents)
-    allocations = load_allocations(allocation, instance, reading.encoding)
     is_batch = allocations.ndim > 1
     if outcome is not None:
         if is_batch or report:
             raise InputError("--outcome takes one allocation and no --report. Leave one out.")
-        files.deliver_totals(instance, allocations, outcome, as_json, output)
+        files.deliver_outcome(inputs, outcome, as_json, output)
         return
     if is_batch and report:
         raise InputError("--report is for one allocation, and this is a batch. Leave it out.")

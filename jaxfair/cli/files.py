@@ -61,15 +61,6 @@ def deliver_values(values: BatchValues, as_json: bool, output: Path | None) -> N
         write_atomically(output, text if is_json(output) == as_json else values.text(not as_json))
 
 
-def deliver_totals(
-    instance: jf.Instance, allocation: Any, outcome: str, as_json: bool, output: Path | None
-) -> None:
-    from jaxfair.io.tables.by_name.risk import TableReader, Wanted, read_outcome
-
-    told = read_outcome(TableReader(), outcome, Wanted(instance.objects), False)
-    deliver_outcome(Inputs(instance, allocation, told), outcome, as_json, output)
-
-
 def deliver_outcome(inputs: Inputs, outcome: str, as_json: bool, output: Path | None) -> None:
     """Prints what each agent got in the outcome, and writes the running totals to `output`."""
     instance = inputs.instance

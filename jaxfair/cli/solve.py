@@ -45,12 +45,11 @@ def solve(
     from jaxfair.cli import files
     from jaxfair.model.welfare import parse_welfare
     from jaxfair.search.strategies import METHODS
-    from jaxfair.solving.files import load_allocations
     from jaxfair.solving.solution import summary_of
 
     if example == (file is not None):
         raise InputError("Give either a file to solve, or --example.")
-    files.check_outputs(output, report, file, reading.scenarios, reading.endowments, start)
+    files.check_outputs(output, report, file, start, *reading.files)
     goal = one_of("--objective", objective.replace("_", "-"), ("ex-post", "ex-ante"))
     chosen = one_of("--method", method.replace("_", "-"), [m.replace("_", "-") for m in METHODS])
     # `solve` checks these too, but its messages would not name the flags.
@@ -65,8 +64,7 @@ def solve(
         "holdout": holdout,
         "memory_limit": memory_limit,
     }
-    instance = reading.load(files.open_example() if example else file)
-    settings["start"] = start and load_allocations(start, instance, reading.encoding)
+    instance, settings["start"], _ = reading.read(files.open_example() if example else file, start)
     with hardware.chosen() as where:
         try:
             solution = _solve_with_bar(instance, not hardware.process_id, devices=where, **settings)

@@ -28,6 +28,8 @@ def named(instance):
         "Clubs\n\nName,Ranking\nAna,Art;Chess;Judo;\nBo,Judo;Art;\n",
         'who,clubs\nAna,"Art, Chess, Judo"\nBo,"Judo, Art"\n',
         "pupil;preferences\nAna;Art > Chess > Judo\nBo;Judo > Art\n",
+        "student,1st,2nd,3rd\nAna,Art,Chess,Judo\nBo,Judo,Art,\nSource: the form\n",
+        "student,ranking\nAna,1. Art; 2. Chess; 3. Judo\nBo,1. Judo; 2. Art\n",
         "student,course,rank\nAna,Art,1\nAna,Chess,2\nAna,Judo,3\nBo,Judo,1\nBo,Art,2\n",
         "Timestamp,Name,Rank them [Art],Rank them [Chess],Rank them [Judo]\n"
         "9:10,Ana,1st choice,2nd choice,3rd choice\n9:20,Bo,Second,,First\n",
@@ -39,7 +41,7 @@ def test_choices_in_every_form(text):
 
 
 def test_numbered_choices_are_never_weights():
-    text = "student,capacity,pref1,pref2\nAna,1,14,27\nBo,2,8,14\n"
+    text = "student,capacity,pref1,pref2\nAna,1,14,27.0\nBo,2,8,14.0\n"
     instance = table(text)
     assert named(instance) == {"Ana": {"14": 3, "27": 2}, "Bo": {"8": 3, "14": 2}}
     assert instance.capacities == (1, 2)
@@ -52,7 +54,8 @@ def test_numbered_choices_are_never_weights():
     [
         "agent,object,grade\nAna,x,1.3\nBo,y,4.2\n",
         "agent,object,priority\nAna,x,1\nBo,y,2\n",
-        "Grades for the spring\nagent,x,y\nAna,1.3,2\nBo,1,4.2\n",
+        "Grades for the spring\nagent,x,y\nAna,1,2\nBo,1,4\n",
+        "agent,x,y\nAna,1.3,2\nBo,1,4.2\n",
         "agent,w,x,y,z\nAna,1.5,1.5,3,4\nBo,1,2.5,2.5,4\n",
     ],
 )
@@ -65,7 +68,7 @@ def test_grades_get_a_warning(text, caplog):
 
 POLLS = {
     "typed": "agent,Mon 9:00,Mon 14:00,Tue 9:00\nAna,yes,No,x\nBo,,TRUE,maybe\n",
-    "turned": "shift,Ana,Bo\nMon 9:00,1,\nMon 14:00,-,Y\nTue 9:00,ok,(ok)\n",
+    "turned": "shift,Ana,Bo,Total\nMon 9:00,1,,1\nMon 14:00,-,Y,1\nTue 9:00,ok,(ok),2\n",
     "Framadate": ',"Mon","Mon","Tue",\n,"9:00","14:00","9:00",\n'
     '"Ana","Yes","No","Yes",\n"Bo","Unknown","Yes","Under reserve",\n',
     "Doodle": 'Poll "Rota",,,\nhttps://example.org/p,,,\n,,,\n,Mon,,Tue\n,9:00,14:00,9:00\n'

@@ -104,6 +104,7 @@ SEATS = "object,min,max,Ana,Bo\nx,1,2,4,1\ny,,1,2,3\n"
         (
             [
                 COSTS + "budget,4,,\n",
+                COSTS.replace("hours", "fuel") + "fuel budget,4,,\n",
                 HOURS + "total budget,4,,\n",
                 requests("cost", 2, 3, "", 3, below=",budget,,4\n"),
                 requests("cost", 2, 3, 2, 3, below="Budget,,4,\n"),
@@ -224,6 +225,7 @@ def test_a_table_is_not_saved_to_be_misread(tmp_path):
         ("course,Max,Ana,Bo\nx,2,40,10\ny,1,20,30\n", "--column max=Max"),
         (HOURS + "min,,2,2\n", "--column min_objects=min or --column min_cost=min"),
         (PLAIN + "min,2,1\nmax,4,3\n", "--ignore min"),
+        (PLAIN + "min hours,2,1\n", "Add each object's hours"),
         (SEATS.replace("x,1", "x,3"), "Row 2, column 2.*'x' needs 3"),
         (COSTS + "min cost,,5,\nbudget,,4,\n", "minimum of 'Ana', 5, is above"),
         (requests("cost", 2, 3, 1, 3, below=",budget,,4\n"), "Row 4, column 4: the cost of 'x'"),

@@ -5,6 +5,7 @@ import datetime
 from typing import Any
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+FIRST_ROWS = 2000  # Of a long table, so many are kept as rows. The header is among them.
 INVISIBLE = "\u200b\ufeff"  # What pasting can leave around a cell, besides spaces.
 
 
@@ -15,7 +16,7 @@ class Cells:
     rows: list[list[Any]]
     delimiter: str | None = None  # Of a text file.
     is_workbook: bool = False
-    # A long text file continues below `rows` as cleaned columns, which take far less memory.
+    # A long text file or frame continues below `rows` as cleaned columns, which take far less memory.
     rest: tuple[list[str], ...] = ()
     # For each length that a row of `rest` had before it was padded, the first such row's number.
     rest_lengths: dict[int, int] = dataclasses.field(default_factory=dict)

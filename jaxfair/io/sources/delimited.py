@@ -10,12 +10,13 @@ from typing import Any
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.sources.cells import INVISIBLE, Cells, clean
+from jaxfair.io.sources.cells import FIRST_ROWS, INVISIBLE, Cells, clean
 
 _DELIMITERS = "\t;,|"  # If the rows split at two of these, the earlier is the delimiter.
-_ROWS_AT_ONCE = 2000  # The first so many are kept as rows, and the rest are turned into columns.
+_ROWS_AT_ONCE = 2000  # So many are turned into columns together.
 _MOST_SHARED = 400_000  # Distinct cells that are remembered: several decades of hours.
 _SAMPLE_ROWS = 60  # The rows from which the delimiter is guessed.
+_LONG_DECIMAL = re.compile(r"\d+[.,]\d{5}")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line.
 
 
@@ -30,7 +31,7 @@ def delimited_cells(text: str) -> Cells:
     reader = _reader(text, delimiter)
     trim = clean if any(mark in text for mark in INVISIBLE) else str.strip  # The same, and faster.
     try:
-        head = list(itertools.islice(reader, _ROWS_AT_ONCE))
+        head = list(itertools.islice(reader, FIRST_ROWS))
         return Cells(head, delimiter, False, *_as_columns(reader, trim))
     except csv.Error as error:
         raise InputError(
@@ -41,7 +42,7 @@ def delimited_cells(text: str) -> Cells:
 def _as_columns(
     reader: Any, trim: Callable[[str], str]
 ) -> tuple[tuple[list[str], ...], dict[int, int]]:
-    """The `rest` and `rest_lengths` of `Cells`, from the rows below the first batch."""
+    """The `rest` and `rest_lengths` of `Cells`, from the rows below the first ones."""
     columns: list[list[str]] = []
     first_rows: dict[int, int] = {}
     shared: dict[str, str] = {}  # Equal cells share one string.
@@ -49,14 +50,16 @@ def _as_columns(
     while rows := list(itertools.islice(reader, _ROWS_AT_ONCE)):
         lengths = list(map(len, rows))
         for length in set(lengths):
-            first_rows.setdefault(length, _ROWS_AT_ONCE + n_rows + lengths.index(length) + 1)
+            first_rows.setdefault(length, FIRST_ROWS + n_rows + lengths.index(length) + 1)
         width = max(first_rows)
         sizes.refuse_over(width * (n_rows + len(rows)), sizes.MOST_TEXT_CELLS, "cells")
         columns += [[""] * n_rows for _ in range(width - len(columns))]
         rows[0] += [""] * (width - lengths[0])
         for column, cells in zip(columns, itertools.zip_longest(*rows, fillvalue=""), strict=True):
             trimmed = list(map(trim, cells))
-            column += map(shared.setdefault, trimmed, trimmed)
+            # Long decimals seldom come back, and would only crowd out the times that do.
+            is_unique = _LONG_DECIMAL.match(trimmed[0]) and trimmed.count(trimmed[0]) == 1
+            column += trimmed if is_unique else map(shared.setdefault, trimmed, trimmed)
         n_rows += len(rows)
         if len(shared) > _MOST_SHARED:
             shared.clear()

@@ -8,7 +8,7 @@ from typing import IO, Any, TypeAlias
 
 from jaxfair.errors import InputError
 from jaxfair.io import sizes
-from jaxfair.io.sources.cells import Cells
+from jaxfair.io.sources.cells import FIRST_ROWS, Cells, clean
 from jaxfair.io.sources.decoding import decode_text
 from jaxfair.io.sources.delimited import delimited_cells
 from jaxfair.io.sources.strict_json import json_document
@@ -26,7 +26,7 @@ def read_source(
     if isinstance(source, dict):
         return source
     if hasattr(source, "columns"):
-        return Cells(_frame_rows(source))
+        return _frame_cells(source)
     data = read_bytes(source)
     if isinstance(data, bytes) and is_workbook(data):
         return Cells(workbook_rows(data, sheet), is_workbook=True)
@@ -58,19 +58,29 @@ def read_bytes(source: Any) -> bytes | str:
     return data
 
 
-def _frame_rows(frame: Any) -> list[list[Any]]:
-    """The header and rows of a pandas or Polars frame, without importing either.
+def _frame_cells(frame: Any) -> Cells:
+    """The cells of a pandas or Polars frame, without importing either.
 
     A pandas index becomes the first columns, unless it only counts the rows.
     """
     sizes.refuse_over(frame.shape[0] * frame.shape[1], sizes.MOST_CELLS, "cells")
     header = [str(name) for name in frame.columns]
-    if hasattr(frame, "iter_rows"):
-        return [header, *map(list, frame.iter_rows())]
-    # In pandas NaN is how a blank cell is held.
-    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    if frame.index.names == [None] and frame.index.dtype.kind in "iu":
-        return [header, *rows]
-    labels = frame.index.to_frame(index=False).to_numpy().tolist()
-    names = [name or "" for name in frame.index.names]
-    return [names + header, *(label + row for label, row in zip(labels, rows, strict=True))]
+    if hasattr(frame, "iter_columns"):
+        columns = [list(map(clean, column.to_list())) for column in frame.iter_columns()]
+    else:
+        series = [column for _, column in frame.items()]
+        if frame.index.names != [None] or frame.index.dtype.kind not in "iu":
+            header[:0] = (name or "" for name in frame.index.names)
+            series[:0] = map(frame.index.get_level_values, range(frame.index.nlevels))
+        columns = list(map(_pandas_cells, series))
+    tops = zip(*(column[:FIRST_ROWS] for column in columns), strict=True)
+    return Cells([header, *map(list, tops)], rest=tuple(c[FIRST_ROWS:] for c in columns))
+
+
+def _pandas_cells(series: Any) -> list[Any]:
+    """In pandas NaN is how a blank cell is held."""
+    if series.dtype.kind == "M":  # A time takes long to make, and a series repeats each.
+        codes, times = series.factorize()
+        return list(map([*times, ""].__getitem__, codes.tolist()))
+    cells = zip(series.tolist(), series.isna().tolist(), strict=True)
+    return ["" if is_blank else clean(cell) for cell, is_blank in cells]

@@ -49,9 +49,9 @@ def read_batch(path: Any) -> np.ndarray:
         ) from None
 
 
-def read_allocation(source: Any, instance: Instance, reader: TableReader | str | None) -> Any:
+def read_allocation(source: Any, instance: Instance, reader: TableReader | None) -> Any:
     """One allocation as an evaluator takes it: `{agent: objects}` or a list, unchecked."""
-    reader = reader if isinstance(reader, TableReader) else TableReader(encoding=reader)
+    reader = reader or TableReader()
     content = read_source(source, reader.encoding)
     if isinstance(content, Cells):
         with reader.table(_with_header(content, instance), _is_header, "allocation") as table:

@@ -1,13 +1,19 @@
 """From cells to what they mean. A guess is noted, and a real doubt is refused.
 
-`layouts.read_table` takes an instance's table through these steps:
+Every table comes in through `reader.TableReader`, which holds the user's flags. It has `header`
+build a `table.Table`, applies `--column` and `--ignore`, and logs what `inspect` shows. These serve
+every kind of table:
 
-1. `header` finds the header and builds a `table.Table`.
-2. Each column gets a role: from the user's `choices`, or from its header by the `vocabulary`.
-3. `forms` and `tidying` remove what is neither an agent nor an object.
-4. `doubts` refuses a table that could be read in two ways.
-5. `by_object` or `by_request` reads the arguments of `Instance`. They share `fields` and
-   `object_columns`, and `by_object` also has `limit_columns`.
+- `vocabulary`, `weather` and `bounds`: what a header or a cell says.
+- `names`: one name in several spellings. `fields`: columns of names and what they agree on.
+- `tidying`: titles, totals and footnotes. `doubts`: tables with two readings.
 
-`scenarios` and `outcomes` read the two other kinds of table that users bring.
+`layouts.read_table` then takes an instance's table through these steps:
+
+1. `forms`, `rankings` and `polls` turn what those services export into a plain table.
+2. `attributes` and `min_max` tell weights from other numbers.
+3. `by_object` or `by_request` reads the arguments of `Instance`. They share `object_columns` and
+   `limits`.
+
+`by_name/` reads scenarios, chances, outcomes and totals.
 """

@@ -59,10 +59,12 @@ def _are_sites(table: Table, column: int, has_weather: bool) -> bool:
         return False
     if table.roles[column] != "object" or table.is_transposed or table.find("object") != column:
         return column > 0 or "object" in table.roles
-    # It would name the objects, unless another column does that more finely.
-    others = [c for c, role in enumerate(table.roles) if role == "object"]
-    if "agent" not in table.roles:
-        others += [c for c, role in enumerate(table.roles) if role == "name" or not (c or role)]
+    # It would name the objects, unless other names come first, or tell more objects apart.
+    if not table.roles[0] and table.has_text(0) and "agent" not in table.roles:
+        table.settle(0, "object")
+        return True
+    naming = ("object",) if "agent" in table.roles else ("object", "name")
+    others = [c for c, role in enumerate(table.roles) if role in naming]
     return any(table.has_text(c) and len(set(table.columns[c])) > len(set(cells)) for c in others)
 
 

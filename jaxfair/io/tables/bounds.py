@@ -51,8 +51,10 @@ def bound_of(cell: Any) -> Bound | None:
         return None
     scope = _SCOPE.search(words)
     rest = re.sub(r"\b(number of|no of)\b", "", _SIDE.sub("", _SCOPE.sub("", words)))
-    if (unit := _unit(" ".join(rest.split()))) is None:
-        return None
+    if (unit := _unit(rest := " ".join(rest.split()))) is None:
+        if not (side[2] and side.start()):  # A "time budget" is for a "time cost".
+            return None
+        unit = rest
     if side[0] == "capacity":  # A course's capacity is seats, and a student's is objects.
         unit = {"objects": "seats", "seats": "objects"}.get(unit, unit)
     if not unit and "budget" in words:

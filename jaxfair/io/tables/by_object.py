@@ -10,6 +10,7 @@ from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables.attributes import without_attributes
+from jaxfair.io.tables.bounds import bound_of
 from jaxfair.io.tables.doubts import choice
 from jaxfair.io.tables.fields import (
     IF_BLANK,
@@ -92,7 +93,9 @@ def _agent_names(table: Table, columns: list[int]) -> list[str]:
             raise InputError(
                 f"{table.where(0, column)}: these weights have no agent. Name the agent."
             )
-        if (role := role_of(head := table.header[column])) in ("capacity", "entitlement"):
+        bound = bound_of(head := table.header[column])
+        role = "limit" if bound and bound.unit == "objects" else role_of(head)
+        if role in ("capacity", "entitlement", "limit"):
             line = "column" if table.is_transposed else "row"
             seats = f" For each object's seats, give {choice('seats', head)}." * (
                 role == "capacity"

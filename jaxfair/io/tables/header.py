@@ -24,14 +24,15 @@ def find_table(
 ) -> Table:
     """The table under the first row that `is_header` accepts, or else under the first wide row.
 
-    With `may_be_series`, a table with a column of dates is picked out from among other tables.
+    With `may_be_series`, the table may be one of several, as in a weather export.
     """
     cleaned = (list(map(clean, row)) for row in cells.rows)
     numbered = {number: row for number, row in enumerate(cleaned, 1) if _filled(row)}
     if not numbered:
         raise InputError("The table is empty. It needs a header and at least one row.")
     numbers, rows = list(numbered), list(numbered.values())
-    series = _series_index(rows, cells, is_header) if may_be_series else None
+    n_rest = len(cells.rest[0]) if cells.rest else 0
+    series = _series_index(numbered, n_rest, is_header) if may_be_series else None
     first = _header_index(rows[:_TITLE_ROWS], is_header) if series is None else series
     header, body = rows[first], rows[first + 1 :]
     if first:
@@ -41,7 +42,6 @@ def find_table(
     if cells.delimiter and _lacks_corner(header, body):
         header = ["", *header]
     width = max(len(header), len(cells.rest), *map(len, body))
-    n_rest = len(cells.rest[0]) if cells.rest else 0
     sizes.refuse_over(width * (len(body) + n_rest), sizes.MOST_TEXT_CELLS, "cells")
     tops = zip(*(row + [""] * (width - len(row)) for row in body), strict=True)
     columns = itertools.zip_longest(tops, cells.rest, fillvalue=[""] * n_rest)
@@ -58,7 +58,7 @@ def find_table(
         above=rows[:first],
     )
     if n_rest:
-        table.drop_rows(row for row in _rows_of(table, "") if not any(table.row(row)))
+        table.drop_rows(row for row in _rows_of(table, "") if not _filled(table.row(row)))
     if series is not None:
         _drop_next_series(table)
     lengths = {number: len(numbered[number]) for number in numbers[first + 1 :]}
@@ -109,12 +109,20 @@ def _opens_series(row: list[Any]) -> bool:
     return any(map(says_date, row[:_DATE_COLUMNS]))
 
 
-def _series_index(rows: list[list[Any]], cells: Cells, is_header: IsHeader) -> int | None:
-    """The header of the longest series that will do, of such as current, hourly and daily."""
-    starts = [index for index, row in enumerate(rows) if _opens_series(row)]
+def _series_index(numbered: dict[int, list[Any]], n_rest: int, is_header: IsHeader) -> int | None:
+    """The header of the longest table that will do, of such as sites, hours and days.
+
+    A table starts with a header of dates, or with any that will do after a blank row.
+    """
+    rows = list(numbered.values())
+    starts = [
+        index
+        for index, (number, row) in enumerate(numbered.items())
+        if _opens_series(row)
+        or (number - 1 not in numbered and not any(map(is_number, row)) and is_header(row))
+    ]
     starts = [next(alike) for _, alike in itertools.groupby(starts, rows.__getitem__)]
-    end = len(rows) + (len(cells.rest[0]) if cells.rest else 0)
-    spans = itertools.pairwise([*starts, end])
+    spans = itertools.pairwise([*starts, len(rows) + n_rest])
     lengths = {start: stop - start for start, stop in spans if is_header(rows[start])}
     return max(lengths, key=lengths.__getitem__, default=None)
 

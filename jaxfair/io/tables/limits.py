@@ -67,12 +67,21 @@ class Limits:
     def rows(self, labels: int, chance: int | None) -> dict[int, Bound]:
         """The rows that state amounts. One with a probability is an object."""
         cells = self.table.columns[labels]
-        bounds = {cell: b for cell in set(cells) if (b := bound_of(cell)) and self.takes(b)}
-        return {
+        bounds = {cell: b for cell in set(cells) if (b := bound_of(cell))}
+        rows = {
             row: bounds[cell]
             for row, cell in enumerate(cells if bounds else ())
             if cell in bounds and (chance is None or self.table.columns[chance][row] == "")
         }
+        for row in (row for row, bound in rows.items() if not self.takes(bound)):
+            remedy = "For a limit, add a column 'cost', or name one with --column cost=HEADER."
+            if "budget" not in words_of(cells[row]) and rows[row].unit != "seats":
+                raise InputError(
+                    f"{quoted(cells[row])} limits a cost that the table does not give. Add each "
+                    f"object's {rows[row].unit}, or give --ignore {pasteable(cells[row])}."
+                )
+            log.warning(f"{quoted(cells[row])} was read as a name. {remedy}")
+        return {row: bound for row, bound in rows.items() if self.takes(bound)}
 
     def columns(self, bounds: Sequence[Bound]) -> list[int]:
         """The columns that belong to limits, if the table states these bounds."""
@@ -82,11 +91,12 @@ class Limits:
 
     def remedy(self, column: int) -> str:
         """What would make a column a limit, as a sentence after another. Most have none."""
+        bound = bound_of(self.table.header[column])
         if column in self._caps:
             return " For a cap, add a column 'category'."
         if column in self._named_costs:
             return " For a cost, add a row named 'budget'."
-        return " For a limit, add a column 'cost'." if bound_of(self.table.header[column]) else ""
+        return " For a limit, add a column 'cost'." if bound and not self.takes(bound) else ""
 
     def take_row(
         self,

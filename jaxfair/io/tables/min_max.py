@@ -137,24 +137,26 @@ def settle_among_requests(table: Table, agents: NameColumn, objects: NameColumn)
         elif own == "objects":
             table.settle(column, "min_objects" if bound.is_least else "capacity")
     for column, head in enumerate(table.header):
-        if re.fullmatch(r"capacit\w+", words_of(head)) and _may_be_seats(table, column, objects):
-            if agents.determines(table.columns[column]):
-                raise InputError(
-                    f"{quoted(head)} may be each object's seats, or the most objects for each "
-                    f"agent. Give {choice('seats', head)} or {choice('capacity', head)}."
-                )
+        cells = table.columns[column]
+        if not (re.fullmatch(r"capacit\w+", words_of(head)) and objects.determines(cells)):
+            continue
+        if not agents.determines(cells):
             table.settle(column, "seats")
+        elif _could_be_seats(cells, objects):
+            raise InputError(
+                f"{quoted(head)} may be each object's seats, or the most objects for each agent. "
+                f"Give {choice('seats', head)} or {choice('capacity', head)}."
+            )
 
 
 def _are_counts(cells: Sequence[Any]) -> bool:
     return all(c == "" or (is_number(c) and rough_number(c) % 1 == 0) for c in set(cells))
 
 
-def _may_be_seats(table: Table, column: int, objects: NameColumn) -> bool:
-    """Whether each object has one value. Seats mean nothing unless some object is wanted twice."""
-    cells = table.columns[column]
+def _could_be_seats(cells: Sequence[Any], objects: NameColumn) -> bool:
+    """Whether every object has a value, and some object is wanted twice."""
     given = {name for name, cell in zip(objects.by_row, cells, strict=True) if cell != ""}
-    return len(given) == len(objects.distinct) < len(cells) and objects.determines(cells)
+    return len(given) == len(objects.distinct) < len(cells)
 
 
 def _unit_of(

@@ -17,7 +17,7 @@ from jaxfair.text import listing, quoted
 _SAMPLE_ROWS = 50  # The rows that tell whether a table is a poll.
 _NO_ANSWER = ("", "-", "?", "unknown", "inconnu")
 _TICKS = {"✓", "✔", "✅", "☑"}
-_COUNT = re.compile(r"count|votes|anzahl|nombre")  # The row in which a poll adds up its answers.
+_COUNT = re.compile(r"count|votes|anzahl|nombre")  # Where a poll adds up its answers.
 _SLOT_HEADER = re.compile(r"date|day|night|time|shift|slot|week|jour|creneau")
 _SLOT = re.compile(
     r"\d[-/.:h]\d|\b(mon|tue|wed|thu|fri|sat|sun)(s|nes|rs|ur)?(day)?\b", re.IGNORECASE
@@ -33,6 +33,10 @@ def _is_word(cell: Any) -> bool:
     return answer_of(cell) is not None and not is_number(cell)
 
 
+def _says_count(cell: Any) -> bool:
+    return role_of(cell) == "total" or bool(_COUNT.fullmatch(words_of(cell)))
+
+
 def unwrap_poll(table: Table) -> bool:
     """If the table is a poll's, leaves just the names and the answers, and returns True."""
     samples = [column[:_SAMPLE_ROWS] for column in table.columns[1:]]
@@ -43,13 +47,22 @@ def unwrap_poll(table: Table) -> bool:
         return False  # Among requests, yes and no are in one column.
     _join_header_rows(table)
     labels = table.columns[table.find("agent", "name") or 0]
-    for row in (row for row, cell in enumerate(labels) if _COUNT.fullmatch(words_of(cell))):
-        if not any(map(_is_word, table.row(row))):
-            log.warning(f"The row {quoted(labels[row])} was taken for totals and skipped.")
-            table.drop_rows([row])
-            break
-    heads = enumerate(table.header[1:], 1)
-    table.skip_columns([column for column, head in heads if FORM_COLUMN.search(words_of(head))])
+    rows = [
+        r
+        for r, cell in enumerate(labels)
+        if _says_count(cell) and not any(map(_is_word, table.row(r)))
+    ]
+    for row in rows:
+        log.warning(f"The row {quoted(labels[row])} was taken for totals and skipped.")
+    table.drop_rows(rows)
+    table.skip_columns(
+        [
+            column
+            for column, head in enumerate(table.header)
+            if column and (FORM_COLUMN.search(words_of(head)) or _says_count(head))
+            if not any(map(_is_word, table.columns[column]))
+        ]
+    )
     return True
 
 
@@ -108,9 +121,7 @@ def read_answers(table: Table, columns: Sequence[int], are_ranks: bool) -> None:
     words = sorted((cell for cell in cells if cell != "" and not is_number(cell)), key=str)
     meanings: dict[Any, float]
     if are_ranks:
-        meanings = {
-            word: place for word in words if (place := place_of(f"choice {word}") or place_of(word))
-        }
+        meanings = {word: place for word in words if (place := place_of(word, is_bare=True))}
     elif any(map(_is_word, words)) and all(_worth(c) is not None for c in cells.difference(words)):
         meanings = {word: worth for word in words if (worth := _worth(word)) is not None}
         _note_answers(meanings)

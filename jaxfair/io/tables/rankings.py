@@ -11,6 +11,7 @@ from jaxfair.errors import InputError
 from jaxfair.io import sizes
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
+from jaxfair.io.sources.numbers import is_number
 from jaxfair.io.tables.doubts import choice
 from jaxfair.io.tables.forms import describes_agents, respondents
 from jaxfair.io.tables.names import unified
@@ -28,6 +29,8 @@ from jaxfair.text import listing
 
 _SAMPLE_ROWS = 200  # The agents whose numbers tell whether they are ranks.
 _SEPARATORS = ";>|\n,"  # Of a list in one cell. The first that a column has is its separator.
+_LIST_NUMBER = re.compile(r"^\d\d?[.)] +")  # As in "1. Chess; 2. Art".
+_WORST_GRADE = 6  # Of the scales that run from 1 in fractions.
 _LOW_IS_BEST = re.compile(
     r"\b(rank(s|ed|ing)?|rang|classement|grades?|priority|priorite|choices?|preferences?|order|tier)\b"
 )
@@ -57,7 +60,7 @@ def unwrap_choices(table: Table, are_ranks: bool) -> bool:
     columns = [column for column, role in enumerate(table.roles) if role == "choice"]
     if not (columns := columns or _numbered_columns(table) or _list_column(table, are_ranks)):
         return False
-    columns.sort(key=lambda column: place_of(table.header[column]) or 0)
+    columns.sort(key=lambda column: place_of(table.header[column], is_bare=True) or 0)
     heads = [table.header[column] for column in columns]
     log.warning(
         f"The cells under {listing(heads)} were read as objects in order of preference. If they "
@@ -84,11 +87,21 @@ def unwrap_choices(table: Table, are_ranks: bool) -> bool:
     return True
 
 
+def _place(table: Table, column: int) -> int | None:
+    """Over names, a header may be just "2" or "Second"."""
+    head = table.header[column]
+    if isinstance(head, Settled):
+        return None
+    cells = table.columns[column][:_SAMPLE_ROWS]
+    has_names = column > 0 and not any(is_number(c) or answer_of(c) is not None for c in cells)
+    return place_of(head, is_bare=has_names and table.has_text(column))
+
+
 def _numbered_columns(table: Table) -> list[int]:
     """The columns of the first choice, the second and so on."""
-    places = {c: place_of(head) for c, head in enumerate(table.header) if words_of(head)}
+    places = {column: _place(table, column) for column in range(len(table.header))}
     columns = [column for column, place in places.items() if place is not None]
-    heads = [plain(table.header[column]) for column in columns]
+    heads = [plain(str(table.header[column])) for column in columns]
     cells = {cell for column in columns for cell in table.columns[column][:_SAMPLE_ROWS]}
     if all(cell == "" or answer_of(cell) is not None for cell in cells) and len(columns) > 1:
         return []  # These are a poll's choices.
@@ -136,7 +149,8 @@ def _split(cells: Sequence[Any]) -> list[list[str]]:
     mark = next((mark for mark in _SEPARATORS if any(mark in text for text in texts)), None)
     if mark is None and not "".join(texts).replace(" ", "").isdecimal():
         mark = ";"  # Only numbers may be listed with just spaces between them.
-    return [[part.strip() for part in text.split(mark) if part.strip()] for text in texts]
+    parts = ([_LIST_NUMBER.sub("", part.strip()) for part in text.split(mark)] for text in texts)
+    return [list(filter(None, names)) for names in parts]
 
 
 def _ranks_by_object(lists: list[list[str]]) -> dict[str, list[Any]]:
@@ -160,7 +174,15 @@ def borda_scores(ranks: Matrix) -> Matrix:
 
 
 def looks_like_ranks(weights: Matrix) -> bool:
-    """Whether nearly every agent's numbers run 1, 2, 3 and so on, with or without equal ranks."""
+    """Whether nearly every agent's numbers run 1, 2, 3 and so on, or all are grades like 2.3."""
+    given = weights[weights > 0]
+    if (
+        len(given) > 3
+        and given.min() >= 1
+        and given.max() <= _WORST_GRADE
+        and (given * 2 % 1).any()
+    ):
+        return True
     return bool(np.mean([_is_ranking(row) for row in weights[:_SAMPLE_ROWS]]) >= 0.75)
 
 

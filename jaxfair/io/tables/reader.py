@@ -67,17 +67,19 @@ class TableReader:
                 gc.enable()
 
     @contextlib.contextmanager
-    def table(self, cells: Cells, is_header: IsHeader, title: str = "") -> Iterator[Table]:
+    def table(
+        self, cells: Cells, is_header: IsHeader, title: str = "", may_be_series: bool = False
+    ) -> Iterator[Table]:
         """Gives the table in the cells, as the user's choices leave it, and logs how it was read.
 
-        Each table but the instance's has a `title`.
+        Each table but the instance's has a `title`. The other arguments are for `find_table`.
         """
         chosen = self._for_further_table() if title else self._for_instance()
 
         def is_chosen_header(row: list[Any]) -> bool:
             return any(as_name(cell) in chosen for cell in row[1:]) or is_header(row)
 
-        table = find_table(cells, is_chosen_header, self.decimal, may_be_series=bool(title))
+        table = find_table(cells, is_chosen_header, self.decimal, may_be_series)
         headers = dict(zip(table.column_numbers, table.header, strict=True))
         self._headers |= dict.fromkeys(table.header)
         self._apply(table, chosen)

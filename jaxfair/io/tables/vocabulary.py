@@ -1,6 +1,6 @@
 """The role of a header or of a row's label, such as "agent" or "weight", in English and French.
 
-`weather` has the further words of weather exports, and `limits` those of minimums and budgets.
+`weather` has the further words of weather exports, and `bounds` those of minimums and budgets.
 """
 
 import functools
@@ -175,9 +175,10 @@ def answer_of(cell: Any) -> float | None:
     return _ANSWERS.get(as_name(cell).casefold().rstrip("\ufe0f"))  # That ends some emoji.
 
 
-def place_of(cell: Any) -> int | None:
-    """The number in "Choice 2", "2nd choice" or "Your second preference"."""
-    if not isinstance(cell, str) or not (found := _NUMBERED.search(plain(cell))):
+def place_of(cell: Any, is_bare: bool = False) -> int | None:
+    """The number in "Choice 2" or "Your second preference". If it `is_bare`, also in "2nd"."""
+    words = plain(as_name(cell))
+    if not (found := _NUMBERED.search(words) or (is_bare and re.fullmatch(_PLACE, words))):
         return None
     place = next(filter(None, found.groups()))
     return int(place) if place.isdecimal() else _ORDINALS.index(place) + 1

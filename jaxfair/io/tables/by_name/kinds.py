@@ -1,6 +1,7 @@
 """What tells one kind of table from another."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxfair.io.tables.names import Wanted
 from jaxfair.io.tables.table import Describe, Table
 from jaxfair.io.tables.vocabulary import role_of, words_of
 
+_RUN = re.compile(r"(run|member|scenario) ?\d+")
 _HEADER_CELLS = 1000  # The cells of a row that tell whether it is the header.
 
 
@@ -47,6 +49,7 @@ class Kind:
         row = row[:_HEADER_CELLS]
         n_names = len({cells[0] for cells in wanted.found_in(dict.fromkeys(row)) if cells})
         roles = list(filter(None, map(self.role_of, row)))
+        roles += [self.role for cell in row if self.is_series and _RUN.fullmatch(words_of(cell))]
         if n_names == 1 and any(map(weather.is_value, row)):
             return False
         return n_names + len(roles) > 1 and (n_names > 0 or not set(roles).isdisjoint(self.roles))

@@ -119,7 +119,8 @@ class Lookup:
 
 @contextlib.contextmanager
 def looking_up(reader: TableReader, cells: Cells, kind: Kind, wanted: Wanted) -> Iterator[Lookup]:
-    with reader.table(cells, functools.partial(kind.is_header, wanted), kind.title) as table:
+    is_header = functools.partial(kind.is_header, wanted)
+    with reader.table(cells, is_header, kind.title, may_be_series=True) as table:
         yield Lookup(table, kind, wanted)
 
 

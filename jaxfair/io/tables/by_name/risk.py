@@ -22,15 +22,13 @@ from jaxfair.io.tables.vocabulary import CHANCE_ROLES
 from jaxfair.io.tables.weather import Qualities
 from jaxfair.text import counted, listing
 
-_QUALITY_ROLES = ("cloud", "quality")
 _OUTCOME_WORDS = ("good", "outcome", "result", "clear", "success", "ok", "usable")
 
 
 def read_scenarios(reader: TableReader, source: Any, objects: Wanted) -> Fields:
     """The arguments of `Instance.from_scenarios`. A scenario that lacks an object is skipped."""
     qualities = Qualities(reader.cloud_cover, all_cloud=True)
-    roles = _QUALITY_ROLES if reader.cloud_cover else _QUALITY_ROLES[::-1]
-    kind = Kind("scenarios", "quality", qualities, roles, is_series=True)
+    kind = Kind("scenarios", "quality", qualities, ("cloud", "quality"), is_series=True)
     with reader.opened(source) as cells:
         if not isinstance(cells, Cells):
             raise InputError("The scenarios must be a table. Export them as CSV.")
@@ -86,7 +84,7 @@ def _read_chances(table: Table, column: int, describe: Describe) -> Vector:
 def read_outcome(reader: TableReader, source: Any, objects: Wanted, all_cloud: bool) -> Any:
     """`{object: quality}`, for the objects that the source tells of."""
     qualities = Qualities(reader.cloud_cover, all_cloud)
-    kind = Kind("outcome", "quality", qualities, _QUALITY_ROLES[::-1], _OUTCOME_WORDS)
+    kind = Kind("outcome", "quality", qualities, ("quality", "cloud"), _OUTCOME_WORDS)
     with reader.opened(source) as cells:
         if not isinstance(cells, Cells):
             return cells

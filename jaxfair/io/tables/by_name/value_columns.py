@@ -3,6 +3,7 @@
 import re
 
 from jaxfair.errors import InputError
+from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables import doubts, weather
 from jaxfair.io.tables.by_name.lookup import Lookup
@@ -68,4 +69,7 @@ def _are_values(lookup: Lookup, columns: list[int], names: int) -> bool:
     if len(heads) > 1 and len({re.sub(r"\d+", "", as_name(head)) for head in heads}) == 1:
         return True  # Such as "run 1" and "run 2".
     cells = lookup.table.columns[names]
-    return len(set(cells)) == len(cells) and roles.isdisjoint(("measure", *weather.KEY_ROLES))
+    if len(set(cells)) < len(cells) or not roles.isdisjoint(("measure", *weather.KEY_ROLES)):
+        return False
+    log.warning(f"Each of the columns {listing(heads)} was read as a scenario.")
+    return True
