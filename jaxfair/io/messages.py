@@ -12,7 +12,26 @@ from jaxfair.text import printable
 # Each guess is a warning. The columns' roles are at the level DEBUG, for `jaxfair inspect`.
 log = logging.getLogger("jaxfair")
 _is_silenced = contextvars.ContextVar("is_silenced", default=False)
-log.addFilter(lambda _: not _is_silenced.get())
+_title = contextvars.ContextVar("title", default="")
+
+
+def _prepare(record: logging.LogRecord) -> bool:
+    if title := _title.get():
+        record.msg = f"{title.capitalize()}: {record.msg}"
+    return not _is_silenced.get()
+
+
+log.addFilter(_prepare)
+
+
+@contextlib.contextmanager
+def notes_titled(title: str) -> Iterator[None]:
+    """Puts a title, if there is one, before what this thread logs inside."""
+    token = _title.set(title)
+    try:
+        yield
+    finally:
+        _title.reset(token)
 
 
 @contextlib.contextmanager

@@ -45,3 +45,11 @@ def test_a_case(case, read, capsys):
         assert oracle.optimum(instance) == pytest.approx(case["ucp"])
     if "totals" in case:
         assert jf.realised(instance, allocation, outcome) == case["totals"]
+
+
+def test_the_tutorial_shows_the_example_files():
+    root = Path(__file__).parents[2]
+    tutorial = (root / "docs" / "tutorial.md").read_text("utf-8")
+    for name, n_lines in (("requests.csv", None), ("weather.csv", 8)):
+        lines = (root / "examples" / name).read_text("utf-8").splitlines()
+        assert "\n".join(lines[:n_lines]) in tutorial

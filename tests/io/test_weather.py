@@ -357,13 +357,13 @@ def test_inspect_shows_every_table(cli):
         "Column 2, 'site': site",
         "Column 3, 'Ana': an agent's weights",
         "Column 4, 'Bo': an agent's weights",
-        "Scenarios, column 1, 'location_id': names",
-        "Scenarios, column 2, 'time': scenario",
-        "Scenarios, column 3, 'temperature_2m (°C)': skipped",
-        "Scenarios, column 4, 'cloud_cover_low (%)': skipped",
-        "Scenarios, column 5, 'cloud_cover (%)': cloud",
-        "Totals, column 1, 'agent': names",
-        "Totals, column 2, 'total': endowment",
+        "Scenarios: Column 1, 'location_id': names",
+        "Scenarios: Column 2, 'time': scenario",
+        "Scenarios: Column 3, 'temperature_2m (°C)': skipped",
+        "Scenarios: Column 4, 'cloud_cover_low (%)': skipped",
+        "Scenarios: Column 5, 'cloud_cover (%)': cloud",
+        "Totals: Column 1, 'agent': names",
+        "Totals: Column 2, 'total': endowment",
     ]
 
 

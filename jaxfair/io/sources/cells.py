@@ -16,8 +16,8 @@ class Cells:
     rows: list[list[Any]]
     delimiter: str | None = None  # Of a text file.
     is_workbook: bool = False
-    # A long text file or frame continues below `rows` as cleaned columns, which take far less memory.
-    rest: tuple[list[str], ...] = ()
+    # A long text file or frame goes on below `rows` in cleaned columns, which take less memory.
+    rest: tuple[list[Any], ...] = ()
     # For each length that a row of `rest` had before it was padded, the first such row's number.
     rest_lengths: dict[int, int] = dataclasses.field(default_factory=dict)
 

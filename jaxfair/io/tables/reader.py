@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxfair.checks import one_of
 from jaxfair.errors import InputError
-from jaxfair.io.messages import errors_named_after, log
+from jaxfair.io.messages import errors_named_after, log, notes_titled
 from jaxfair.io.sources.cells import Cells, as_name
 from jaxfair.io.sources.reader import read_source
 from jaxfair.io.tables.fields import CONFLICTS, PER_AGENT
@@ -72,24 +72,24 @@ class TableReader:
     ) -> Iterator[Table]:
         """Gives the table in the cells, as the user's choices leave it, and logs how it was read.
 
-        Each table but the instance's has a `title`. The other arguments are for `find_table`.
+        Each table but the instance's has a `title`, for its notes. The other arguments are for `find_table`.
         """
         chosen = self._for_further_table() if title else self._for_instance()
 
         def is_chosen_header(row: list[Any]) -> bool:
             return any(as_name(cell) in chosen for cell in row[1:]) or is_header(row)
 
-        table = find_table(cells, is_chosen_header, self.decimal, may_be_series)
-        headers = dict(zip(table.column_numbers, table.header, strict=True))
-        self._headers |= dict.fromkeys(table.header)
-        self._apply(table, chosen)
-        yield table
-        start = f"{title.capitalize()}, " if title else ""
-        for number, head in headers.items():
-            use = table.column_uses.get(number, "skipped")
-            log.debug(f"{(start + 'column').capitalize()} {number}, {quoted(head)}: {use}")
-        for number, use in sorted(table.row_uses.items()):
-            log.debug(f"{(start + 'row').capitalize()} {number}: {use}")
+        with notes_titled(title):
+            table = find_table(cells, is_chosen_header, self.decimal, may_be_series)
+            headers = dict(zip(table.column_numbers, table.header, strict=True))
+            self._headers |= dict.fromkeys(table.header)
+            self._apply(table, chosen)
+            yield table
+            for number, head in headers.items():
+                use = table.column_uses.get(number, "skipped")
+                log.debug(f"Column {number}, {quoted(head)}: {use}")
+            for number, use in sorted(table.row_uses.items()):
+                log.debug(f"Row {number}: {use}")
 
     def _for_instance(self) -> dict[str, str]:
         return {head: role for head, role in self.unmatched.items() if role not in _SERIES_ROLES}

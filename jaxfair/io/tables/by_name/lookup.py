@@ -30,7 +30,7 @@ class Lookup:
         names: the table's column of names, or `None` if they are in the header.
         positions: of each wanted name that the table has, counted from 0.
         position_of_cell: the same, for the cells that stand for those names.
-        titles: the first name at each position.
+        titles: the name or the site at each position.
         others: the names in the table that are not wanted.
     """
 
@@ -41,10 +41,10 @@ class Lookup:
         self.positions: dict[str, int] = {}
         self.position_of_cell: dict[Any, int] = {}
         self.titles: list[str] = []
-        for name, cells in zip(wanted.names, found, strict=True):
+        for name, aliases, cells in zip(wanted.names, wanted.aliases, found, strict=True):
             if cells and cells[0] not in self.position_of_cell:
                 self.position_of_cell |= dict.fromkeys(cells, len(self.titles))
-                self.titles.append(name)
+                self.titles.append(name if name in map(as_name, cells) else aliases[0])
             if cells:
                 self.positions[name] = self.position_of_cell[cells[0]]
         self._tidy()

@@ -47,16 +47,16 @@ def _without_gaps(values: Values, titles: list[str]) -> Values:
     is_kept = ~is_gap.any(axis=1)
     if is_kept.all():
         return values
-    lacking = listing([titles[column] for column in np.flatnonzero(is_gap.any(axis=0))])
+    sites = [titles[column] for column in np.flatnonzero(is_gap.any(axis=0))]
+    lacking = f"one of {listing(sites)}" if sites[1:] else listing(sites)
     skipped = listing(list(map(values.label, np.flatnonzero(~is_kept).tolist())))
     if not is_kept.any():
         raise InputError(
-            f"Every scenario lacks a value for one of {lacking}: {skipped}. Give all of them for "
+            f"Every scenario lacks a value for {lacking}: {skipped}. Give all of them for "
             "the same dates."
         )
     log.warning(
-        f"Skipped for lack of a value for {lacking}: {counted((~is_kept).sum(), 'scenario')}, "
-        f"{skipped}."
+        f"Skipped {counted((~is_kept).sum(), 'scenario')} without a value for {lacking}: {skipped}."
     )
     chances = values.chances
     if chances is not None:  # The others share the chances of those that are skipped.

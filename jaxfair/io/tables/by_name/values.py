@@ -37,7 +37,7 @@ def read_values(lookup: Lookup) -> Values:
     heads = zip(table.header, table.column_numbers, strict=True)
     unused = [head for head, number in heads if number not in table.column_uses]
     if unused := [head for head in unused if head not in ("", "format")]:
-        log.warning(f"Columns of the {lookup.kind.title} that were not used: {listing(unused)}.")
+        log.warning(f"Columns that were not used: {listing(unused)}.")
     return values
 
 
@@ -143,6 +143,6 @@ def _take_other_rows(lookup: Lookup, names: int, columns: list[int]) -> Vector |
             chances = np.array([table.number(row, column, _CHANCE) for column in columns])
             unused.remove(name)
     if unused:
-        log.warning(f"Rows of the {lookup.kind.title} that were not used: {listing(unused)}.")
+        log.warning(f"Rows that were not used: {listing(unused)}.")
     table.drop_rows(row for row, cell in enumerate(cells) if cell not in lookup.position_of_cell)
     return chances
