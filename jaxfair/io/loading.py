@@ -16,10 +16,10 @@ from jaxfair.io.tables.fields import Fields
 from jaxfair.io.tables.header import with_header
 from jaxfair.io.tables.layouts import LAYOUTS, Hints, read_table
 from jaxfair.io.tables.names import Wanted, warn_of_lookalikes
-from jaxfair.io.tables.rankings import borda_scores, looks_like_ranks
+from jaxfair.io.tables.rankings import borda_scores, warn_of_ranks
 from jaxfair.io.tables.reader import TableReader
 from jaxfair.model.instance import Instance, replaced
-from jaxfair.text import counted, listing, quoted
+from jaxfair.text import counted, listing
 
 
 class Loaded(NamedTuple):
@@ -139,19 +139,14 @@ def load_with(
         instance = _build(fields, probability)
     if are_ranks:
         instance = replaced(instance, weights=borda_scores(instance.weights))
-    elif rank_hint or looks_like_ranks(instance.weights):
-        doubt = f"{quoted(rank_hint)} suggests" if rank_hint else "The weights look like"
-        log.warning(
-            f"{doubt} ranks, and the largest counts as the most wanted. If the lowest is best, "
-            "give --ranks."
-        )
+    else:
+        warn_of_ranks(instance.weights, rank_hint)
     warn_of_lookalikes(instance.agents, "agent")
     warn_of_lookalikes(instance.objects, "object")
     log.info(_description(instance, layout))
     if outcome is not None:
-        outcome = read_outcome(
-            reader, outcome, Wanted(instance.objects, sites, places), scenarios is None
-        )
+        objects = Wanted(instance.objects, sites, places)
+        outcome = read_outcome(reader, outcome, objects, all_cloud=scenarios is None)
     return Loaded(instance, outcome)
 
 

@@ -88,6 +88,11 @@ def test_polls(name):
     assert named(table(POLLS[name])) == expected
 
 
+def test_a_word_among_numbers_makes_no_poll():
+    instance = table("object,Ana,Bo,notes\nCount,4,2,ok\nArt,3,5,\n")
+    assert instance.objects == ("Count", "Art")
+
+
 def test_checkboxes_in_a_workbook():
     book = openpyxl.Workbook()
     for row in (["agent", "Art", "Judo"], ["Ana", True, False], ["Bo", False, True]):

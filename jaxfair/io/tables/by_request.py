@@ -9,7 +9,7 @@ from jaxfair.io import sizes
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables import doubts
-from jaxfair.io.tables.bounds import Bound, bound_of
+from jaxfair.io.tables.bounds import bound_of
 from jaxfair.io.tables.fields import (
     IF_BLANK,
     PER_AGENT,
@@ -34,19 +34,7 @@ def read_requests(table: Table, are_ranks: bool) -> Fields:
     who, what = doubts.sole_names(table, who), doubts.sole_names(table, what)
     chance = table.find("probability", "failure")
     limits = Limits(table, (who, what, weight))
-    rows = _limit_rows(table, limits, who, what, chance)
-    bounds = {
-        c: b for c, head in enumerate(table.header) if (b := bound_of(head)) and limits.takes(b)
-    }
-    numeric = [weight, *bounds, *limits.columns([*rows.values(), *bounds.values()])]
-    numeric += [column for column, role in enumerate(table.roles) if role in PER_AGENT]
-    table.settle_decimal(numeric, [] if chance is None else [chance])
-    for row, bound in rows.items():
-        agent, item = (as_name(table.columns[column][row]) for column in (who, what))
-        owner = agent if agent and item else None
-        limits.take_row(row, item or agent, bound, {weight: owner}, owner)
-    table.drop_rows(rows)
-
+    _take_limit_rows(table, limits, (who, what, weight), chance)
     agents, objects = NameColumn.read(table, who, "agent"), NameColumn.read(table, what, "object")
     settle_among_requests(table, agents, objects)
     extras = find_object_columns(table, who, what, has_requests=True)
@@ -71,8 +59,8 @@ def read_requests(table: Table, are_ranks: bool) -> Fields:
             table.note_use(kind, [found])
             fields[argument] = agents.numbers(table, found, kind, IF_BLANK.get(kind))
     for column, head in enumerate(table.header):
-        if (stated := bound_of(head)) and stated.unit and limits.takes(stated):
-            limits.take_column(column, stated, agents)
+        if (settled := bound_of(head)) and settled.unit and limits.takes(settled):
+            limits.take_column(column, settled, agents)
     fields["limits"] = limits.read(objects, agents) + fields["limits"]
     for column, number in enumerate(table.column_numbers):
         if number not in table.column_uses:
@@ -81,14 +69,26 @@ def read_requests(table: Table, are_ranks: bool) -> Fields:
     return fields
 
 
-def _limit_rows(
-    table: Table, limits: Limits, who: int, what: int, chance: int | None
-) -> dict[int, Bound]:
-    """Rows such as `budget`: in the place of an object, or of an agent with no object."""
-    agents, objects = table.columns[who], table.columns[what]
-    rows = {row: bound for row, bound in limits.rows(who, chance).items() if objects[row] == ""}
-    # An agent may ask for an object named Max.
-    return rows | {r: b for r, b in limits.rows(what, chance).items() if b.unit or agents[r] == ""}
+def _take_limit_rows(
+    table: Table, limits: Limits, main: tuple[int, int, int], chance: int | None
+) -> None:
+    """Reads and removes rows such as `budget`. This settles the decimal mark, which they need."""
+    who, what, weight = main
+    # A limit's label stands for an agent with no object, or for an object other than one named Max.
+    rows = limits.rows(who, what, chance) | limits.rows(what, who, chance)
+    rows |= {row: bound for row, bound in limits.rows(what, chance).items() if bound.unit}
+    stated = {
+        column: bound for column, head in enumerate(table.header) if (bound := bound_of(head))
+    }
+    costs = limits.columns([*rows.values(), *stated.values()])
+    amounts = [column for column, bound in stated.items() if limits.takes(bound)]
+    amounts += [column for column, role in enumerate(table.roles) if role in PER_AGENT]
+    table.settle_decimal([weight, *costs, *amounts], [] if chance is None else [chance])
+    for row, bound in sorted(rows.items()):
+        agent, item = (as_name(table.columns[column][row]) for column in (who, what))
+        owners = dict.fromkeys([*limits.costs_of(bound), weight], agent if agent and item else None)
+        limits.take_row(row, item or agent, bound, owners)
+    table.drop_rows(rows)
 
 
 def _weights(table: Table, column: int, agents: NameColumn, objects: NameColumn) -> Matrix:

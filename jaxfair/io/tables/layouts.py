@@ -64,7 +64,7 @@ def read_table(
             table = _as_objects(table, layout.removesuffix("s"), reader, hints)
             _refuse_doubts(table, reader, hints)
             fields = read_objects(table, _label_column(table, "object"), hints.are_ranks)
-    hint = next(filter(rankings.says_ranks, captions), None)
+    hint = None if is_poll else next(filter(rankings.says_ranks, captions), None)
     return fields | {"are_ranks": are_listed, "rank_hint": hint}, layout
 
 
@@ -160,6 +160,8 @@ def _as_objects(table: Table, kind: str, reader: TableReader, hints: Hints) -> T
     free = [c for c, head in enumerate(table.header) if c != labels and not bound_of(head)]
     free = [column for column in free if table.roles[column] in (None, "weight")]
     table.drop_columns(set(free) - set(attributes.without_attributes(table, free, "object")))
+    if len(table.header) == 1:
+        raise InputError("The table has no objects. Add a column of weights for each.")
     table.note_use("agent", [labels := table.column_numbers.index(number)])
     table = table.transposed(labels)
     demote_rivals(table)

@@ -64,23 +64,26 @@ class Limits:
         """Whether the table has what the bound is on."""
         return bound.unit in ("", "objects") or bool(self.costs_of(bound))
 
-    def rows(self, labels: int, chance: int | None) -> dict[int, Bound]:
-        """The rows that state amounts. One with a probability is an object."""
+    def rows(self, labels: int, *blanks: int | None) -> dict[int, Bound]:
+        """The rows that state amounts. They have nothing in `blanks`, such as the probabilities."""
         cells = self.table.columns[labels]
-        bounds = {cell: b for cell in set(cells) if (b := bound_of(cell))}
+        empties = [self.table.columns[column] for column in blanks if column is not None]
+        bounds = {cell: bound for cell in set(cells) if (bound := bound_of(cell))}
         rows = {
             row: bounds[cell]
             for row, cell in enumerate(cells if bounds else ())
-            if cell in bounds and (chance is None or self.table.columns[chance][row] == "")
+            if cell in bounds and all(column[row] == "" for column in empties)
         }
-        for row in (row for row, bound in rows.items() if not self.takes(bound)):
-            remedy = "For a limit, add a column 'cost', or name one with --column cost=HEADER."
-            if "budget" not in words_of(cells[row]) and rows[row].unit != "seats":
+        for label, bound in {cells[r]: b for r, b in rows.items() if not self.takes(b)}.items():
+            if "budget" not in words_of(label) and bound.unit != "seats":
                 raise InputError(
-                    f"{quoted(cells[row])} limits a cost that the table does not give. Add each "
-                    f"object's {rows[row].unit}, or give --ignore {pasteable(cells[row])}."
+                    f"{quoted(label)} limits a cost that the table does not give. Add each "
+                    f"object's {bound.unit}, or give --ignore {pasteable(label)}."
                 )
-            log.warning(f"{quoted(cells[row])} was read as a name. {remedy}")
+            log.warning(
+                f"{quoted(label)} was read as a name. For a limit, add a column 'cost', or name "
+                "one with --column cost=HEADER."
+            )
         return {row: bound for row, bound in rows.items() if self.takes(bound)}
 
     def columns(self, bounds: Sequence[Bound]) -> list[int]:
@@ -99,46 +102,36 @@ class Limits:
         return " For a limit, add a column 'cost'." if bound and not self.takes(bound) else ""
 
     def take_row(
-        self,
-        row: int,
-        label: Any,
-        bound: Bound,
-        agents: Mapping[int, str | None],
-        owner: str | None = None,
+        self, row: int, label: Any, bound: Bound, owners: Mapping[int, str | None]
     ) -> None:
-        """An amount under a cost binds `owner`, or all. One under an agent binds that agent."""
-        table = self.table
+        """`owners` has the agent whom an amount binds, by its column. Under a cost it binds all."""
+        table, costs = self.table, self.costs_of(bound)
         table.note_use("minimum" if bound.is_least else "budget", rows=[row])
-        costs = self.costs_of(bound)
         if bound.unit != "cost" or bound.is_least:
-            noun = "number of objects" if not costs else quoted(table.header[costs[0]])
-            log.warning(f"{quoted(label)} was read as a limit on the {noun}.")
-        for column in (c for c in (*costs, *agents) if table.columns[c][row] != ""):
-            if column in agents:
-                subject = _Subject(self._sole_costs(label, bound), agents[column], False)
-                subject = subject._replace(each=bound.each and subject.agent is None)
-            else:
-                subject = _Subject(column, owner, bound.each and owner is None)
-            self._state(subject, bound, table.number(row, column, f"the {as_name(label)}"))
+            noun = quoted(table.header[costs[0]]) if costs else "the number of objects"
+            log.warning(f"{quoted(label)} was read as a limit on {noun}.")
+        for column in (c for c in dict.fromkeys([*costs, *owners]) if table.columns[c][row] != ""):
+            agent = owners.get(column)
+            counted = column if column in costs else self._sole_costs(label, bound)
+            amount = table.number(row, column, f"the {as_name(label)}")
+            self._state(_Subject(counted, agent, bound.each and agent is None), bound, amount)
 
     def take_column(self, column: int, bound: Bound, agents: NameColumn) -> None:
         """Among requests, a column gives each agent's amount, unless it says that it is in all."""
-        table = self.table
-        head = table.header[column]
+        table, head = self.table, self.table.header[column]
         table.note_use("minimum" if bound.is_least else "budget", [column])
-        costs = self._sole_costs(head, bound)
-        is_shared = bound.in_all or (bound.each and len(set(table.columns[column]) - {""}) == 1)
-        owners = NameColumn.of(["all"] * len(table.row_numbers)) if is_shared else agents
-        amounts = owners.numbers(table, column, as_name(head), np.nan)
         if not bound.in_all:
             log.warning(f"{quoted(head)} was read as a limit on each agent.")
-        for name, amount in zip(owners.distinct, amounts.tolist(), strict=True):
+        costs = self._sole_costs(head, bound)
+        if bound.in_all or (bound.each and len(set(table.columns[column]) - {""}) == 1):
+            agents = NameColumn.of(["all"] * len(table.row_numbers))
+            subjects = [_Subject(costs, None, bound.each)]
+        else:
+            subjects = [_Subject(costs, agent, False) for agent in agents.distinct]
+        amounts = agents.numbers(table, column, as_name(head), np.nan)
+        for subject, amount in zip(subjects, amounts.tolist(), strict=True):
             if not np.isnan(amount):
-                self._state(
-                    _Subject(costs, None if is_shared else name, is_shared and bound.each),
-                    bound,
-                    amount,
-                )
+                self._state(subject, bound, amount)
 
     def _sole_costs(self, label: Any, bound: Bound) -> int | None:
         """What an agent's amount is of: a column of costs, or `None` for its number of objects."""
@@ -198,11 +191,10 @@ class Limits:
         table = self.table
         table.note_use("cap", [column])
         table.note_use("category", self._categories)
-        caps = dict(
-            zip(objects.distinct, objects.numbers(table, column, "cap", np.nan), strict=True)
-        )
+        numbers = objects.numbers(table, column, "cap", np.nan).tolist()
+        caps = dict(zip(objects.distinct, numbers, strict=True))
         for name, members in objects.groups(table, self._categories[0], "category").items():
-            given = {float(caps[member]) for member in members if not np.isnan(caps[member])}
+            given = {caps[member] for member in members if not np.isnan(caps[member])}
             if len(given) > 1 or (given and not name):
                 fault = f"{quoted(name)} has two caps" if name else "a cap has no category"
                 where = table.where(objects.by_row.index(members[-1]), column)

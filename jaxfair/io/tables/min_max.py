@@ -27,9 +27,7 @@ def settle_bounds(table: Table, labels: int, kind: str) -> None:
     They are an object's seats, or an agent's limits, unless they are names like any other.
     """
     bounds = {c: b for c, head in enumerate(table.header) if c != labels and (b := bound_of(head))}
-    bare = {
-        c: b for c, b in bounds.items() if not b.unit and not isinstance(table.header[c], Settled)
-    }
+    bare = {c: bound for c, bound in bounds.items() if words_of(table.header[c]) and not bound.unit}
     if bare and _are_names(table, labels, bare, kind):
         for column in bare:
             head = table.header[column]
@@ -66,9 +64,8 @@ def _are_names(table: Table, labels: int, bounds: dict[int, Bound], kind: str) -
     peers = [c for c, role in enumerate(table.roles) if not role and c not in (labels, *bounds)]
     if not peers:
         return True
-    may_be_names = all(
-        _is_written_as_name(h, [table.header[c] for c in peers], kind) for h in heads
-    )
+    names = [table.header[column] for column in peers]
+    may_be_names = all(_is_written_as_name(head, names, kind) for head in heads)
     is_titled = any(head.istitle() for head in heads)
     if may_be_names and (is_titled or len(heads) == 1) and looks_saved(table):
         return True
@@ -168,7 +165,7 @@ def _unit_of(
     if not all(agents.determines(table.columns[column]) for column in columns):
         return "seats"
     if not all(objects.determines(table.columns[column]) for column in columns):
-        log.warning(f"{' and '.join(map(quoted, heads))} was read as objects for each agent.")
+        log.warning(f"The numbers under {listing(heads)} were read as each agent's objects.")
         return "objects"
     if len(objects.distinct) < len(table.row_numbers) or all(isinstance(h, Settled) for h in heads):
         return "seats"

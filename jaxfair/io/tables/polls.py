@@ -9,6 +9,7 @@ from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import as_name
 from jaxfair.io.sources.numbers import is_number
+from jaxfair.io.tables.bounds import bound_of, is_quantity
 from jaxfair.io.tables.forms import FORM_COLUMN
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import Settled, answer_of, place_of, role_of, words_of
@@ -33,37 +34,42 @@ def _is_word(cell: Any) -> bool:
     return answer_of(cell) is not None and not is_number(cell)
 
 
-def _says_count(cell: Any) -> bool:
-    return role_of(cell) == "total" or bool(_COUNT.fullmatch(words_of(cell)))
+def _is_count(label: Any, cells: Sequence[Any]) -> bool:
+    says_so = role_of(label) == "total" or _COUNT.fullmatch(words_of(label))
+    return bool(says_so) and not any(map(_is_word, cells))
 
 
 def unwrap_poll(table: Table) -> bool:
     """If the table is a poll's, leaves just the names and the answers, and returns True."""
-    samples = [column[:_SAMPLE_ROWS] for column in table.columns[1:]]
-    n_answered = sum(any(map(_is_word, cells)) for cells in samples)
-    if not n_answered or 2 * n_answered < sum(any(cells) for cells in samples) - 2:
+    if not _is_poll(table):
         return False
-    if {"weight", "required"} & {*table.roles, *map(words_of, table.header)}:
-        return False  # Among requests, yes and no are in one column.
     _join_header_rows(table)
     labels = table.columns[table.find("agent", "name") or 0]
-    rows = [
-        r
-        for r, cell in enumerate(labels)
-        if _says_count(cell) and not any(map(_is_word, table.row(r)))
-    ]
+    rows = [row for row, label in enumerate(labels) if _is_count(label, table.row(row))]
     for row in rows:
         log.warning(f"The row {quoted(labels[row])} was taken for totals and skipped.")
     table.drop_rows(rows)
-    table.skip_columns(
-        [
-            column
-            for column, head in enumerate(table.header)
-            if column and (FORM_COLUMN.search(words_of(head)) or _says_count(head))
-            if not any(map(_is_word, table.columns[column]))
-        ]
-    )
+    extras = [
+        column
+        for column, (head, cells) in enumerate(zip(table.header, table.columns, strict=True))
+        if column and (FORM_COLUMN.search(words_of(head)) or _is_count(head, cells))
+    ]
+    table.skip_columns([c for c in extras if not any(map(_is_word, table.columns[c]))])
     return True
+
+
+def _is_poll(table: Table) -> bool:
+    """Whether most columns that could be weights have answers in words."""
+    samples = [
+        cells[:_SAMPLE_ROWS]
+        for head, cells in zip(table.header[1:], table.columns[1:], strict=True)
+        if not (role_of(head) or bound_of(head) or is_quantity(head))
+    ]
+    n_answered = sum(any(map(_is_word, cells)) for cells in samples)
+    n_weighted = sum(
+        sum(_worth(c) is None and is_number(c) for c in cells) > 1 for cells in samples
+    )
+    return n_answered > n_weighted and "weight" not in table.roles
 
 
 def _join_header_rows(table: Table) -> None:
@@ -71,18 +77,16 @@ def _join_header_rows(table: Table) -> None:
     below = 0
     while below < len(table.row_numbers) - 1 and _is_heading(table.row(below)):
         below += 1
-    above = list(itertools.takewhile(_is_heading, reversed(table.above)))[::-1]
     numbers = table.column_numbers
-    rows = [[row[n - 1] if n <= len(row) else "" for n in numbers] for row in above]
-    rows += [list(table.header), *map(table.row, range(below))]
-    if len(rows) == 1 or (
-        not below and len(set(table.header)) == len(table.header) and len(above) < 2
-    ):
-        return
-    log.warning(f"The {len(rows)} rows at the top were joined into one header.")
-    for row in rows[:-1]:
-        for column in range(2, len(row)):
-            row[column] = row[column - 1] if row[column] == "" else row[column]
+    titles = [[row[n - 1] if n <= len(row) else "" for n in numbers] for row in table.above]
+    above = list(itertools.takewhile(_is_heading, reversed(titles)))[::-1]
+    if not below and len(above) < 2 and len(set(table.header)) == len(table.header):
+        return  # One row above names that already differ is a title.
+    rows = [*above, list(table.header), *map(table.row, range(below))]
+    if len(rows) > 1:
+        log.warning(f"The {len(rows)} rows at the top were joined into one header.")
+    for row, column in itertools.product(rows[:-1], range(2, len(numbers))):
+        row[column] = row[column - 1] if row[column] == "" else row[column]
     for column, parts in enumerate(zip(*rows, strict=True)):
         if not isinstance(table.header[column], Settled):
             table.header[column] = " ".join(as_name(part) for part in parts if part != "")

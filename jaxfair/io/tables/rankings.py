@@ -25,7 +25,7 @@ from jaxfair.io.tables.vocabulary import (
     plain,
     words_of,
 )
-from jaxfair.text import listing
+from jaxfair.text import listing, quoted
 
 _SAMPLE_ROWS = 200  # The agents whose numbers tell whether they are ranks.
 _SEPARATORS = ";>|\n,"  # Of a list in one cell. The first that a column has is its separator.
@@ -173,7 +173,17 @@ def borda_scores(ranks: Matrix) -> Matrix:
     return np.where(ranks > 0, (last + 1 - ranks).round(12), 0.0)  # So that 5.2 − 4.2 is 1.
 
 
-def looks_like_ranks(weights: Matrix) -> bool:
+def warn_of_ranks(weights: Matrix, hint: Any) -> None:
+    """Notes weights that may be ranks, by their values or by a `hint` such as their header."""
+    if hint or _looks_like_ranks(weights):
+        doubt = f"{quoted(hint)} suggests" if hint else "The weights look like"
+        log.warning(
+            f"{doubt} ranks or grades, and the largest counts as the most wanted. If the lowest "
+            "is best, give --ranks."
+        )
+
+
+def _looks_like_ranks(weights: Matrix) -> bool:
     """Whether nearly every agent's numbers run 1, 2, 3 and so on, or all are grades like 2.3."""
     given = weights[weights > 0]
     if (

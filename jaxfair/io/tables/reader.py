@@ -72,7 +72,7 @@ class TableReader:
     ) -> Iterator[Table]:
         """Gives the table in the cells, as the user's choices leave it, and logs how it was read.
 
-        Each table but the instance's has a `title`, for its notes. The other arguments are for `find_table`.
+        Each table but the instance's has a `title`, which goes before its notes.
         """
         chosen = self._for_further_table() if title else self._for_instance()
 
@@ -95,7 +95,10 @@ class TableReader:
         return {head: role for head, role in self.unmatched.items() if role not in _SERIES_ROLES}
 
     def _for_further_table(self) -> dict[str, str]:
-        """What was said of one table holds for the next only if it cannot take a role away."""
+        """The choices that no table has taken, and those that would do this one no harm.
+
+        The instance's `--ignore date` must not take the dates from the weather.
+        """
         return {
             head: role
             for head, role in self.chosen.items()
@@ -124,22 +127,19 @@ class TableReader:
     def _matches(self, cells: Iterable[Any], chosen: Mapping[str, str]) -> list[tuple[int, str]]:
         """The index and role of each cell that was chosen, in the order of the choices."""
         names = list(map(as_name, cells)) if chosen else []
+        lower = [name.casefold() for name in names]
         matches = []
         for head, role in chosen.items():
             found = [i for i, name in enumerate(names) if name == head]
-            found = found or [
-                i for i, name in enumerate(names) if name.casefold() == head.casefold()
-            ]
-            if found:
+            if found := found or [i for i, name in enumerate(lower) if name == head.casefold()]:
                 self.unmatched.pop(head, None)
             matches += [(index, role) for index in found]
         return matches
 
     def apply_to_rows(self, table: Table, labels: int) -> None:
         """A choice that is no header of the instance's table may be the label of a row."""
-        chosen = {
-            h: role for h, role in self._for_instance().items() if role not in ("agent", "object")
-        }
+        chosen = self._for_instance()
+        chosen = {head: role for head, role in chosen.items() if role not in ("agent", "object")}
         cells, ignored = list(table.columns[labels]), []
         for row, role in self._matches(cells, chosen):
             cells[row] = Settled(as_name(cells[row]), role)

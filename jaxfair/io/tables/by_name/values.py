@@ -145,4 +145,6 @@ def _take_other_rows(lookup: Lookup, names: int, columns: list[int]) -> Vector |
     if unused:
         log.warning(f"Rows that were not used: {listing(unused)}.")
     table.drop_rows(row for row, cell in enumerate(cells) if cell not in lookup.position_of_cell)
+    if not table.row_numbers:
+        raise InputError("The names are only in rows that were skipped. Give each its own row.")
     return chances
