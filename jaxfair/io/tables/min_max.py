@@ -48,7 +48,7 @@ def settle_bound_rows(table: Table, labels: int) -> None:
     chance = table.find("probability", "failure")
     cells = list(table.columns[labels])
     rows = [row for row, cell in enumerate(cells) if (bound := bound_of(cell)) and not bound.unit]
-    if rows and chance is None:
+    if rows and chance is None and len(table.header) > 1:
         turned = table.transposed(labels)
         settle_bounds(turned, 0, "agent")
         table.columns[labels] = turned.header[1:]
