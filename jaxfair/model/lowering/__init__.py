@@ -13,8 +13,8 @@ with three things to know: columns may share an event, they may be members of an
 and a utility starts from the agent's endowment.
 `seats` does without the columns where copies would make too many.
 
-A required pair's costs come off the budgets in advance, and no one else values its column. It is
-then free, and taking an object never harms, so a search need not be forced to take it.
+A required pair's costs come off budgets and minimums in advance, and no one else values its
+column. It is then free, and taking it never harms, so a search need not be forced to take it.
 """
 
 from jaxfair.model.lowering.columns import Lowering as Lowering

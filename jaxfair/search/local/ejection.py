@@ -21,7 +21,6 @@ The chain looks only at feasibility and appeal. It writes its changes to an undo
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,7 +33,7 @@ from jaxfair.runtime.hashing import Stream
 from jaxfair.runtime.native import at, when
 from jaxfair.search.local.estimates import GainEstimates
 from jaxfair.search.local.proposals import Proposer
-from jaxfair.search.local.repairs import Repairs, Shortfall, with_minimums
+from jaxfair.search.local.repairs import Repairs, Shortfall, either, with_minimums
 from jaxfair.search.local.undo_log import LogEntry, LoggedAllocation
 
 _SWAP_CHANCE = 0.5  # That the chain starts by taking an object back from the taker.
@@ -43,7 +42,6 @@ _EXTENSION_CHANCE = 0.4  # That one refill may eject. Its square is the chance t
 _REFILLS = 10  # For each object that goes back to the pool.
 _REHOMINGS = 2  # The first so many of those offer that object itself to other agents.
 _LAST_EJECTING_REFILL = 3  # Refills from number 1 to this one may eject.
-_MOST_REPAIRS = 6  # In one chain.
 _WISHES = 64  # The length of each agent's list of objects to refill its bundle with.
 # The insertions of a chain are numbered. Refill `r` for log entry `e` has `e * _REFILLS + r`.
 _SWAP_INSERTION, _MAIN_INSERTION = -2, -1
@@ -88,7 +86,6 @@ class _ChainState(NamedTuple):
     extensions: Index  # How many more refills may eject.
     # With minimums: one that falls short, which is looked for once no refill is left.
     shortfall: Shortfall | None
-    n_repairs: Index | None
 
 
 class _InsertionState(NamedTuple):
@@ -136,25 +133,22 @@ class EjectionChain:
         luck = stream.uniform()
         extensions = (luck < _EXTENSION_CHANCE).astype(jnp.int32) + (luck < _EXTENSION_CHANCE**2)
         cleared = logged._replace(length=jnp.int32(0))
-        self._start = _ChainState(cleared, jnp.int32(_SWAP_INSERTION), extensions, None, None)
-        if tables.repairs:
-            self._start = self._start._replace(shortfall=Shortfall.none(), n_repairs=jnp.int32(0))
+        shortfall = Shortfall.none(jnp.int32(0)) if tables.repairs else None
+        self._start = _ChainState(cleared, jnp.int32(_SWAP_INSERTION), extensions, shortfall)
 
     def run(self) -> tuple[LoggedAllocation, Flag]:
         """The allocation after the move, with a log of the move alone, and if it is feasible."""
 
         def has_more(state: _ChainState) -> Flag:
             has_refills = state.number < state.logged.length * _REFILLS
-            if state.shortfall is None or state.n_repairs is None:
-                return has_refills
-            return has_refills | (state.shortfall.exists & (state.n_repairs < _MOST_REPAIRS))
+            return has_refills | state.shortfall.gets_a_repair if state.shortfall else has_refills
 
         end = lax.while_loop(has_more, self._advance, self._start)
-        return end.logged, jnp.bool_(True) if end.shortfall is None else ~end.shortfall.exists
+        return end.logged, ~end.shortfall.exists if end.shortfall else jnp.bool_(True)
 
     def _advance(self, state: _ChainState) -> _ChainState:
         """Makes the next insertion. One loop serves all kinds, so that it is compiled once."""
-        logged, number, extensions, shortfall, n_repairs = state
+        logged, number, extensions, shortfall = state
         is_refill = number > _MAIN_INSERTION
         is_swap = number == _SWAP_INSERTION
         refill = self._refill(logged, number)
@@ -164,16 +158,10 @@ class EjectionChain:
             ~is_refill | (refill.may_eject & (extensions > 0)),
         )
         is_sensible = self._is_sensible(logged, insertion)
-        if self._repairs and shortfall and n_repairs is not None:
-            stream = Stream(self._seed, _SWAP_INSERTION - 1 - n_repairs)
-            item, taker = self._repairs.draw(
-                self._matrix, self._proposer, self._is_active, logged, shortfall, stream
-            )
-            repair = _Insertion(item, taker, may_eject=jnp.bool_(True))
-            insertion = jax.tree.map(
-                functools.partial(jnp.where, shortfall.exists), repair, insertion
-            )
-            is_sensible = jnp.where(shortfall.exists, item < self._nothing, is_sensible)
+        if shortfall:
+            repair = self._repair(logged, shortfall)
+            insertion = either(shortfall.exists, repair, insertion)
+            is_sensible = jnp.where(shortfall.exists, repair.item < self._nothing, is_sensible)
         is_tried = is_sensible & ~(is_refill & (insertion.item == self._item))
         logged = self._insert(logged, insertion, is_tried, Stream(~self._seed, number))
 
@@ -181,13 +169,20 @@ class EjectionChain:
         entry, turn = jnp.divmod(number + 1, _REFILLS)
         skips = ~is_swap & (turn == 0) & (logged.entry(entry).sign > 0)
         following = number + jnp.where(skips, _REFILLS, 1)
-        if self._repairs and shortfall and n_repairs is not None:
-            n_repairs += shortfall.exists
+        if self._repairs and shortfall:
             following = jnp.where(shortfall.exists, number, following)
             is_due = following >= logged.length * _REFILLS
-            shortfall = self._repairs.shortfall(self._matrix, logged, is_due)
+            shortfall = self._repairs.shortfall(self._matrix, logged, shortfall, is_due)
         extensions -= is_tried & is_refill & insertion.may_eject
-        return _ChainState(logged, following, extensions, shortfall, n_repairs)
+        return _ChainState(logged, following, extensions, shortfall)
+
+    def _repair(self, logged: LoggedAllocation, shortfall: Shortfall) -> _Insertion:
+        assert self._repairs
+        stream = Stream(self._seed, _SWAP_INSERTION - 1 - shortfall.n_repairs)
+        item, taker = self._repairs.draw(
+            self._matrix, self._proposer, self._is_active, logged, shortfall, stream
+        )
+        return _Insertion(item, taker, may_eject=jnp.bool_(True))
 
     def _is_sensible(self, logged: LoggedAllocation, insertion: _Insertion) -> Flag:
         """Whether the object may move, and the taker lacks it and has a use for it."""

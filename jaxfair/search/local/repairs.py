@@ -5,13 +5,15 @@ room like any other row's, and it falls short when too much of that room is left
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxfair.arrays import Index, NumpyOrJax, power_of_two_above, pytree
+from jaxfair.arrays import Index, NumpyOrJax, Tree, power_of_two_above, pytree
 from jaxfair.model.constraint_matrix import ConstraintMatrix
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.hashing import Stream
@@ -19,6 +21,7 @@ from jaxfair.runtime.native import at, over_span, repeat
 from jaxfair.search.local.proposals import Proposer
 from jaxfair.search.local.undo_log import LoggedAllocation
 
+_MOST_REPAIRS = 6  # In one chain.
 _CANDIDATES = 4  # Random objects of the minimum, of which a repair takes the most promising.
 _FAVOURITE_CHANCE = 0.6  # That a shared minimum's object goes to an agent to whom it appeals.
 
@@ -28,14 +31,19 @@ class Shortfall(NamedTuple):
 
     limit: Index  # -1 if there is none.
     agent: Index
+    n_repairs: Index  # That the chain has tried so far, for any minimum.
 
     @classmethod
-    def none(cls) -> "Shortfall":
-        return cls(jnp.int32(-1), jnp.int32(0))
+    def none(cls, n_repairs: Index) -> "Shortfall":
+        return cls(jnp.int32(-1), jnp.int32(0), n_repairs)
 
     @property
     def exists(self) -> Bool[Array, ""]:
         return self.limit >= 0
+
+    @property
+    def gets_a_repair(self) -> Bool[Array, ""]:
+        return self.exists & (self.n_repairs < _MOST_REPAIRS)
 
 
 class _Candidate(NamedTuple):
@@ -52,7 +60,11 @@ class Repairs:
     useful: Bool[NumpyOrJax, "padded_agents padded_objects"]
 
     def shortfall(
-        self, matrix: ConstraintMatrix, logged: LoggedAllocation, is_due: Bool[Array, ""]
+        self,
+        matrix: ConstraintMatrix,
+        logged: LoggedAllocation,
+        before: Shortfall,
+        is_due: Bool[Array, ""],
     ) -> Shortfall:
         """The last minimum that the logged move left short. It looks only if that `is_due`."""
 
@@ -62,17 +74,13 @@ class Repairs:
             def check(nonzero: Index, found: Shortfall) -> Shortfall:
                 row = matrix.row(limit := at(matrix.object_limits, nonzero), agent)
                 is_short = at(logged.room, row) > at(self.most_room, row)
-                return Shortfall(
-                    *(
-                        jnp.where(is_short, *pair)
-                        for pair in zip((limit, agent), found, strict=True)
-                    )
-                )
+                return either(is_short, found._replace(limit=limit, agent=agent), found)
 
             lost = jnp.where(sign < 0, item, logged.bundles.nothing)
             return over_span(matrix.object_starts, lost, check, found)
 
-        return repeat(jnp.where(is_due, logged.length, 0), visit, Shortfall.none())
+        none = Shortfall.none(before.n_repairs + before.exists)
+        return repeat(jnp.where(is_due, logged.length, 0), visit, none)
 
     def draw(
         self,
@@ -103,13 +111,16 @@ class Repairs:
             merit = at(proposer.appeal, taker, item) - at(proposer.appeal, owner, item)
             merit += owner == bundles.pool
             wins = helps & at(self.useful, taker, item) & at(is_active, item) & (merit > best.merit)
-            return _Candidate(
-                *(jnp.where(wins, *pair) for pair in zip((item, taker, merit), best, strict=True))
-            )
+            return either(wins, _Candidate(item, taker, merit), best)
 
         nothing = _Candidate(jnp.int32(bundles.nothing), shortfall.agent, jnp.float32(-jnp.inf))
         best = repeat(shortfall.exists * jnp.int32(_CANDIDATES), consider, nothing)
         return best.item, best.taker
+
+
+def either(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where`, field by field."""
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
 
 
 def with_minimums(problem: Problem) -> tuple[ConstraintMatrix, Repairs | None]:

@@ -21,7 +21,7 @@ _HELD_BACK = 0.2  # Of a search's budget, if it leaves agents far ahead.
 _HELD_BACK_WITHOUT_RISK = 0.5  # Of a remainder's, which then always has a remainder itself.
 # After an early proof, ties get this long at most, or as long as the search took if that is more.
 _MOST_SECONDS = 10.0
-_LEAST_SECONDS = 0.1  # For enumeration and exchanges, however late. No search gets less.
+_LEAST_SECONDS = 0.1  # For enumeration and exchanges, however late it is.
 _MOST_REMAINDERS = 100  # One within another.
 
 
@@ -34,10 +34,7 @@ def hold_back_for_ties(context: Context, method: Method) -> None:
 
 
 def break_ties(
-    context: Context,
-    method: Method,
-    rng: np.random.Generator,
-    report: loop.Report | None,
+    context: Context, method: Method, rng: np.random.Generator, report: loop.Report | None
 ) -> None:
     """Uses what the search left of the budget. The paper's methods do so only after a proof.
 
@@ -76,7 +73,9 @@ class _TieBreaker:
         if self._enumerate(context) or not (problem.welfare.poorest_only or context.bound == 0):
             return
         self._exchange(context)
-        if self._budget.spent or self._budget.seconds_left < _LEAST_SECONDS or not most_remainders:
+        # A first plan cannot be interrupted, and the remainder's may take as long as this one's.
+        is_late = self._budget.seconds_left < max(_LEAST_SECONDS, context.trace[0].seconds)
+        if self._budget.spent or is_late or not most_remainders:
             return
         if (rest := remainder(problem, context.allocation)) is None:
             return

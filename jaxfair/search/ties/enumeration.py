@@ -66,10 +66,11 @@ def _is_small(problem: Problem) -> bool:
     if problem.n_agents > _MOST_AGENTS or problem.n_objects > _MOST_OBJECTS:
         return False
     n_choices = np.maximum(problem.useful.sum(axis=0) + problem.is_constrained, 1)
-    most = _MOST_WITH_COPIES if "one copy each" in problem.constraints.kinds else _MOST_ALLOCATIONS
-    return bool(
-        n_choices.prod(dtype=float) <= (_MOST_WITHOUT_RISK if problem.risk.is_certain else most)
-    )
+    count = float(n_choices.prod(dtype=float))
+    if problem.risk.is_certain:
+        return count <= _MOST_WITHOUT_RISK
+    has_copies = "one copy each" in problem.constraints.kinds
+    return count <= (_MOST_WITH_COPIES if has_copies else _MOST_ALLOCATIONS)
 
 
 def _states(problem: Problem) -> States | None:
