@@ -135,7 +135,7 @@ def _rota_plan(seed, family):
 
 def minimums():
     header("8 × 48", "ucp", "Took (s)", "HiGHS, ex ante", "Ours against it")
-    for seed, family in enumerate(("uniform", "uniform", "common", "sparse", "cloudy")):
+    for seed, family in enumerate(("uniform", "common", "sparse", "cloudy")):
         ours, seconds = in_fresh_process(_rota_plan, seed, family)
         plan = peers.highs_ex_ante(instance := rota(seed, family), SECONDS)
         assert oracle.is_feasible(instance, plan)

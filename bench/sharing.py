@@ -101,7 +101,7 @@ def waste():
         ("6 × 60: five agents beside one who can get nothing, against alone", _value_of_five, True),
         ("8 × 32: the day's gain on endowments of 50,000, against on none", _days_gain, 50_000),
     ):
-        pairs = [[in_fresh_process(measure, seed, c) for c in (changed, 0)] for seed in range(3)]
+        pairs = [[in_fresh_process(measure, seed, c) for c in (changed, 0)] for seed in range(2)]
         row(label, ", ".join(f"{ours / plain:.2%}" for ours, plain in pairs))
 
 

@@ -13,6 +13,7 @@ from jaxfair.io.stored.allocations import allocation_csv, read_allocation, read_
 from jaxfair.io.stored.destinations import check_destination, write_atomically
 from jaxfair.io.stored.instances import instance_csv, instance_document, refuse_if_misread
 from jaxfair.io.stored.serialising import DATA_SUFFIXES, is_json, json_text
+from jaxfair.io.tables.reader import TableReader
 from jaxfair.model.instance import Instance, checked_instance
 from jaxfair.solving.solution import Solution, summary_of
 from jaxfair.summary.allocation import Summary
@@ -59,7 +60,9 @@ def allocation_text(summary: Summary, solution: Solution | None, as_json: bool) 
     return json_text(document)
 
 
-def load_allocations(source: Any, instance: Instance, reader: Any = None) -> np.ndarray:
+def load_allocations(
+    source: Any, instance: Instance, reader: TableReader | None = None
+) -> np.ndarray:
     """One checked allocation, or from a `.npy` file any array of them."""
     with errors_named_after(source):
         if str(source).lower().endswith(".npy"):
