@@ -10,6 +10,7 @@ from bench.common import even, header, in_fresh_process, off_grid, once, row, ti
 from jaxfair.report import html_report
 from jaxfair.report.fairness import fairness
 from jaxfair.runtime.compiling import MOST_PROGRAMS
+from jaxfair.summary.constraints import broken_constraints, budget_uses
 
 
 def _with_a_copy(places):
@@ -31,6 +32,15 @@ def _grouped(n_agents, scenarios):
         quality = np.random.default_rng(0).random((scenarios, 2000)) < plain.probs
         instance = jf.Instance.from_scenarios(plain.weights, quality, any_of=groups)
     return once(lambda: fairness(instance, np.arange(2000) // 2 % n_agents))[0]
+
+
+def _limited(count):
+    """Named limits on five objects each, half of which the plan breaks."""
+    plain, rng = jf.random_instance(0, 10, count), np.random.default_rng(0)
+    fives = (rng.choice(count, 5, replace=False) for _ in range(count))
+    limits = [jf.Limit(five, 4 + k % 2, name=f"limit {k}") for k, five in enumerate(fives)]
+    instance, plan = jf.Instance(plain.weights, plain.probs, limits=limits), even(plain, 1)[0]
+    return once(lambda: len(broken_constraints(instance, plan) + budget_uses(instance, plan)))[0]
 
 
 def _crowded(n_agents, n_objects, work):
@@ -55,6 +65,7 @@ def cliffs():
         case = f"{n_agents} agents" + f", {scenarios:,} scenarios" * bool(scenarios)
         seconds = _grouped(n_agents, scenarios)
         row(f"Fairness checks: 500 `any_of` groups of 4, {case}", f"{seconds:.2f}")
+    row("The report's sentences: 10,000 limits", f"{_limited(10_000):.2f}")
     for shape in ((1000, 2000), (5000, 100)):
         size = "{:,} × {:,}".format(*shape)
         row(f"Fairness checks: {size}", f"{_crowded(*shape, fairness):.2f}")
