@@ -11,8 +11,8 @@ import jax
 
 import jaxfair as jf
 from bench import (
-    common,
     cliffs,
+    common,
     constraints,
     evaluation,
     files,
@@ -36,8 +36,8 @@ TABLES = {
         greedy,
         proofs,
         quality,
+        constraints,
         cliffs,
-    constraints,
         sharing,
         files,
         gpu,

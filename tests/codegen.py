@@ -117,6 +117,7 @@ def hot_calls():
         "greedy": lambda: jf.sample_greedy(whole, key=0, runs=64 * WIDE),
         "annealing": lambda: jf.solve(whole, jf.Local(chains=1), max_steps=1),
         "proof": lambda: jf.solve(make(4, 12), "exact", max_steps=100),
+        "pricing": lambda: jf.solve(make(5, 22), "exact", max_steps=100),
     }
 
 

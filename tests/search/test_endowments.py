@@ -12,9 +12,10 @@ from jaxfair.search.bounds import linear
 from jaxfair.search.bounds.refinement import LagrangianBound
 from jaxfair.search.bounds.scenario_cuts import add_scenario_bound
 from jaxfair.search.context import Budget, Context
-from jaxfair.search.exact import bundle_bound, riskless
+from jaxfair.search.exact import riskless
 from jaxfair.search.exact.branch_and_bound import by_objects
 from jaxfair.search.exact.bundle_search import by_bundles
+from jaxfair.search.holder.rounds import HolderBound
 from jaxfair.search.local import moments
 from jaxfair.search.local.curves import CurveProfiles
 from jaxfair.search.local.objectives import curve_objective
@@ -49,24 +50,21 @@ def poor_start(problem):
     return state
 
 
+def by_holder(state):
+    return HolderBound(state).run(np.inf)
+
+
 def assert_ends_at(state, best):
     assert state.value.lower == pytest.approx(best, rel=1e-8)
     assert best * (1 - 1e-12) <= state.bound <= best * (1 + 1e-6)
 
 
 @EACH_CASE
-@pytest.mark.parametrize("proof", [by_bundles, by_objects])
+@pytest.mark.parametrize("proof", [by_bundles, by_objects, by_holder])
 def test_proofs_from_a_poor_start(case, proof):
     state = poor_start(to_search(instance := endowed(case)))
     list(proof(state))
     assert_ends_at(state, oracle.optimum(instance))
-
-
-@EACH_CASE
-@pytest.mark.slow
-def test_screening_loses_no_optimum(case, monkeypatch):
-    monkeypatch.setattr(bundle_bound, "_LEAST_SCREENED_OBJECTS", 0)
-    test_proofs_from_a_poor_start(case, by_bundles)
 
 
 @EACH_CASE

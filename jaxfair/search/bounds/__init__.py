@@ -9,6 +9,8 @@
   must be right: the total that `Tuner.by_integer_program` takes from HiGHS, and that every agent's
   term is added up before the bound is lowered.
 
+The Hölder bound, which is tighter where bundles are small, has the folder `search/holder`.
+
 To add a bound:
 
 1. Write a module here whose entry point takes the `Context`. Return at once unless the bound
@@ -20,9 +22,8 @@ To add a bound:
    every feasible allocation, with a margin for each rounding, also when its time runs out.
 3. Schedule it in `search/strategies/bounding.py`. If it takes a moment, give it a `seconds_left`
    argument to poll, and call it from `add_quick_bounds`. Those run before a search, but not before
-   the paper's branch and bound, a proof over bundles, or the greedy on a small instance.
-   If it gains from more time, write it as a `Work` generator like `LagrangianBound.refine`, with a
-   wrapper like `with_lagrangian_bound` that gives it turns. Wrap the search in it in
-   `improving.improve` and `choice.strategy`. Only `linear.quick_bound` runs before every method.
+   the paper's branch and bound, a quick proof, or the greedy on a small instance.
+   If it gains from more time, write it as a `Work` generator like `LagrangianBound.refine`, and run
+   it from `slow_bounds`. Only `linear.quick_bound` runs before every method.
 4. Test it against brute force, as `tests/search/bounds` does, and list it in docs/methods.md.
 """

@@ -48,7 +48,7 @@ class RoundedProblem(NamedTuple):
     chances: Matrix
     endowments: Int[np.ndarray, " agents"]  # In cells, at most `cells`.
     dropped: float  # The most that the weights which were rounded to 0 can add.
-    tail_cells: float  # How far past the last cell the least utility can reach.
+    most: float  # No allocation's least utility is more than this many cells.
 
     @classmethod
     def of(cls, problem: Problem, unit: float, cells: int) -> "RoundedProblem":
@@ -70,8 +70,13 @@ class RoundedProblem(NamedTuple):
             chances=problem.probs * np.where(keeps_mean, exact / np.maximum(floors, 1), 1),
             endowments=np.minimum(endowments, cells).astype(np.int32),
             dropped=(problem.expected * is_dropped).max(axis=0).sum(),
-            tail_cells=max(0, most - cells),
+            most=float(most),
         )
+
+    @property
+    def tail_cells(self) -> float:
+        """How far past the last cell the least utility can reach."""
+        return max(0.0, self.most - self.cells)
 
     @property
     def padding(self) -> int:

@@ -101,12 +101,11 @@ class Tuner:
         ones = np.ones(self._problem.n_objects)
         self._sweep(np.full(len(ones), -1), 1.0, 0 * self._problem.weights, ones, 0)
 
-    def object_multipliers(
-        self, incumbent: Incumbent, sweeps: int, cell: int, dual_costs: Matrix | None = None
+    def _object_multipliers(
+        self, incumbent: Incumbent, sweeps: int, cell: int, dual_costs: Matrix
     ) -> Vector:
         """Multipliers at which each object is wanted about once, in units of `log S(t)`."""
         gains = incumbent.gains(self._problem, cell)
-        dual_costs = np.zeros(gains.shape) if dual_costs is None else dual_costs
         start = np.maximum((gains - dual_costs).max(axis=0), _LEAST_SHARE * gains.max(axis=0))
         if bundle_sizes(incumbent.allocation, len(gains)).max() >= self._slots:
             return start
@@ -126,7 +125,7 @@ class Tuner:
             if solved := best_combination(problem, cut, np.zeros(1), gains, seconds_left):
                 duals = solved.of_rows
         dual_costs = charged(problem, duals)
-        of_objects = self.object_multipliers(incumbent, sweeps, cell, dual_costs)
+        of_objects = self._object_multipliers(incumbent, sweeps, cell, dual_costs)
         large = np.quantile(totals(dual_costs + of_objects, incumbent.allocation), _LARGE_BUNDLE)
         mean = (of_objects.sum() + duals @ budgets) / problem.n_agents
         scale = spend / max(large, mean, 1e-30)

@@ -30,6 +30,7 @@ _FIRST_SECONDS = 0.25  # The length of the first round.
 _GROWTH = 12  # Each round is this many times as long as the one before.
 _LAST_ROUND = 3  # With time for no more than this many rounds of its length, a round takes it all.
 _LEAST_GAIN = 1e-3  # A relative gain in the bound below this counts as none.
+_HOPELESS = 1.5  # Later rounds do not divide the gap by this much.
 _CONCLUSIVE_SECONDS = 3  # For a set of multipliers. If such a round gains nothing, it is the last.
 # The sets of multipliers in a round, for up to so many weights. The more agents there are, the
 # fewer the thresholds over which the chance that all pass falls.
@@ -84,8 +85,8 @@ class LagrangianBound:
         lagrangian.surpluses(grid, 1, lagrangian.agent_kinds(grid, ones, 1)[0])
         self._tuner.warm_up()
 
-    def refine(self, seconds: float) -> Work:
-        """Runs rounds until they have taken about so long, or gain nothing more."""
+    def refine(self, seconds: float, rival: float = math.inf) -> Work:
+        """Runs rounds for about so long, unless they gain nothing or stay far above a rival."""
         context, quantiles = self._context, _quantiles()
         round_seconds = max(_FIRST_SECONDS, self._n_sets * self.least_seconds)
         ceilings_by_grid: dict[tuple[float, int], Vector] = {}
@@ -106,6 +107,9 @@ class LagrangianBound:
                     yield (tuning := sweeps * sweep_seconds)
                     yield from self._lower(ceilings, grid, multipliers, n_budgets)
                     seconds -= tuning + _table_seconds(grid.cells, n_budgets, self._passes)
+            value = context.value.lower
+            if context.baseline + grid.bound(ceilings) - value > _HOPELESS * (rival - value):
+                return
             if ceilings.min() * grid.tail_cells > _LEAST_GAIN * ceilings.sum():
                 self._reach *= _FURTHER
             elif context.bound > before * (1 - _LEAST_GAIN) and set_seconds > _CONCLUSIVE_SECONDS:

@@ -21,7 +21,7 @@ from jaxfair.eval.kernels.curves import moved
 from jaxfair.runtime.native import at, over_lanes, put, repeat, take, when, window
 
 CELLS = 128  # Of a survival curve. The threshold lies at the last.
-MOST_MULTIPLIER = 30  # Larger ones count as this, so that `exp(−cost)` stays within float32.
+_MOST_MULTIPLIER = 30  # Larger ones count as this, so that `exp(−cost)` stays within float32.
 _LEAST_CHANCE = 1e-25  # Added to each, so that an agent with no chance prefers what is cheap.
 # How far one turn moves the logarithm of a multiplier. It falls geometrically from first to last.
 _FIRST_PACE = np.float32(0.3)
@@ -83,7 +83,7 @@ def _tune(_: None, task: TuningTask) -> NumpyOrJax:
 def _take_turn(task: TuningTask, turn: Index, iterate: _Iterate) -> _Iterate:
     n_agents, n_slots = task.bundles.shape
     agent = lax.rem(turn, jnp.int32(n_agents))
-    costs = jnp.minimum(iterate.multipliers + at(task.dual_costs, agent), MOST_MULTIPLIER)
+    costs = jnp.minimum(iterate.multipliers + at(task.dual_costs, agent), _MOST_MULTIPLIER)
     valuation = _Valuation(
         at(task.sizes, agent), at(task.chances, agent), jnp.exp(-costs), at(task.endowments, agent)
     )

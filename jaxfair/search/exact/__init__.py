@@ -3,8 +3,8 @@
 - `branch_and_bound` gives out one object at a time, with `tree` as its kernel. It serves any
   problem, and reaches about ten objects.
 - `bundle_search` gives each agent a bundle at a time, for the expected minimum of independent
-  utilities, and reaches about twenty. Its bound is built by `bundle_bound` with the kernels of
-  `bundle_tables`, and thinned out by `screening`. `masks` checks its constraints.
+  utilities, and reaches about sixteen. Its bound is built by `bundle_bound` with the kernels of
+  `bundle_tables`. `masks` checks its constraints. The proof in `search/holder` reaches further.
 - `riskless` hands a problem without a timing effect to HiGHS.
 - `symmetry` finds the agents and objects that a search need not tell apart.
 

@@ -49,6 +49,12 @@ def leaf_scorer(problem: Problem) -> Scorer:
     return Scorer(problem, one_cpu(), double=True, tables=False)
 
 
+def leaf_nanoseconds(scorer: Scorer) -> float:
+    """About how long the scorer takes for one leaf."""
+    choices = scorer.choices()
+    return float(min((choice.nanoseconds for choice in choices), default=_NUMPY_NANOSECONDS))
+
+
 def refuse_unless_classic(problem: Problem) -> None:
     """Raises unless the problem is of the paper's model, and small enough to list its states."""
     features = {
@@ -121,11 +127,8 @@ def by_objects(context: Context) -> Work:
         twin_objects=objects.same_as_before,
     )
     scorer = leaf_scorer(problem)
-    nanoseconds = min(
-        (choice.nanoseconds for choice in scorer.choices()), default=_NUMPY_NANOSECONDS
-    )
     best = max(context.value.lower - context.baseline, 0.0)
-    yield from _search(context, tree, best, scorer.exact, float(nanoseconds))
+    yield from _search(context, tree, best, scorer.exact, leaf_nanoseconds(scorer))
 
 
 def _search(
@@ -133,18 +136,18 @@ def _search(
     tree: Tree,
     best: float,
     exact: Score,
-    leaf_nanoseconds: float,
+    nanoseconds: float,
     ceiling: Score | None = None,
 ) -> Work:
     """Offers ever better leaves, and tightens the bound once the tree is exhausted.
 
     Args:
         best: a value above the baseline that the context has already reached, or less.
-        exact: values leaves, in about `leaf_nanoseconds` each.
+        exact: values leaves, in about `nanoseconds` each.
         ceiling: a cheap bound on each leaf's value, to spare most of them `exact`.
     """
     cursor, quota = root(tree), _LEAST_LEAVES
-    most_leaves = int(np.clip(_MOST_NANOSECONDS / leaf_nanoseconds, 1, MOST_LEAVES))
+    most_leaves = int(np.clip(_MOST_NANOSECONDS / nanoseconds, 1, MOST_LEAVES))
     most_nodes = max(_LEAST_NODES, _MOST_NODES * _FEW_WEIGHTS // max(_FEW_WEIGHTS, tree.gains.size))
     with jax.enable_x64(True):
         tree = one_cpu().replicate(tree)
@@ -174,7 +177,7 @@ def _search(
         context.stats.update(counts | times)
         if cursor.depth < 0:
             context.tighten_above_baseline(best * (1 + 2 * PROOF_TOLERANCE))
-        yield _CALL_SECONDS + 1e-9 * (_NODE_NANOSECONDS * n_nodes + leaf_nanoseconds * len(valued))
+        yield _CALL_SECONDS + 1e-9 * (_NODE_NANOSECONDS * n_nodes + nanoseconds * len(valued))
 
 
 def _walk(tree: Tree, cursor: Cursor, floor: float, most_leaves: int, most_nodes: int) -> Walked:

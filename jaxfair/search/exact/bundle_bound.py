@@ -17,9 +17,7 @@ from jaxfair.model.grid import find_grid
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
 from jaxfair.runtime.native import aligned_zeros
-from jaxfair.search.bounds.multipliers import Incumbent, Tuner
-from jaxfair.search.bounds.subgradient import MOST_MULTIPLIER
-from jaxfair.search.context import CORES, PROOF_TOLERANCE, Context, Work
+from jaxfair.search.context import CORES, Context, Work
 from jaxfair.search.exact.bundle_tables import (
     CELLS,
     CHUNK,
@@ -33,14 +31,11 @@ from jaxfair.search.exact.bundle_tables import (
     bundle_table,
 )
 from jaxfair.search.exact.masks import MaskConstraints
-from jaxfair.search.exact.screening import Screen
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.horizon import horizon
 
 _MOST_OBJECTS = 26  # With more, the tables are not tried.
 _REACH = 0.85  # Where the tail starts, in horizons. Its one cell bounds the rest well enough.
-_LEAST_SCREENED_OBJECTS = 18  # With fewer, screening saves less time than its compiling takes.
-_SWEEPS = 400  # Of the tuning, for each cell's multipliers.
 
 # One call of `best_splits` fills at most so many chunks, from about so many pairs of chunks.
 _CHUNKS_PER_CALL = 128
@@ -50,7 +45,6 @@ _CALLS_PER_PIECE = 4  # Between two yields.
 # Estimates, for one core.
 _SECONDS_PER_SPLIT = 1.2e-9
 _SECONDS_PER_BUNDLE = 3e-7
-_SHARE_PAST_SCREEN = 0.25  # Of the splits.
 _FIXED_BYTES = 2**25  # The memory that does not grow with the masks.
 
 
@@ -63,9 +57,7 @@ def table_seconds(problem: Problem, memory_limit: float | int) -> float:
     bytes_per_mask = n_agents * (8 * CELLS + 24 + 4 * n_agents) + 4 * CELLS + 64
     if 2**bits * bytes_per_mask + _FIXED_BYTES > memory_limit:
         return math.inf
-    combined: float = max(0, _branching_agents(problem) - 1)
-    if _is_screened(problem) and not problem.constraint_matrix:
-        combined *= _SHARE_PAST_SCREEN
+    combined = max(0, _branching_agents(problem) - 1)
     return _SECONDS_PER_SPLIT * combined * 3.0**bits + _SECONDS_PER_BUNDLE * n_agents * 2.0**bits
 
 
@@ -77,10 +69,6 @@ def _bit_count(problem: Problem) -> int:
 def _branching_agents(problem: Problem) -> int:
     """Without constraints the last agent has no choice, and takes all that is left."""
     return problem.n_agents - (problem.constraint_matrix is None)
-
-
-def _is_screened(problem: Problem) -> bool:
-    return _bit_count(problem) >= _LEAST_SCREENED_OBJECTS and problem.n_agents > 2
 
 
 class BundleBound:
@@ -121,25 +109,17 @@ class BundleBound:
         return self.expected[depth] > self._context.value_to_beat
 
     def build(self) -> Work:
-        """Fills `own` and `rest`. A screen also tightens the context's bound."""
+        """Fills `own` and `rest`."""
         context, where = self._context, one_cpu()
         depths = range(context.problem.n_agents)
         for first in depths[::CORES]:
             self.own += where.each(self._own_table, depths[first : first + CORES])
             yield _SECONDS_PER_BUNDLE * 2**self._bits
-        screen = self._screen() if _is_screened(context.problem) else None
-        if screen:
-            ratio = np.exp(screen.slack(range(0)).astype(float)).sum()
-            best, baseline = context.value.upper, context.baseline
-            passed_over = best * (1 + 2 * PROOF_TOLERANCE)
-            context.tighten(max(baseline + (best - baseline) * ratio, passed_over))
-            self.own = where.each(lambda k: screen.thinned(self.own[k], range(k, k + 1)), depths)
-            yield 2 * _SECONDS_PER_BUNDLE * 2**self._bits
         self.rest = [self.own[-1]]
         if context.problem.constraint_matrix:  # The last agent branches too, with no one after it.
             self.rest = [_on_device(np.zeros(self.own[0].shape, np.float32))]
         for depth in range(_branching_agents(context.problem) - 1, 0, -1):
-            combined = yield from _combine(self.own[depth], self.rest[0], screen, depths[depth:])
+            combined = yield from _combine(self.own[depth], self.rest[0])
             self.rest.insert(0, combined)
 
     def _own_table(self, depth: int) -> BundleTable:
@@ -153,17 +133,6 @@ class BundleBound:
             n_agents=problem.n_agents,
         )
         return where.program(bundle_table)(where.replicate(weights), None).block_until_ready()
-
-    def _screen(self) -> Screen:
-        """Tunes each cell's multipliers for a threshold in that cell, on a grid twice as fine."""
-        context, tuner = self._context, Tuner(self._context)
-        incumbent = Incumbent.of(context, self.unit * self._span / 2, 2 * CELLS)
-        cells = [min(2 * cell + 1, incumbent.last_cell) for cell in range(CELLS)]
-        tuned = one_cpu().each(lambda k: tuner.object_multipliers(incumbent, _SWEEPS, k), cells)
-        multipliers = np.minimum(np.transpose(tuned)[self.objects], MOST_MULTIPLIER)
-        multipliers = np.pad(multipliers, ((0, self._bits - len(multipliers)), (0, 0)))
-        best = context.value.lower - context.baseline
-        return Screen(multipliers, self.own, math.log(best) - math.log(self.unit))
 
     def _padded(self, values: Vector) -> Vector:
         return np.pad(values, (0, self._bits - len(values))).astype(np.float32)
@@ -196,16 +165,10 @@ def _on_device(array: np.ndarray) -> Array:
     return cast(Array, one_cpu().replicate(array))
 
 
-def _combine(
-    own: BundleTable, rest: BundleTable, screen: Screen | None, agents: range
-) -> Generator[float, None, BundleTable]:
-    """Returns the table of these agents, from that of the first and that of the others."""
+def _combine(own: BundleTable, rest: BundleTable) -> Generator[float, None, BundleTable]:
+    """Returns the table of some agents, from that of the first and that of the others."""
     where, n_chunks = one_cpu(), len(own) // CHUNK
-    surpluses = [np.ones((n_chunks, CELLS), np.float32)] * 2  # These skip nothing.
-    if screen:
-        surpluses = [screen.chunk_surpluses(own) + screen.slack(agents)]
-        surpluses.append(screen.chunk_surpluses(rest))
-    tables = SplitTables(own, rest, *map(_on_device, surpluses))
+    tables = SplitTables(own, rest)
     result = aligned_zeros((n_chunks, CHUNK, CELLS), np.dtype(np.float32))
 
     def fill(highs: np.ndarray) -> None:
@@ -214,12 +177,11 @@ def _combine(
         result[highs] = np.asarray(where.program(best_splits)(tables, request))[: len(highs)]
 
     highs = np.arange(n_chunks, dtype=np.int32)
-    pairs = 2.0 ** np.bitwise_count(highs) * (_SHARE_PAST_SCREEN if screen else 1)
+    pairs = 2.0 ** np.bitwise_count(highs)
     call_of_chunk = np.cumsum(pairs) // _PAIRS_PER_CALL + highs // _CHUNKS_PER_CALL
     calls = np.split(highs, np.flatnonzero(np.diff(call_of_chunk)) + 1)
     for first in range(0, len(calls), _CALLS_PER_PIECE):
         piece = calls[first : first + _CALLS_PER_PIECE]
         where.each(fill, piece)
         yield _SECONDS_PER_SPLIT * 3**LOW_BITS * pairs[np.concatenate(piece)].sum() / CORES
-    combined = _on_device(result.reshape(-1, CELLS))
-    return screen.thinned(combined, agents) if screen else combined
+    return _on_device(result.reshape(-1, CELLS))

@@ -97,8 +97,9 @@ class _BundleSearch:
             stack += found
             if count:
                 width = min(widening * width, _MOST_NODES)
-            passed_over = context.value.upper * (1 + 2 * PROOF_TOLERANCE)
-            context.tighten(max([passed_over, *(batch.bounds[0] for batch in stack)]))
+            passed_over = (context.value.upper - context.baseline) * (1 + 2 * PROOF_TOLERANCE)
+            still_open = (batch.bounds[0] - context.baseline for batch in stack)
+            context.tighten_above_baseline(max([passed_over, *still_open]))
             yield _BATCH_SECONDS + seconds
 
     def _branching(self, depth: int) -> Branching:

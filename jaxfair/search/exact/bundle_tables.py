@@ -11,7 +11,7 @@ The axis starts at the context's baseline, and values are counted from there.
   is a subset convolution over (max, +), which takes `3^l` sums for `l` objects.
 - `children` lists the bundles that an agent can take at a node and still beat the best value.
 
-The masks that share their high bits are a chunk, which is the unit of vectorising and of skipping.
+The masks that share their high bits are a chunk, which is the unit of vectorising.
 """
 
 import functools
@@ -30,7 +30,7 @@ CELLS = 16  # In a table. The last is the tail, of any length.
 MOST_SPAN = 32  # The points of the grid in any other cell.
 LOW_BITS = 7
 CHUNK = 2**LOW_BITS
-CAPPED_RATIO = 1e34  # A larger bound may have met the cap of `capped_exp`, and so does not hold.
+CAPPED_RATIO = 1e34  # A larger bound may have met the cap of `_capped_exp`, and so does not hold.
 _UNROLLED = 8  # The lowest masks, whose splits are written out and need no index arithmetic.
 _MIDDLES = CHUNK // _UNROLLED  # The masks of the bits between those and the high ones.
 _AT_ONCE = 4  # The splits of a middle mask that one turn of the inner loop takes.
@@ -39,7 +39,7 @@ _LEAST_CHILDREN = 2**15  # The room for the results of `children`, on the smalle
 BundleTable = Float[Array, "masks cells"]
 
 
-def capped_exp(logs: Array) -> Array:
+def _capped_exp(logs: Array) -> Array:
     """`exp`, capped so that a sum over the cells stays finite in float32."""
     return jnp.exp(jnp.minimum(logs, 80))
 
@@ -162,12 +162,10 @@ def _over_subsets(mask: Index, body: Callable[[Index, Any], Any], state: Any) ->
 
 
 class SplitTables(NamedTuple):
-    """Two tables to combine. Two chunks are skipped if their surpluses bound the ratio by 1."""
+    """Two tables to combine."""
 
     own: BundleTable
     rest: BundleTable
-    own_surplus: Float[Array, "chunks cells"]  # With the screen's slack added.
-    rest_surplus: Float[Array, "chunks cells"]
 
 
 class SplitRequest(NamedTuple):
@@ -186,7 +184,7 @@ def best_splits(
 
 def _best_splits(tables: SplitTables, request: SplitRequest) -> Array:
     own, rest = (table.reshape(-1, _UNROLLED, CELLS) for table in (tables.own, tables.rest))
-    tables = tables._replace(own=own, rest=rest)
+    tables = SplitTables(own, rest)
 
     def fill_chunk(index: Index, results: list[Array]) -> list[Array]:
         high = at(request.highs, index)
@@ -214,8 +212,7 @@ def _combine_chunks(
             raised.append(put(result, best, index, middle))
         return raised
 
-    surplus = at(tables.own_surplus, own_high) + at(tables.rest_surplus, high ^ own_high)
-    return repeat(jnp.where(capped_exp(surplus).sum() > 1, len(splits), 0), take_splits, results)
+    return repeat(len(splits), take_splits, results)
 
 
 def _best_low_split(tables: SplitTables, pairs: list[tuple[Index, Index]], low: int) -> Array:
@@ -320,7 +317,7 @@ def _try_bundle(
 
     def record(found: Children) -> Children:
         logs = at(parents.logs, node) + at(branching.own, bundle) + at(branching.rest, others)
-        ratio = capped_exp(logs).sum()
+        ratio = _capped_exp(logs).sum()
         return Children(  # A bundle that fails is overwritten by the next.
             parents=put(found.parents, node, found.n_children),
             bundles=put(found.bundles, bundle, found.n_children),

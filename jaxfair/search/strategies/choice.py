@@ -10,7 +10,7 @@ from jaxfair.search.exact.branch_and_bound import classic, leaf_scorer, refuse_u
 from jaxfair.search.exact.riskless import integer_program, is_linear
 from jaxfair.search.greedy.algorithm import greedy
 from jaxfair.search.settings import BranchAndBound, Greedy, Local, Method
-from jaxfair.search.strategies.bounding import add_quick_bounds, with_lagrangian_bound
+from jaxfair.search.strategies.bounding import add_quick_bounds, with_slow_bounds
 from jaxfair.search.strategies.estimates import proof_seconds
 from jaxfair.search.strategies.improving import improve
 from jaxfair.search.strategies.proving import improve_and_prove, prove
@@ -67,7 +67,7 @@ def strategy(context: Context, method: Method) -> Steps:
         if problem.weights.size > _MOST_WEIGHTS_FOR_A_LATE_BOUND:
             add_quick_bounds(context)
         search = greedy(context, method)
-        yield from with_lagrangian_bound(context, search) if context.gap else search
+        yield from with_slow_bounds(context, search) if context.gap else search
     elif isinstance(method, Local):
         yield from improve(context, settings=method)
     elif _suits_an_integer_program(context):

@@ -6,7 +6,7 @@ from jaxfair.search.local.relaxation import relax
 from jaxfair.search.local.schedule import local
 from jaxfair.search.local.space import SpaceBuilder
 from jaxfair.search.settings import Local
-from jaxfair.search.strategies.bounding import add_quick_bounds, with_lagrangian_bound
+from jaxfair.search.strategies.bounding import add_quick_bounds, with_slow_bounds
 
 # Annealing starts from the continuous relaxation if it would otherwise be short of time.
 _LEAST_RELAXED_OBJECTS = 300  # With fewer objects it never is.
@@ -28,7 +28,7 @@ def improve(context: Context, share: float = 1.0, settings: Local | None = None)
             yield from relax(context, _RELAXATION_SHARE * share)
     search = local(context, builder, settings or Local(), share)
     # Before a proof, the bound is worth its turns only if it might end the search.
-    yield from with_lagrangian_bound(context, search) if share == 1 or context.gap else search
+    yield from with_slow_bounds(context, search) if share == 1 or context.gap else search
 
 
 def _relaxation_pays(context: Context, seconds: float, proposal_seconds: float) -> bool:

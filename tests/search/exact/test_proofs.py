@@ -1,5 +1,4 @@
 import itertools
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +7,6 @@ from hypothesis import strategies as st
 
 import jaxfair as jf
 from jaxfair.search.context import Context
-from jaxfair.search.exact import bundle_bound
 from jaxfair.search.exact.bundle_bound import BundleBound
 from tests import oracle
 from tests.examples import WELFARES_OF_THREE, context, instances, make
@@ -70,14 +68,6 @@ def test_auto_proves_every_combination(instance, welfare, ex_ante):
     objective, measure = ("ex_ante", oracle.uca) if ex_ante else ("ex_post", oracle.ucp)
     solution = jf.solve(instance, objective=objective, welfare=welfare, time_limit=120)
     assert_proven(solution, oracle.optimum(instance, welfare, measure))
-
-
-@settings(max_examples=12)
-@given(instances(3, 8))
-@pytest.mark.slow
-def test_screening_loses_no_optimum(instance):
-    with mock.patch.object(bundle_bound, "_LEAST_SCREENED_OBJECTS", 0):
-        assert_proven(jf.solve(instance, "exact", time_limit=120), oracle.optimum(instance))
 
 
 def test_the_value_does_not_depend_on_the_order():

@@ -1,0 +1,50 @@
+"""Ways to run `Work`. They go by its own estimates of its time, so that a seed fixes the result."""
+
+import math
+from collections.abc import Generator
+from typing import TypeVar
+
+from jaxfair.search.context import Context, Work
+
+Result = TypeVar("Result")
+
+
+def at_most(
+    work: Generator[float, None, Result], seconds: float
+) -> Generator[float, None, tuple[Result | None, float]]:
+    """Runs the work until it ends or has taken so long. It can be taken up again.
+
+    Returns what the work returned, or None if it did not end, and the seconds that it took.
+    """
+    spent = 0.0
+    while spent <= seconds:
+        try:
+            piece = next(work)
+        except StopIteration as end:
+            return end.value, spent
+        spent += piece
+        yield piece
+    return None, spent
+
+
+def beside(context: Context, main: Work, bound: Work) -> Work:
+    """The main work, with a bound in a second thread, or under `max_steps` in turns with it."""
+    if not context.budget.steps:
+        in_background(context, bound, "a second bound")
+    lead = 0.0
+    for piece in main:  # Not `yield from`, which would close the main work along with this.
+        lead += piece
+        while context.budget.steps and lead > 0 and not context.is_settled:
+            lead -= next(bound, math.inf)
+        yield piece
+
+
+def in_background(context: Context, work: Work, part: str) -> None:
+    """Runs the work in a thread of its own, for as long as the search goes on."""
+
+    def drain() -> None:
+        for _ in work:
+            if context.budget.spent or context.is_settled:
+                return
+
+    context.run_in_background(drain, part)
