@@ -1,9 +1,18 @@
-"""How soon `method="exact"` proves an optimum, on random instances."""
+"""How soon an optimum is proven, and how close the bound comes where none is."""
 
 import numpy as np
 
 import jaxfair as jf
-from bench.common import header, once, ratio, references, row
+from bench.common import (
+    header,
+    in_fresh_process,
+    once,
+    peak_megabytes,
+    ratio,
+    references,
+    row,
+    size,
+)
 
 LIMIT = 30  # Seconds for each instance.
 WARM_UP_LIMIT = 6
@@ -38,8 +47,46 @@ def exact():
 
 
 def frontier():
-    """Sizes at which proofs start to run out of time."""
-    _proof_table({(5, 20): 10, (5, 24): 1, (7, 21): 1})
+    """Sizes past the reach of the tables."""
+    _proof_table({(5, 20): 10, (7, 21): 5, (5, 30): 5, (10, 30): 3})
+
+
+def _cold(name, number, method, seconds):
+    solution = jf.solve(list(references(name))[number][1], method, time_limit=seconds)
+    return (
+        solution.value,
+        solution.gap,
+        solution.optimal,
+        solution.stats["seconds"],
+        peak_megabytes(),
+    )
+
+
+def _cold_table(name, method, limits):
+    """Each instance in a fresh process, compilation included. `limits` gives its seconds, or 0."""
+    header("Instance", "Of the reference", "Bound above it", "Took (s)", "Peak (MB)")
+    for number, (family, instance, best) in enumerate(references(name)):
+        if seconds := limits(instance):
+            value, gap, optimal, took, peak = in_fresh_process(_cold, name, number, method, seconds)
+            assert value * (1 + gap) >= best * (1 - 1e-9)
+            bound = "proven" if optimal else f"{gap:.2%}"
+            row(
+                f"{family} {size(instance)}",
+                f"{value / best:.2%}",
+                bound,
+                f"{took:.1f}",
+                f"{peak:.0f}",
+            )
+
+
+def large():
+    """The reference optima at 28 to 40 objects."""
+    _cold_table("large_optima", "exact", lambda one: LIMIT * (1 + (one.n_objects >= 40)))
+
+
+def gaps():
+    """`auto` for 30 s, on the reference instances with small bundles."""
+    _cold_table("best_known", "auto", lambda one: LIMIT * (one.n_objects < 8 * one.n_agents))
 
 
 def speedup():
@@ -51,4 +98,4 @@ def speedup():
     print(f"\nOn 20 instances of 5 × 11, `exact` is {ratio(gain)} times as fast as (d).")
 
 
-TABLES = {"exact": exact, "frontier": frontier, "speedup": speedup}
+TABLES = {"exact": exact, "frontier": frontier, "large": large, "gaps": gaps, "speedup": speedup}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -61,7 +62,11 @@ def describe():
 
 
 def test_the_public_interface_is_the_pinned_one():
-    assert sorted(set(describe())) == PINNED.read_text().splitlines()
+    described, pinned = set(describe()), PINNED.read_text().splitlines()
+    assert pinned == sorted({*pinned, *described})
+    # A parameter that was required may have gained a default.
+    as_if_required = {re.sub(r"=.*?((?: at \d+)?\))$", r"\1", line) for line in described}
+    assert set(pinned) <= described | as_if_required
 
 
 def test_the_reference_names_all_of_it():

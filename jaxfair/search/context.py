@@ -19,7 +19,6 @@ from jaxfair.eval.float64.exact import Value
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import Placement, one_cpu
 from jaxfair.runtime.losses import ANY_PART, BackgroundTask
-from jaxfair.runtime.losses import dispensable as dispensable
 from jaxfair.search.baseline import above_baseline, baseline
 
 Steps = Generator[None, None, None]  # A search. It can be stopped at any yield.

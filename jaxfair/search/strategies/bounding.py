@@ -22,8 +22,10 @@ _SCENARIO_SHARE = 0.08
 _LAGRANGIAN_SHARE = 0.4
 _HOLDER_SHARE = 0.5  # For its first bound. It then goes on with what the Lagrangian one leaves.
 _HOLDER_SLOWING = 2  # Beside a search, it takes this many times its estimate.
-# If Hölder's should need more than this share, a brief Lagrangian bound runs too, in case it fails.
+# If Hölder's should need more than so long or this share, a brief Lagrangian bound runs beside it.
+_SAFE_SECONDS = 2.0
 _SAFE_SHARE = 0.15
+_BRIEF_SHARE = 0.2  # Of what Hölder's should need.
 # The slow bounds' share of the time while they take turns, with which they end before the search.
 _PACE = 0.52
 _PART = "the tighter bound"  # For the note, if it is lost.
@@ -87,8 +89,9 @@ def slow_bounds(context: Context, holder: HolderBound | None) -> Work:
         yield from _on_all_cores(fallback.refine(own_seconds)) if fallback else ()
         return
     rounds, spent = holder.run(_HOLDER_SHARE * seconds), budget.part(_HOLDER_SHARE)
-    is_risky = bound_seconds(context) > _SAFE_SHARE * seconds
-    brief = fallback.refine(_LEAST_LAGRANGIAN_SECONDS) if fallback and is_risky else None
+    brief, needed = None, bound_seconds(context)
+    if fallback and needed > min(_SAFE_SECONDS, _SAFE_SHARE * seconds):
+        brief = fallback.refine(max(_LEAST_LAGRANGIAN_SECONDS, _BRIEF_SHARE * needed))
     for piece in beside(context, rounds, brief) if brief else rounds:
         yield piece
         if holder.bound < math.inf and spent() == 1:

@@ -4,7 +4,7 @@ import pytest
 import jaxfair as jf
 from jaxfair.search.greedy.algorithm import Stock
 from tests import oracle
-from tests.examples import make
+from tests.examples import context, make
 
 
 def test_the_stock_keeps_the_best_distinct_allocations_of_each_period():
@@ -18,7 +18,7 @@ def test_the_stock_keeps_the_best_distinct_allocations_of_each_period():
 @pytest.mark.parametrize("scorer", ["exact", "mixed", "monte_carlo"])
 def test_finds_the_optimum_even_if_the_stock_never_falls_due(scorer):
     instance = make(3, 8, seed=4)
-    assert jf.solve(instance, time_limit=0).value < 0.99 * oracle.optimum(instance)
+    assert context(instance).value.upper < 0.99 * oracle.optimum(instance)
     solution = jf.solve(instance, jf.Greedy(scorer=scorer, exact_interval=10**9), max_steps=1)
     assert solution.value == pytest.approx(oracle.optimum(instance))
 
