@@ -63,7 +63,7 @@ def _cold(name, number, method, seconds):
 
 
 def _cold_table(name, method, limits):
-    """Each instance in a fresh process, compilation included. `limits` gives its seconds, or 0."""
+    """Each instance in a fresh process, for as many seconds as `limits` gives it, if any."""
     header("Instance", "Of the reference", "Bound above it", "Took (s)", "Peak (MB)")
     for number, (family, instance, best) in enumerate(references(name)):
         if seconds := limits(instance):

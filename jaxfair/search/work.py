@@ -1,4 +1,4 @@
-"""Ways to run `Work`. They go by its own estimates of its time, so that a seed fixes the result."""
+"""Ways to run `Work`: for a limited time, beside other work, or in the background."""
 
 import math
 from collections.abc import Generator
@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 def at_most(
     work: Generator[float, None, Result], seconds: float
 ) -> Generator[float, None, tuple[Result | None, float]]:
-    """Runs the work until it ends or has taken so long. It can be taken up again.
+    """Runs the work until it ends or has taken so long by its own estimates. It can go on later.
 
     Returns what the work returned, or None if it did not end, and the seconds that it took.
     """

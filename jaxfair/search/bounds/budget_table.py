@@ -1,7 +1,7 @@
 """The kernel of the Lagrangian bound: a stochastic knapsack for one agent, by dynamic programming.
 
 The table holds `V(c, t)`, the agent's best chance of passing the threshold `t` with objects whose
-multipliers add up to at most the budget `c`. Sections 3 and 4 of docs/bound.md have the argument.
+multipliers add up to at most the budget `c`. Sections 9 and 10 of docs/bound.md have the argument.
 
 The table is one flat array with a curve for each budget, so that adding an object is a single pass
 at two fixed offsets. Each curve starts with a padding of ones, for the thresholds below 0.

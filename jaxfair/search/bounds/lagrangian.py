@@ -84,14 +84,14 @@ class RoundedProblem(NamedTuple):
         return -(-int(self.sizes.max() + 1) // 8) * 8
 
     def bound(self, ceilings: Vector) -> float:
-        """The bound, from a ceiling on the chance that everyone passes each cell (section 5)."""
+        """The bound, from a ceiling on the chance that everyone passes each cell (section 10)."""
         falling = np.minimum.accumulate(np.minimum(ceilings, 1))
         area = falling.sum() + falling[-1] * self.tail_cells
         return float(self.unit * area + self.dropped) * (1 + 1e-9)  # For float64's rounding.
 
 
 class Multipliers(NamedTuple):
-    """What each agent pays for each object, in integers (section 2)."""
+    """What each agent pays for each object, in integers (section 8)."""
 
     costs: Int[np.ndarray, "agents objects"]
     total: float  # The bundles of a feasible allocation cost at most this together.
@@ -130,7 +130,7 @@ def agent_kinds(grid: RoundedProblem, multipliers: Multipliers, n_budgets: int) 
 
 
 def surpluses(grid: RoundedProblem, n_budgets: int, kind: AgentKind) -> Surpluses:
-    """The terms of these agents in the logarithm of the ceilings (sections 3 and 4)."""
+    """The terms of these agents in the logarithm of the ceilings (sections 9 and 10)."""
     is_small = n_budgets * (grid.cells + grid.padding) <= _FEW_ENTRIES
     entries = _FEW_ENTRIES if is_small else MOST_ENTRIES
     layout = TableLayout(n_budgets, grid.padding, grid.cells, entries)

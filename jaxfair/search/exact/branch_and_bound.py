@@ -20,6 +20,7 @@ from jaxfair.eval.kernels.walk import Walk
 from jaxfair.eval.mixed import mixed_set, mixed_values
 from jaxfair.model.problem import Problem
 from jaxfair.runtime.devices import one_cpu
+from jaxfair.runtime.losses import note_loss
 from jaxfair.search.context import PROOF_TOLERANCE, Context, Work
 from jaxfair.search.exact.symmetry import twin_agents, twin_objects
 from jaxfair.search.exact.tree import MOST_LEAVES, Cursor, Tree, Walked, WalkRequest, advance, root
@@ -53,6 +54,11 @@ def leaf_nanoseconds(scorer: Scorer) -> float:
     """About how long the scorer takes for one leaf."""
     choices = scorer.choices()
     return float(min((choice.nanoseconds for choice in choices), default=_NUMPY_NANOSECONDS))
+
+
+def note_inexact_leaf() -> None:
+    """Says that a proof has ended because its scorer raised `TooLargeError`."""
+    note_loss("the proof", "an allocation has no exact value", "Round the weights to fewer digits.")
 
 
 def refuse_unless_classic(problem: Problem) -> None:

@@ -7,11 +7,12 @@ These must be right, or a bound could be false:
 
 - `bands`: the grid of utilities, its bands and its tail.
 - `prices`: valid prices and shifts, and a bundle's score.
-- `pricing`, with its kernel `bundle_tree`: all of an agent's bundles that score nearly its best.
+- `listing`, `pricing` and its kernel `bundle_tree`: all of an agent's near-best bundles.
 - `trie` and `combining`: the search for an allocation among those bundles.
 - `rounds`: puts these together, and tightens the context's bound.
 
 These only choose the prices, so a fault in them could only make the bound looser:
 
-- `tuning` alternates between growing each agent's `pool` of bundles and steps of the `master`.
+- `tuning` alternates between growing each agent's `pool` of bundles and steps of the `master`, which
+  `lbfgs` takes.
 """

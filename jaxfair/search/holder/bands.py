@@ -1,6 +1,6 @@
 """Cuts the cells of the utility grid into a few bands, within which prices are level.
 
-Any grid and any bands give a valid bound. Section 1 of docs/bound.md has the rounding.
+Any grid and any bands give a valid bound. Sections 1 and 2 of docs/bound.md have the argument.
 """
 
 import math

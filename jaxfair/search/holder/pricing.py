@@ -98,9 +98,8 @@ class Pricer:
     def nodes(self, held: Flags, most_added: int, is_open: Flags | bool = True) -> Nodes:
         """The subtrees in which these bundles gain at most so many of the open objects."""
         states = np.zeros((len(held), self._slots), np.int8)
-        states[:, self._order] = np.where(held, HELD, np.where(is_open, OPEN, CLOSED))[
-            :, self._order
-        ]
+        wished = np.where(held, HELD, np.where(is_open, OPEN, CLOSED))
+        states[:, self._order] = wished[:, self._order]
         spare = np.minimum(most_added, self._most_held - (states == HELD).sum(axis=1))
         return Nodes(states, spare.astype(np.int32))
 

@@ -5,7 +5,6 @@ bound. A search among the lists then lowers the bound by that depth, or finds th
 Each round goes deeper than the one before. Section 5 of docs/bound.md has the argument.
 """
 
-import contextlib
 import math
 from collections.abc import Generator
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from jaxfair.errors import TooLargeError
 from jaxfair.eval.float64.bundles import bundle_sizes
 from jaxfair.runtime.losses import note_loss
 from jaxfair.search.context import CORES, PROOF_TOLERANCE, Context, Work
+from jaxfair.search.exact.branch_and_bound import note_inexact_leaf
 from jaxfair.search.exact.symmetry import twin_agents
 from jaxfair.search.holder.bands import Bands
 from jaxfair.search.holder.combining import Combiner
@@ -31,9 +31,10 @@ _MOST_BYTES = 10**9  # For the lists and their tries, whatever `memory_limit` al
 _BUNDLE_BYTES = 1100  # For a listed bundle,
 _OBJECT_BYTES = 6  # with this many more for each object.
 
-_FIRST_DEPTHS = (0.005, 0.001)  # If the listing is cheap, or should take more than
+# The first round's depth if its listing is cheap, and if that should take more than so long.
+_FIRST_DEPTHS = (0.005, 0.001)
 _DEAR_SECONDS = 0.5
-_LEAST_DEPTH = 1e-4
+_LEAST_DEPTH = 1e-4  # From which deepening starts after a round without depth.
 # The factor on the depth after a round whose search was quick beside its listing, or was not.
 _DEEPENING = (1.8, 1.25)
 _QUICK_SECONDS = 0.05  # A shorter search always counts as quick.
@@ -56,9 +57,8 @@ def bound_seconds(context: Context) -> float:
     fits = problem.n_objects <= MOST_OBJECTS and context.memory_limit > _FIXED_BYTES
     if not (applies and fits and context.value.lower > context.baseline):
         return math.inf
-    return tuning_seconds(
-        np.count_nonzero(~twin_agents(problem).same_as_before)
-    ) + _pricing_seconds(context)
+    n_kinds = np.count_nonzero(~twin_agents(problem).same_as_before)
+    return tuning_seconds(n_kinds) + _pricing_seconds(context)
 
 
 def _pricing_seconds(context: Context) -> float:
@@ -92,8 +92,10 @@ class HolderBound:
 
     def run(self, seconds: float) -> Work:
         """Goes on until it has a proof or no memory. It gives up if `seconds` give no bound."""
-        with contextlib.suppress(TooLargeError):  # A leaf has no exact value.
+        try:
             yield from self._deepen(seconds)
+        except TooLargeError:
+            note_inexact_leaf()
 
     def _deepen(self, seconds: float) -> Work:
         context, tuning = self._context, self._tuning
@@ -115,15 +117,14 @@ class HolderBound:
             if found is None:
                 return
             gap = found.total - self._bands.area_to_beat(context)
-            if found.total - guess > _SURPRISE * gap > _SURPRISE * depth:
+            if found.total - guess > _SURPRISE * gap and gap > depth:
                 yield from tuning.converge()
                 continue
             spent = yield from self._combine(found)
             if found.target <= self._bands.area_to_beat(context):
                 return
-            depth = (
-                max(depth, _LEAST_DEPTH) * _DEEPENING[spent > max(found.seconds, _QUICK_SECONDS)]
-            )
+            was_slow = spent > max(found.seconds, _QUICK_SECONDS)
+            depth = max(depth, _LEAST_DEPTH) * _DEEPENING[was_slow]
         if not context.is_settled and context.memory_limit < _MOST_BYTES:
             note_loss("the proof", "it needs more than memory_limit", "Raise memory_limit.")
 

@@ -4,7 +4,7 @@
 - `choice`: the methods' names, and the strategy that a method gets on a given problem.
 - `improving`: the local search, with its bounds and its start.
 - `proving`: the proofs, and the search that goes before a long one.
-- `bounding`: when the upper bounds run, before a search, in turns with it, or as a proof.
+- `bounding`: when the upper bounds run, before a search, along with it, or as a proof.
 - `tie_breaking`: what follows the search, so that nothing is wasted.
 - `estimates`: how long a proof would take.
 """

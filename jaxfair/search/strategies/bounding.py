@@ -1,4 +1,4 @@
-"""When the upper bounds run: the quick ones before a search, the slow ones in turns with it.
+"""When the upper bounds run: the quick ones before a search, the slow ones along with it.
 
 `search/bounds/__init__.py` says how to add another.
 """

@@ -8,9 +8,9 @@ there are nearly as many agents as objects. Any other problem is left to the sea
 import math
 
 from jaxfair.errors import TooLargeError
-from jaxfair.runtime.losses import dispensable, note_loss
+from jaxfair.runtime.losses import dispensable
 from jaxfair.search.context import Context, Steps, Work
-from jaxfair.search.exact.branch_and_bound import by_objects
+from jaxfair.search.exact.branch_and_bound import by_objects, note_inexact_leaf
 from jaxfair.search.exact.bundle_search import by_bundles
 from jaxfair.search.holder.rounds import HolderBound
 from jaxfair.search.strategies.bounding import add_quick_bounds, slow_bounds
@@ -83,7 +83,5 @@ def _by_objects(context: Context) -> Steps:
     try:
         yield from context.in_steps(by_objects(context))
     except TooLargeError:
-        note_loss(
-            "the proof", "an allocation has no exact value", "Round the weights to fewer digits."
-        )
+        note_inexact_leaf()
         yield from improve(context)
