@@ -13,6 +13,6 @@ These must be right, or a bound could be false:
 
 These only choose the prices, so a fault in them could only make the bound looser:
 
-- `tuning` alternates between growing each agent's `pool` of bundles and steps of the `master`, which
-  `lbfgs` takes.
+- `tuning` alternates between growing each agent's `pool` of bundles and steps of the `master`
+  problem, which `lbfgs` takes.
 """
