@@ -213,15 +213,38 @@ def test_min_and_max_in_doubt_are_asked_about(turn):
 
 
 def test_a_table_is_not_saved_to_be_misread(tmp_path):
-    for options in ({"agents": ["max", "Ana"]}, {"limits": [jf.Limit([0], least=1)]}):
+    for options in ({"agents": ["min", "max", "Ana"]}, {"limits": [jf.Limit([0], least=1)]}):
         with pytest.raises(jf.InputError, match=r"\.json"):
-            jf.save(jf.Instance([[1], [2]], [1], **options), tmp_path / "saved.csv")
+            jf.save(jf.Instance([[1], [2], [3]], [1], **options), tmp_path / "saved.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("object,probability,min,max,Ana,Bo\nx,0.5,1,2,4,1\ny,1,0,1,2,3\n", "weight=min"),
+        ("object,probability,max,Ana,Bo\r\nx,0.5,2,4,1\r\ny,1,1,2,3\r\n", "seats"),
+        ("object,probability,max,Ana,Bo\nx,0.50,2,4,1\ny,1,1,2,3\n", "seats"),
+        ("object,probability,max,Ana,Bo\nx,0.5,2,4,1\ny,1,1,2,\n", "seats"),
+    ],
+)
+def test_seats_under_the_header_of_a_saved_table(text, remedy, caplog):
+    instance = table(text)
+    assert (instance.agents, instance.copies) == (("Ana", "Bo"), (2, 1))
+    assert remedy in caplog.text
+
+
+def test_one_capacity_in_every_request_is_the_agents_unless_objects_are_too_few(caplog):
+    text = requests("capacity", 1, 1, 1, 1)
+    instance = table(text, probability=1)
+    assert (instance.capacities, instance.copies) == ((1, 1), None)
+    assert "--column seats=capacity" in caplog.text
+    with pytest.raises(jf.InputError, match="--column seats=capacity or --column capacity="):
+        table(text + "Cy,x,5,1\n", probability=1)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (requests("capacity", 2, 2, 2, 2), "--column seats=capacity or --column capacity=capacity"),
         ("course,Max,Ana,Bo\nx,2,40,10\ny,1,20,30\n", "--column max=Max"),
         (HOURS + "min,,2,2\n", "--column min_objects=min or --column min_cost=min"),
         (PLAIN + "min,2,1\nmax,4,3\n", "--ignore min"),

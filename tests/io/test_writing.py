@@ -86,6 +86,33 @@ def test_a_table_refuses_what_only_json_holds(tmp_path, options, version):
     assert instance_document(jf.load(path)) == instance_document(instance)
 
 
+@pytest.mark.parametrize(
+    "agents",
+    [
+        "Ana,hours,Bo",
+        "min,max,Ana",
+        "Ana,Bo,max",
+        "min objects,max seats,agent capacity",
+        "Student,rank",
+        "Student,Choice 1,Choice 2",
+        "site,latitude,longitude",
+    ],
+)
+def test_a_saved_table_keeps_agents_with_any_names(agents, tmp_path, caplog):
+    names = agents.split(",")
+    weights = [[3 + i, 1] for i in range(len(names))]
+    jf.save(jf.Instance(weights, [0.5, 1], names, ["x", "y"]), path := tmp_path / "in.csv")
+    for instance in (jf.load(path), jf.load(path, scenarios=io.StringIO("x,y\n1,0\n"))):
+        assert (list(instance.agents), instance.weights.tolist()) == (names, weights)
+    assert "was read as an agent" in caplog.text
+
+
+def test_a_table_that_a_release_saved_opens():
+    instance = jf.load(FORMATS / "instance-1.csv")
+    assert (instance.agents, instance.objects) == (("Zoé", "hours", "min", "max"), ("x", "=y"))
+    assert instance.weights.tolist() == [[1, 2.5], [3, 4], [5, 1e-05], [2, 0]]
+
+
 def test_only_loading_notes_a_guess(tmp_path, caplog):
     jf.save(jf.Instance([[1, 2], [3, 4], [4, 6]], [1, 1]), tmp_path / "in.csv")
     assert not caplog.records

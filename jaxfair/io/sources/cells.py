@@ -20,6 +20,7 @@ class Cells:
     rest: tuple[list[Any], ...] = ()
     # For each length that a row of `rest` had before it was padded, the first such row's number.
     rest_lengths: dict[int, int] = dataclasses.field(default_factory=dict)
+    may_be_saved: bool = False  # The text starts and ends as that of a saved instance does.
 
 
 class Percentage(float):

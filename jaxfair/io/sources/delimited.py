@@ -30,9 +30,14 @@ def delimited_cells(text: str) -> Cells:
     sizes.refuse_over(text.count(delimiter), sizes.MOST_TEXT_CELLS, "cells")
     reader = _reader(text, delimiter)
     trim = clean if any(mark in text for mark in INVISIBLE) else str.strip  # The same, and faster.
+    # A spreadsheet would have ended its lines with a carriage return.
+    may_be_saved = text.startswith("object,probability,") and re.fullmatch(r"\d\n", text[-2:])
     try:
         head = list(itertools.islice(reader, FIRST_ROWS))
-        return Cells(head, delimiter, False, *_as_columns(reader, trim))
+        rest, lengths = _as_columns(reader, trim)
+        return Cells(
+            head, delimiter, rest=rest, rest_lengths=lengths, may_be_saved=bool(may_be_saved)
+        )
     except csv.Error as error:
         raise InputError(
             f"Row {reader.line_num}: {error}. Check the quotes around there."

@@ -11,7 +11,7 @@ every kind of table:
 `layouts.read_table` then takes an instance's table through these steps:
 
 1. `forms`, `rankings` and `polls` turn what those services export into a plain table.
-2. `attributes` and `min_max` tell weights from other numbers.
+2. `saved`, `attributes` and `min_max` tell weights from other numbers.
 3. `by_object` or `by_request` reads the arguments of `Instance`. They share `object_columns` and
    `limits`.
 

@@ -27,6 +27,11 @@ class Bound(NamedTuple):
     each: bool = False  # It holds for each agent,
     in_all: bool = False  # or for all together.
 
+    @property
+    def side(self) -> str:
+        """The role that `--column` gives a bound with no unit."""
+        return "min" if self.is_least else "max"
+
 
 _OF_ROLE = {
     "min": Bound(True, ""),

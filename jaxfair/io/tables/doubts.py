@@ -106,7 +106,17 @@ def refuse_doubtful_chance(table: Table, columns: Iterable[int]) -> None:
 
 
 def refuse_other_numbers(table: Table, labels: int) -> None:
-    """Refuses coordinates, years, codes and risks that would be read as an agent's weights.
+    for head in (table.header[column] for column in other_numbers(table, labels)):
+        hint = f", or {choice('failure', head)}" if says_risk(head) else ""
+        raise InputError(
+            f"The numbers under {quoted(head)} do not look like weights. Skip them with "
+            f"--ignore {pasteable(head)}{hint}. If they are weights, give "
+            f"{choice('weight', head)}."
+        )
+
+
+def other_numbers(table: Table, labels: int) -> list[int]:
+    """The columns of coordinates, years, codes and risks that would be read as an agent's weights.
 
     An agent may have such a name, or odd weights. So it takes both, or a very plain case.
     """
@@ -120,20 +130,16 @@ def refuse_other_numbers(table: Table, labels: int) -> None:
     coordinates = {word for pair in _COORDINATES if pair <= set(words.values()) for word in pair}
     peaks = sorted(values.max() for values in columns.values())
     usual_peak = float(peaks[(len(peaks) - 1) // 2]) if len(peaks) > 2 else np.inf
-    for column, values in columns.items():
-        word = words[column]
-        if word in coordinates or _unlike_weights(word, values, usual_peak, looks_saved(table)):
-            head = table.header[column]
-            hint = f", or {choice('failure', head)}" if _RISKS.search(word) else ""
-            raise InputError(
-                f"The numbers under {quoted(head)} do not look like weights. Skip them with "
-                f"--ignore {pasteable(head)}{hint}. If they are weights, give "
-                f"{choice('weight', head)}."
-            )
+    return [
+        column
+        for column, word in words.items()
+        if word in coordinates
+        or _unlike_weights(word, columns[column], usual_peak, looks_saved(table))
+    ]
 
 
 def looks_saved(table: Table) -> bool:
-    """Whether the table starts as `save` writes it. Its agents may then have any names."""
+    """Whether the table starts as `save` writes it, though a spreadsheet may have resaved it."""
     return table.header[:2] == ["object", "probability"] and not table.is_transposed
 
 

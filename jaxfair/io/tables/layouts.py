@@ -16,6 +16,7 @@ from jaxfair.io.tables.by_request import read_requests
 from jaxfair.io.tables.fields import Fields
 from jaxfair.io.tables.forms import unwrap_form
 from jaxfair.io.tables.reader import TableReader, demote_rivals
+from jaxfair.io.tables.saved import keep_saved_agents
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.tidying import drop_footnotes, drop_index, drop_other_labels
 from jaxfair.io.tables.vocabulary import CHANCE_ROLES, NAMING_ROLES, Settled, plain, role_of
@@ -42,6 +43,8 @@ def read_table(
     with reader.table(cells, _is_header) as table:
         if reader.unmatched == reader.chosen:  # Otherwise the user has named one of its cells.
             doubts.refuse_missing_header(table)
+        if cells.may_be_saved and hints.layout in (None, "objects"):
+            keep_saved_agents(table)
         attributes.settle_sole_site(table)
         demote_rivals(table)
         layout, are_listed = hints.layout, False

@@ -10,7 +10,7 @@ from jaxfair.arrays import Matrix, Vector
 from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.numbers import is_number, rough_number
-from jaxfair.io.tables.bounds import Bound, bound_of
+from jaxfair.io.tables.bounds import Bound, bound_of, is_quantity
 from jaxfair.io.tables.doubts import choice, looks_saved, pasteable
 from jaxfair.io.tables.fields import NameColumn
 from jaxfair.io.tables.table import Table
@@ -33,14 +33,14 @@ def settle_bounds(table: Table, labels: int, kind: str) -> None:
             head = table.header[column]
             log.warning(
                 f"{quoted(head)} was read as an {_OTHER[kind]}. If it is a limit on each {kind}, "
-                f"give {choice(_side(bounds.pop(column)), head)}."
+                f"give {choice(bounds.pop(column).side, head)}."
             )
             table.settle(column, None)
     for column, bound in bounds.items():
         if kind == "object" and bound.unit in ("", "seats"):
             table.settle(column, "min_seats" if bound.is_least else "seats")
         elif not bound.unit and not bound.each:
-            table.settle(column, _side(bound))
+            table.settle(column, bound.side)
 
 
 def settle_bound_rows(table: Table, labels: int) -> None:
@@ -54,8 +54,25 @@ def settle_bound_rows(table: Table, labels: int) -> None:
         table.columns[labels] = turned.header[1:]
 
 
-def _side(bound: Bound) -> str:
-    return "min" if bound.is_least else "max"
+def has_plain_seats(table: Table) -> bool:
+    """Whether a least and a most are seats that the agents can fill, and look unlike their names.
+
+    The objects are in the first column.
+    """
+    bounds = {
+        column: bound for column, head in enumerate(table.header) if (bound := bound_of(head))
+    }
+    names = [h for h in table.header if not (role_of(h) or bound_of(h) or is_quantity(h))]
+    counts = {
+        b.is_least: _counts(table, 0, c) for c, b in bounds.items() if b.unit in ("", "seats")
+    }
+    if len(counts) < 2 or all(
+        _is_written_as_name(table.header[c], names, "object") for c in bounds
+    ):
+        return False
+    least, most = counts[True], counts[False]
+    are_whole = not (least % 1).any() and not (most % 1).any()
+    return bool(names) and are_whole and bool((least <= np.minimum(most, len(names))).all())
 
 
 def _are_names(table: Table, labels: int, bounds: dict[int, Bound], kind: str) -> bool:
@@ -80,7 +97,7 @@ def _are_names(table: Table, labels: int, bounds: dict[int, Bound], kind: str) -
         doubt, flags = f"name an {_OTHER[kind]}", [choice("weight", head) for head in heads]
     else:
         return False
-    as_limits = " ".join(choice(_side(bound), table.header[c]) for c, bound in bounds.items())
+    as_limits = " ".join(choice(bound.side, table.header[c]) for c, bound in bounds.items())
     raise InputError(
         f"{listing(heads)} may {doubt}, or be a limit on each {kind}. Give {' '.join(flags)}, or "
         f"{as_limits}."
@@ -140,9 +157,14 @@ def settle_among_requests(table: Table, agents: NameColumn, objects: NameColumn)
         if not agents.determines(cells):
             table.settle(column, "seats")
         elif _could_be_seats(cells, objects):
-            raise InputError(
-                f"{quoted(head)} may be each object's seats, or the most objects for each agent. "
-                f"Give {choice('seats', head)} or {choice('capacity', head)}."
+            if len(agents.distinct) > len(objects.distinct):  # Without seats, some get nothing.
+                raise InputError(
+                    f"{quoted(head)} may be each object's seats, or the most objects for each "
+                    f"agent. Give {choice('seats', head)} or {choice('capacity', head)}."
+                )
+            log.warning(
+                f"{quoted(head)} was read as the most objects for each agent. If it is each "
+                f"object's seats, give {choice('seats', head)}."
             )
 
 

@@ -26,7 +26,7 @@ _WORDS = {
     "weight": "weight, value, valuation, utility, utilities, score, point, bid, priority, "
     "poids, valeur, utilite, priorite",
     "entitlement": "entitlement, share, quote part, droit, part",
-    "capacity": "capacity, capacities, capacite, max objects, max items, agent capacity",
+    "capacity": "capacity, capacities, capacite, max objects, max items",
     "endowment": "endowment, dotation",
     "conflicts": "conflict, conflicts with, conflit",
     "bundle_conflicts": "bundle conflict, item conflict",
