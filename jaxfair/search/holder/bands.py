@@ -1,6 +1,7 @@
 """Cuts the cells of the utility grid into a few bands, within which prices are level.
 
-Any grid and any bands give a valid bound. Sections 1 and 2 of docs/bound.md have the argument.
+Any grid gives a valid bound, and so do any bands that cover it and end with a band of one cell.
+Sections 1 and 2 of docs/bound.md have the argument.
 """
 
 import math

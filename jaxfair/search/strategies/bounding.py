@@ -13,7 +13,8 @@ from jaxfair.search.bounds.linear import add_linear_bound
 from jaxfair.search.bounds.refinement import LagrangianBound
 from jaxfair.search.bounds.scenario_cuts import add_scenario_bound
 from jaxfair.search.context import CORES, STEP_SECONDS, Budget, Context, Steps, Work
-from jaxfair.search.holder.rounds import HolderBound, bound_seconds
+from jaxfair.search.holder.effort import bound_seconds
+from jaxfair.search.holder.rounds import HolderBound
 from jaxfair.search.work import beside, in_background
 
 # The most that each bound may take, as a share of the search's time.
@@ -52,8 +53,8 @@ def add_quick_bounds(context: Context, share: float = 1.0) -> None:
 def with_slow_bounds(context: Context, search: Steps) -> Steps:
     """The search, along with those slow bounds that apply and fit."""
     budget, seconds = context.budget, context.budget.available_seconds
-    fits = _HOLDER_SLOWING * bound_seconds(context) <= _HOLDER_SHARE * seconds
-    holder = HolderBound(context) if fits else None
+    fits = _HOLDER_SLOWING * bound_seconds(context) < _HOLDER_SHARE * seconds
+    holder = HolderBound(context, is_thrifty=True) if fits else None
     if holder and not budget.steps:  # Much of its work is for one core, so it does not take turns.
         in_background(context, slow_bounds(context, holder), _PART)
         yield from search

@@ -7,7 +7,7 @@ from jaxfair.search.context import CORES, Context
 from jaxfair.search.exact.branch_and_bound import leaf_scorer
 from jaxfair.search.exact.bundle_bound import table_seconds
 from jaxfair.search.exact.symmetry import twin_agents
-from jaxfair.search.holder.rounds import bound_seconds
+from jaxfair.search.holder.effort import bound_seconds
 
 _PER_BOUND = 1.5  # A proof from the Hölder bound takes this many times as long as the bound,
 _EASY_OBJECTS = 40  # up to so many objects.

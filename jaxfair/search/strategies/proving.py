@@ -67,7 +67,7 @@ def prove(context: Context, tables: Work | None = None) -> Steps:
         return
     holder = HolderBound(context) if holder_proof_seconds(context) < math.inf else None
     bounds = slow_bounds(context, holder)
-    if tables or tables_proof_seconds(context) <= context.budget.available_seconds:
+    if tables or tables_proof_seconds(context) < context.budget.available_seconds:
         with dispensable("the proof from tables"):
             yield from context.in_steps(beside(context, tables or by_bundles(context), bounds))
     elif holder or proof_seconds(context) > _QUICK_PROOF_SECONDS:

@@ -24,13 +24,13 @@ from tests.search.drawn import drawn
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    """With one width to compile, little tuning, and two or three rounds."""
+    """With one width to compile, little tuning, and few rounds."""
     monkeypatch.setattr(bands_module, "WIDTHS", (128,))
     monkeypatch.setattr(bands_module, "_ROUNDED_CELLS", 100)
     monkeypatch.setattr(tuning, "_LEAST_ROUNDS", 1)
     monkeypatch.setattr(tuning, "_MOST_STRETCHES", 0)
-    monkeypatch.setattr(rounds, "_FIRST_DEPTHS", (0.05, 0.05))
-    monkeypatch.setattr(rounds, "_DEEPENING", (1e4, 1e4))
+    monkeypatch.setattr(rounds, "_FIRST_DEPTH", 0.05)
+    monkeypatch.setattr(rounds, "_DEEPENING", 12.0)
 
 
 def result(work):

@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 import jaxfair as jf
 from jaxfair.runtime import losses
 from jaxfair.search.exact.bundle_search import by_bundles
-from jaxfair.search.holder import rounds
+from jaxfair.search.holder import effort
 from jaxfair.search.holder.lbfgs import minimise
 from jaxfair.search.holder.rounds import HolderBound
 from jaxfair.search.holder.trie import NONE, Trie
@@ -104,13 +104,13 @@ def test_it_gives_up_on_trees_that_are_too_large_and_claims_nothing():
 
 def test_it_is_not_tried_where_it_cannot_pay():
     assert (
-        rounds.bound_seconds(context(make(5, 30)))
+        effort.bound_seconds(context(make(5, 30)))
         < 2
         < 1000
-        < rounds.bound_seconds(context(make(10, 120)))
+        < effort.bound_seconds(context(make(10, 120)))
     )
-    assert rounds.bound_seconds(context(make(3, 12), "nash")) == math.inf
-    assert rounds.bound_seconds(context(make(3, 12, copies=[2] * 12))) == math.inf
+    assert effort.bound_seconds(context(make(3, 12), "nash")) == math.inf
+    assert effort.bound_seconds(context(make(3, 12, copies=[2] * 12))) == math.inf
 
 
 @given(arrays(bool, (12, 4), fill=st.nothing()), st.integers(0, 99))
