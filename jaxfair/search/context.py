@@ -7,9 +7,10 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import UInt32
 
@@ -186,6 +187,12 @@ class Context:
     def sequential(self) -> Placement:
         """Where long chains of small steps run. On a GPU each would be dozens of launches."""
         return self.where if self.where.is_cpu else one_cpu()
+
+    @contextlib.contextmanager
+    def jax_settings(self) -> Iterator[None]:
+        """For a thread that searches. The user's precision must not change the result of a seed."""
+        with jax.enable_x64(False), jax.default_device(self.sequential.devices[0]):
+            yield
 
     def appraise(self, allocation: Allocation, **effort: int) -> Value:
         """The allocation's value. A bracket spends all its cells on what is above the baseline."""

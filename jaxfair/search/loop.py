@@ -11,7 +11,6 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 
 from jaxfair.runtime.hosts import Peers
@@ -67,8 +66,7 @@ class _SearchThread(threading.Thread):
         context = self._search_context
         try:
             with (
-                jax.enable_x64(False),  # The user's setting must not change the result of a seed.
-                jax.default_device(context.sequential.devices[0]),
+                context.jax_settings(),
                 contextlib.closing(self._steps),
                 dispensable(f"the rest of {self.title}"),
             ):

@@ -27,15 +27,20 @@ def at_most(
     return None, spent
 
 
-def beside(context: Context, main: Work, bound: Work) -> Work:
-    """The main work, with a bound in a second thread, or under `max_steps` in turns with it."""
-    if not context.budget.steps:
-        in_background(context, bound, "a second bound")
-    lead = 0.0
+def beside(context: Context, main: Work, other: Work, head_start: float = 0.0) -> Work:
+    """The main work, with the other in a second thread, or under `max_steps` in turns with it.
+
+    The other starts only if the main work outlasts the seconds of its head start.
+    """
+    budget = context.budget
+    lead, start = -head_start, budget.elapsed + head_start
     for piece in main:  # Not `yield from`, which would close the main work along with this.
         lead += piece
-        while context.budget.steps and lead > 0 and not context.is_settled:
-            lead -= next(bound, math.inf)
+        while budget.steps and lead > 0 and not context.is_settled:
+            lead -= next(other, math.inf)
+        if not budget.steps and budget.elapsed >= start and not context.is_settled:
+            in_background(context, other, "a second search for a bound")
+            start = math.inf
         yield piece
 
 
@@ -43,8 +48,9 @@ def in_background(context: Context, work: Work, part: str) -> None:
     """Runs the work in a thread of its own, for as long as the search goes on."""
 
     def drain() -> None:
-        for _ in work:
-            if context.budget.spent or context.is_settled:
-                return
+        with context.jax_settings():
+            for _ in work:
+                if context.budget.spent or context.is_settled:
+                    return
 
     context.run_in_background(drain, part)
