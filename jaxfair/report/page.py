@@ -79,6 +79,7 @@ def html_report(
     return _template().render(
         summary=summary,
         rival=rival,
+        is_same_plan=rival and rival.allocation.tolist() == allocation.tolist(),
         rival_figures=rival and summary_of(rival).figures(),
         rival_notes=rival_notes,
         rival_name=rival_name,

@@ -70,9 +70,8 @@ class Local:
     """Settings for simulated annealing over moves and swaps, to pass as the `method` of `solve`.
 
     Args:
-        chains: how many chains run at once. By default there is one for each CPU core, or 256 for
-            each accelerator. Under `max_steps` the default is 4, so that the result does not
-            depend on the machine.
+        chains: how many chains run at once. By default there is one for each CPU core. Under
+            `max_steps` the default is 4, so that the result does not depend on the machine.
 
     Example:
         >>> import jaxfair as jf

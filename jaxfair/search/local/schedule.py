@@ -65,7 +65,7 @@ def temperatures(context: Context, progress: Vector) -> Vector:
 
 
 def _chain_count(context: Context, settings: Local) -> int:
-    """One for each core, or as many as fit an accelerator. Under `max_steps`, 4 everywhere."""
+    """One for each core, or as many as fit if JAX has only accelerators. Under `max_steps`, 4."""
     if settings.chains or context.budget.steps:
         return settings.chains or 4
     where, problem = context.sequential, context.problem
