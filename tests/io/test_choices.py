@@ -168,3 +168,30 @@ def test_a_course_named_probability(text, course):
         table(text)
     instance = table(text, columns={"weight": course})
     assert named(instance) == {"Ana": {"Art": 4, course: 1}, "Bo": {"Art": 2, course: 3}}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "student,Choice 1,Choice 2,Choice 3\nAna,14,27,none\nBo,27,N/A,No preference\n",
+        "student,Choice 1,Choice 2,Choice 3\nAna,14,27,0\nBo,27,0,0\n",
+        "student,Second choice,Top choice\nAna,27.00,1.4E+01\nBo,,2.70E+01\n",
+    ],
+)
+def test_fillers_and_resaved_numbers_are_no_further_objects(text):
+    instance = table(text)
+    assert (instance.objects, instance.weights.tolist()) == (("14", "27"), [[2, 1], [0, 2]])
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("student,1st,2nd\nAna,14,27\nBo,27,8\n", "--column choice=1st"),
+        ("student,Choice A,Choice B\nAna,14,27\nBo,27,8\n", "--column 'choice=Choice A'"),
+        ("student,ranking\nAna,Art > Chess = Judo\nBo,Judo > Art\n", "'Chess = Judo' was read"),
+        ("object,Exposure time,Ana,Bo\nx,20,4,1\ny,10,2,3\n", "--ignore 'Exposure time'"),
+    ],
+)
+def test_a_doubtful_reading_is_noted(text, note, caplog):
+    table(text)
+    assert note in caplog.text

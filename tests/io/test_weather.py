@@ -371,3 +371,35 @@ def test_the_chances_are_not_overwritten(cli):
     chances = "object,p\nAlps,1\nBrest,1\n"
     status, _, errors = cli("solve", REQUESTS, "--probability", chances, "--output", chances)
     assert (status, "is an input" in errors) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (LONG.replace("cloud cover", "cloud_cover_low"), "'cloud_cover_low' was read as the cloud"),
+        (LONG.replace("d2,Alps", "d2,").replace("d2,Brest", "d2,"), "2 rows without a name"),
+        (WIDE + "Max,25,100\n", "'Max' was read as a scenario"),
+        ("day,Alps,Brest\nd1,2,10\nd2,0,5\n", "tenths"),
+    ],
+)
+def test_doubtful_weather_is_noted(text, note, caplog):
+    cloud(LONG)
+    assert not caplog.records
+    cloud(text)
+    assert note in caplog.text
+
+
+def test_chances_under_any_header_are_noted(caplog):
+    text = "site,overcast\nAlps,0.25\nBrest,0.5\n"
+    assert load(probability=text).probs.tolist() == [0.25, 0.5]
+    assert "--column failure=overcast" in caplog.text
+    assert load(probability=text, columns={"failure": "overcast"}).probs.tolist() == [0.75, 0.5]
+
+
+def test_a_date_beside_a_site_is_not_passed_over_in_silence(caplog):
+    nights = "site,date,Ana,Bo\nAlps,2026-04-01,4,1\nBrest,2026-04-02,2,3\n"
+    weather = LONG.replace("d1", "2026-04-01").replace("d2", "2026-04-02")
+    assert cloud(weather, nights, columns={"object": ["site", "date"]}) == [[0.75, 0.5]]
+    assert "its site alone" not in caplog.text
+    assert cloud(weather, nights.replace("date", "object")) == CLEAR
+    assert "its site alone" in caplog.text

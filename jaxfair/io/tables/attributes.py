@@ -19,6 +19,7 @@ _ATTRIBUTES = re.compile(
     r"weight|value|priority|rank|level|grade|score|points|room|floor|age|year|week|day|time"
     r"|start|end|budget|quota|limit|count|quantity|qty|amount|demand|needed|required|places|spots"
     r"|slots|staff|difficulty|group|category|type|site|station|location|deadline|target"
+    r"|semester|term|\w+ (time|needed|required)"
 )
 
 

@@ -18,6 +18,7 @@ from jaxfair.text import quoted
 
 _FARTHEST_DEGREES = 0.5  # From a place to the grid point that stands for it.
 _COORDINATES = re.compile(r"(-?\d{1,2}(?:[.,]\d+)?)(?:[,;]? +|[,;])(-?\d{1,3}(?:[.,]\d+)?)")
+_DATE = re.compile(r"\b\d+([-/.])\d\d?\1\d\d+")
 
 _Key = Callable[[str], Any]  # Names with equal keys are one, unless the key is empty.
 Spellings = Mapping[Any, list[Any]]  # Other ways to write a cell, such as the name for an id.
@@ -82,6 +83,9 @@ class Wanted:
             [alias for alias in row if alias] or [""] for row in zip(*columns, strict=True)
         ]
         self._all = {alias for aliases in self.aliases for alias in aliases}
+        at_sites = (name for name, site in zip(names, sites, strict=False) if site)
+        # One that has both a site and a date, of which only the site is looked for.
+        self.dated_at_site = next((n for n in at_sites if _DATE.search(n)), None)
         dates = list(filter(_day, names))
         # Whether the names are days, so that a time of day is to be found under its date.
         self.are_days = bool(dates) and all(":" not in date for date in dates)

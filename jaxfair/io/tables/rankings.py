@@ -30,6 +30,11 @@ from jaxfair.text import listing, quoted
 _SAMPLE_ROWS = 200  # The agents whose numbers tell whether they are ranks.
 _SEPARATORS = ";>|\n,"  # Of a list in one cell. The first that a column has is its separator.
 _LIST_NUMBER = re.compile(r"^\d\d?[.)] +")  # As in "1. Chess; 2. Art".
+_MAY_BE_CHOICE = re.compile(
+    r"first|second|third|\d(st|nd|rd|th)|(choice|choix) \w|\w+(wunsch|wahl)"
+)
+_NO_CHOICE = re.compile(r"none|n a|no (choice|preference)|aucun|keine?")
+_RESAVED_NUMBER = re.compile(r"\d+\.0+|\d\.\d+E\+0\d", re.IGNORECASE)  # 14 as 14.0 or 1.4E+01.
 _WORST_GRADE = 6  # Of the scales that run from 1 in fractions.
 _LOW_IS_BEST = re.compile(
     r"\b(rank(s|ed|ing)?|rang|classement|grades?|priority|priorite|choices?|preferences?|order|tier)\b"
@@ -59,6 +64,7 @@ def unwrap_choices(table: Table, are_ranks: bool) -> bool:
         return False
     columns = [column for column, role in enumerate(table.roles) if role == "choice"]
     if not (columns := columns or _numbered_columns(table) or _list_column(table, are_ranks)):
+        _warn_of_choices(table)
         return False
     columns.sort(key=lambda column: place_of(table.header[column], is_bare=True) or 0)
     heads = [table.header[column] for column in columns]
@@ -85,6 +91,20 @@ def unwrap_choices(table: Table, are_ranks: bool) -> bool:
         log.warning(f"Columns that were not used: {listing([table.header[c] for c in unused])}.")
     table.drop_columns(columns + unused)
     return True
+
+
+def _warn_of_choices(table: Table) -> None:
+    """Notes headers such as "1st" or "Choice A" over numbers, which may also name objects."""
+    heads = [
+        head
+        for column, head in enumerate(table.header)
+        if _MAY_BE_CHOICE.fullmatch(words_of(head)) and not table.has_text(column)
+    ]
+    if len(heads) > 1:
+        log.warning(
+            f"{listing(heads)} were read as names. If they hold objects' numbers in order of "
+            f"preference, give {choice('choice', heads[0])}, and so for each."
+        )
 
 
 def _place(table: Table, column: int) -> int | None:
@@ -153,12 +173,30 @@ def _split(cells: Sequence[Any]) -> list[list[str]]:
     return [list(filter(None, names)) for names in parts]
 
 
+def _objects_in(lists: list[list[str]]) -> dict[str, str]:
+    """The object that each entry stands for. One that says "none" stands for no object."""
+    typed = list(dict.fromkeys(name for names in lists for name in names if name not in ("", "-")))
+    fillers = [name for name in typed if _NO_CHOICE.fullmatch(plain(name))]
+    if any(names.count("0") > 1 for names in lists):  # Otherwise the numbers may start at 0.
+        fillers.append("0")
+    if fillers:
+        log.warning(f"These were read as no choice: {listing(fillers)}.")
+    whole = {
+        name: as_name(float(name)) if _RESAVED_NUMBER.fullmatch(name) else name
+        for name in typed
+        if name not in fillers
+    }
+    for name in whole:
+        parts = [part.strip() for part in re.split(f"[={_SEPARATORS}]", name)]
+        if len(parts) > 1 and any(part in whole for part in parts):
+            log.warning(f"{quoted(name)} was read as one object. If it is several, rank each.")
+    return dict(zip(whole, unified(list(whole.values()), "object"), strict=True))
+
+
 def _ranks_by_object(lists: list[list[str]]) -> dict[str, list[Any]]:
     """Each object's rank in each list, or a blank. One that is listed twice keeps the better."""
-    typed = list(dict.fromkeys(name for names in lists for name in names if name not in ("", "-")))
-    whole = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in typed]  # pandas adds it beside blanks.
-    spelling = dict(zip(typed, unified(whole, "object"), strict=True))
-    sizes.refuse_over(len(typed) * len(lists), sizes.MOST_CELLS, "weights")
+    spelling = _objects_in(lists)
+    sizes.refuse_over(len(spelling) * len(lists), sizes.MOST_CELLS, "weights")
     ranks: dict[str, list[Any]] = {name: [""] * len(lists) for name in spelling.values()}
     for row, names in enumerate(lists):
         for rank, name in reversed(list(enumerate(names, 1))):

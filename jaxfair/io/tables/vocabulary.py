@@ -60,19 +60,8 @@ _ANSWER_WORDS = {
 }
 _ANSWERS = {word: worth for worth, words in _ANSWER_WORDS.items() for word in words.split(", ")}
 _CHOICE = r"choices?|preference|pref|choix|voeu|vœu|wish|rank|priority|pick|option|wahl|wunsch"
-_ORDINALS = [
-    "first",
-    "second",
-    "third",
-    "fourth",
-    "fifth",
-    "sixth",
-    "seventh",
-    "eighth",
-    "ninth",
-    "tenth",
-]
-_PLACE = rf"(\d\d?) ?(?:st|nd|rd|th|er|e|eme)?|({'|'.join(_ORDINALS)})"
+_ORDINALS = "first|second|third|fourth|fifth|sixth|seventh|eighth|ninth|tenth"
+_PLACE = rf"(\d\d?) ?(?:st|nd|rd|th|er|e|eme)?|({_ORDINALS})"
 _NUMBERED = re.compile(
     rf"\b(?:(?:{_PLACE}) (?:\w+ )?(?:{_CHOICE})|(?:{_CHOICE}) ?(?:no? )?(?:{_PLACE}))\b"
 )
@@ -176,9 +165,9 @@ def answer_of(cell: Any) -> float | None:
 
 
 def place_of(cell: Any, is_bare: bool = False) -> int | None:
-    """The number in "Choice 2" or "Your second preference". If it `is_bare`, also in "2nd"."""
-    words = plain(as_name(cell))
+    """The number in "Choice 2" or "Your second preference". With `is_bare`, also in just "2nd"."""
+    words = re.sub(r"\btop (?=choice\b)", "first ", plain(as_name(cell)))
     if not (found := _NUMBERED.search(words) or (is_bare and re.fullmatch(_PLACE, words))):
         return None
     place = next(filter(None, found.groups()))
-    return int(place) if place.isdecimal() else _ORDINALS.index(place) + 1
+    return int(place) if place.isdecimal() else _ORDINALS.split("|").index(place) + 1

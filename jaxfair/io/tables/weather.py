@@ -159,6 +159,11 @@ class Qualities:
                     f"--cloud-cover {unit}."
                 )
                 return
+        if self.unit == "percent" and 0 < self._largest <= 10:
+            log.warning(
+                "The cloud cover was read in percent, but is never above 10. If it is in tenths, "
+                "multiply it by 10."
+            )
 
 
 def _shown(cell: Any, decimal: str) -> Any:

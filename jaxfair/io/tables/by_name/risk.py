@@ -20,7 +20,7 @@ from jaxfair.io.tables.reader import TableReader
 from jaxfair.io.tables.table import Describe, Table
 from jaxfair.io.tables.vocabulary import CHANCE_ROLES
 from jaxfair.io.tables.weather import Qualities
-from jaxfair.text import counted, listing
+from jaxfair.text import counted, listing, quoted
 
 _OUTCOME_WORDS = ("good", "outcome", "result", "clear", "success", "ok", "usable")
 
@@ -106,5 +106,11 @@ def _look_up(
                 f"There is no {kind.role} for {listing(missing)}. The table's other names are "
                 f"{listing(lookup.others) or 'none'}. Add what is missing, or "
                 f"{'write the dates alike' if objects.are_days else remedy}."
+            )
+        if objects.dated_at_site and "date" in lookup.roles:
+            log.warning(
+                f"An object such as {quoted(objects.dated_at_site)} goes by its site alone, and "
+                "not by its date. To go by both, give --column object=HEADER for the sites and "
+                "again for the dates."
             )
         return lookup, read_values(lookup)

@@ -8,7 +8,7 @@ from jaxfair.io.sources.cells import as_name
 from jaxfair.io.tables import doubts, weather
 from jaxfair.io.tables.by_name.lookup import Lookup
 from jaxfair.io.tables.vocabulary import Settled
-from jaxfair.text import listing
+from jaxfair.text import listing, quoted
 
 _SAMPLE_ROWS = 200  # The rows that tell whether a column holds values.
 
@@ -54,6 +54,8 @@ def _one_variable(lookup: Lookup, columns: list[int], role: str) -> list[int]:
             f"Each of {listing([header[column] for group in groups for column in group])} may be "
             f"the {role}. Say which, as in {doubts.choice(role, heads[0])}."
         )
+    if role == "cloud" and weather.without_cloud(weather.variable_of(heads[0])):
+        log.warning(f"{quoted(heads[0])} was read as the cloud cover of the whole sky.")
     return groups[0]
 
 
@@ -63,6 +65,11 @@ def _are_values(lookup: Lookup, columns: list[int], names: int) -> bool:
     roles = {role for column, role in enumerate(lookup.roles) if column != names}
     if not lookup.kind.is_series:
         is_sole = len(heads) == 1 and not doubts.says_risk(heads[0]) and "measure" not in roles
+        if is_sole and lookup.kind.role == "probability":
+            log.warning(
+                f"{quoted(heads[0])} was read as the chance of turning out good. If it is that of "
+                f"failing, give {doubts.choice('failure', heads[0])}."
+            )
         return is_sole and lookup.kind.takes_any_header
     if len(heads) == 1 and lookup.roles[columns[0]] == "weight":
         return True

@@ -1,5 +1,6 @@
 """Reads the values of the names that were found, as a matrix."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from jaxfair.io.tables.fields import NameColumn
 from jaxfair.io.tables.names import folded
 from jaxfair.io.tables.table import Describe, Table
 from jaxfair.io.tables.vocabulary import Settled, role_of
-from jaxfair.text import listing, quoted
+from jaxfair.text import counted, listing, quoted
 
 _CHANCE = "the scenario's probability"
+_STATISTIC = re.compile(r"min(imum)?|max(imum)?|median|std?\.? ?(dev)?|count", re.IGNORECASE)
 
 
 class Values(NamedTuple):
@@ -73,6 +75,8 @@ def _from_header(lookup: Lookup) -> Values:
     given = _read_chances(table, chances[0]) if chances else None
     keys = [c for c in others if roles[c] in weather.KEY_ROLES] or [c for c in others if c == 0]
     table.note_use("scenario", keys)
+    for cell in filter(_STATISTIC.fullmatch, map(str, table.columns[0] if 0 in keys else ())):
+        log.warning(f"{quoted(cell)} was read as a scenario. If it is none, remove its row.")
 
     def label(row: int) -> str:
         cells = (as_name(table.columns[column][row]) for column in keys)
@@ -142,6 +146,12 @@ def _take_other_rows(lookup: Lookup, names: int, columns: list[int]) -> Vector |
             table.note_use("probability", rows=[row := cells.index(name)])
             chances = np.array([table.number(row, column, _CHANCE) for column in columns])
             unused.remove(name)
+    blanks = [row for row, cell in enumerate(cells) if cell == ""] if "" in cells else []
+    if nameless := [row for row in blanks if weather.is_value(table.columns[columns[0]][row])]:
+        log.warning(
+            f"Skipped {counted(len(nameless), 'row')} without a name, from row "
+            f"{table.row_numbers[nameless[0]]} on. If the name above holds, repeat it in each."
+        )
     if unused:
         log.warning(f"Rows that were not used: {listing(unused)}.")
     table.drop_rows(row for row, cell in enumerate(cells) if cell not in lookup.position_of_cell)
