@@ -80,8 +80,12 @@ def without_attributes(table: Table, columns: Sequence[int], kind: str) -> list[
     for column, head in zip(columns, heads, strict=True):
         stands_out = are_capitalised and bool(words_of(head)) and head.islower()
         is_known = is_quantity(head) or bool(_ATTRIBUTES.fullmatch(words_of(head)))
-        signs = is_quantity(head, surely=True), is_known and stands_out
-        if all(signs) if looks_saved(table) else any(signs):
+        is_sure = is_quantity(head, surely=True)
+        if looks_saved(table):  # A resaved table may still have agents of any names.
+            is_attribute = is_sure and stands_out
+        else:
+            is_attribute = is_sure or (is_known and stands_out)
+        if is_attribute:
             remedy = f"If it is an {kind}, give {choice('weight', head)}."
             if kind == "agent" and is_quantity(head):
                 remedy += " For a limit on it, add a row named 'budget'."

@@ -7,7 +7,7 @@ from jaxfair.io.tables.vocabulary import Settled, role_of, words_of
 
 COST = re.compile(r"\b(costs?|couts?)\b")
 
-# What objects use up. No one is called by these first words alone.
+# What objects use up. A word for time alone is hardly a name, but Price may be one.
 _TIME = "hours?|hrs|heures|minutes|mins|seconds|duration|duree|credits|ects|workload"
 _SURE_QUANTITY = re.compile(rf"(number of )?(({_TIME}) ?)+(h|needed|required|per \w+)?")
 _QUANTITY = re.compile(rf"\b({_TIME})\b|^(size|length|memory|volume|price)$")
@@ -24,8 +24,8 @@ class Bound(NamedTuple):
 
     is_least: bool
     unit: str  # "objects", "seats", "cost", a quantity such as "hours", or "" if it does not say.
-    each: bool = False  # It holds for each agent,
-    in_all: bool = False  # or for all together.
+    each: bool = False  # It says that it holds for each agent.
+    in_all: bool = False  # It says that it holds for all together.
 
     @property
     def side(self) -> str:

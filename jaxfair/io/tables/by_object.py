@@ -97,12 +97,10 @@ def _agent_names(table: Table, columns: list[int]) -> list[str]:
         role = "limit" if bound and bound.unit == "objects" else role_of(head)
         if role in ("capacity", "entitlement", "limit"):
             line = "column" if table.is_transposed else "row"
-            seats = f" For each object's seats, give {choice('seats', head)}." * (
-                role == "capacity"
-            )
+            seats = f" For each object's seats, give {choice('seats', head)}."
             raise InputError(
                 f"{quoted(head)} would be read as an agent. Give each agent's {role} in a {line} "
-                f"of that name, or rename it.{seats}"
+                f"of that name, or rename it.{seats if role == 'capacity' else ''}"
             )
     return [as_name(table.header[column]) for column in columns]
 

@@ -74,7 +74,8 @@ def _take_limit_rows(
 ) -> None:
     """Reads and removes rows such as `budget`. This settles the decimal mark, which they need."""
     who, what, weight = main
-    # A limit's label stands for an agent with no object, or for an object other than one named Max.
+    # A limit's label is alone in its row, or beside the agent that it binds. There it must say
+    # what it counts, since an object may be named Max.
     rows = limits.rows(who, what, chance) | limits.rows(what, who, chance)
     rows |= {row: bound for row, bound in limits.rows(what, chance).items() if bound.unit}
     stated = {

@@ -15,7 +15,7 @@ from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import CHANCE_ROLES, Settled, closeness, plain, role_of
 from jaxfair.text import printable, quoted
 
-_SAMPLE_ROWS = 200  # The rows that a doubt is judged on.
+SAMPLE_ROWS = 200  # The rows that a doubt is judged on.
 
 # Headers of numbers that are not weights.
 _MEASURES = re.compile(
@@ -40,7 +40,7 @@ def choice(role: str, header: Any) -> str:
 
 def some_numbers(table: Table, column: int) -> Vector:
     """The numbers in a column's first rows, under either decimal mark."""
-    cells = [cell for cell in table.columns[column][:_SAMPLE_ROWS] if is_number(cell)]
+    cells = [cell for cell in table.columns[column][:SAMPLE_ROWS] if is_number(cell)]
     return np.array([rough_number(cell) for cell in cells])
 
 
@@ -66,7 +66,7 @@ def refuse_missing_header(table: Table) -> None:
 
 def refuse_missing_names(table: Table, labels: int, kind: str) -> None:
     """Refuses a column of names that looks like a column of weights."""
-    head, cells = table.header[labels], list(table.columns[labels][:_SAMPLE_ROWS])
+    head, cells = table.header[labels], list(table.columns[labels][:SAMPLE_ROWS])
     is_bare = head != "" and not role_of(head) and not table.has_text(labels)
     if is_bare and not _CODES.search(plain(str(head))) and not _counts_up(cells):
         raise InputError(
@@ -106,7 +106,8 @@ def refuse_doubtful_chance(table: Table, columns: Iterable[int]) -> None:
 
 
 def refuse_other_numbers(table: Table, labels: int) -> None:
-    for head in (table.header[column] for column in other_numbers(table, labels)):
+    if columns := other_numbers(table, labels):
+        head = table.header[columns[0]]
         hint = f", or {choice('failure', head)}" if says_risk(head) else ""
         raise InputError(
             f"The numbers under {quoted(head)} do not look like weights. Skip them with "
@@ -174,7 +175,7 @@ def refuse_doubtful_shares(table: Table) -> None:
 
 def refuse_second_chances(table: Table) -> None:
     """Refuses a column of chances, when --probability gives them too. It may be a course's name."""
-    for head in (head for head in table.header if role_of(head) in CHANCE_ROLES):
+    if head := next((head for head in table.header if role_of(head) in CHANCE_ROLES), None):
         raise InputError(
             f"--probability is for a file without probabilities, and {quoted(head)} seems to hold "
             f"some. Leave --probability out, or skip them with --ignore {pasteable(head)}. If it "

@@ -26,7 +26,8 @@ Fields = dict[str, Any]
 PER_AGENT = {"entitlement": "entitlements", "capacity": "capacities", "endowment": "endowments"}
 IF_BLANK = {"capacity": np.inf, "endowment": 0.0}  # An entitlement may not be blank.
 CONFLICTS = ("conflicts", "bundle_conflicts")
-OBJECT_ROLES = ("seats", "min_seats", "site", "place")  # Of columns that `attributes` settles.
+# The roles that `attributes` and `min_max` give to columns that describe an object.
+OBJECT_ROLES = ("seats", "min_seats", "site", "place")
 
 
 class NameColumn:
@@ -96,15 +97,15 @@ class NameColumn:
         def subject(row: int) -> str:
             return f"{table.where(row, column)}: the {noun} of {quoted(self.by_row[row])}"
 
-        for row in np.flatnonzero(~np.isnan(given) & (given != agreed))[:1].tolist():
-            cells = table.columns[column]
+        if (differs := ~np.isnan(given) & (given != agreed)).any():
+            row, cells = int(differs.argmax()), table.columns[column]
             earlier = np.flatnonzero((self.indices == self.indices[row]) & ~np.isnan(given))[0]
             raise InputError(
                 f"{subject(row)} is {quoted(as_name(cells[row]))}, but an earlier row has "
                 f"{quoted(as_name(cells[earlier]))}. Make them equal."
             )
-        for row in np.flatnonzero(np.isnan(agreed))[: int(blank is None)].tolist():
-            raise InputError(f"{subject(row)} is blank. Give one.")
+        if blank is None and (is_blank := np.isnan(agreed)).any():
+            raise InputError(f"{subject(int(is_blank.argmax()))} is blank. Give one.")
         return values
 
     def describer(self, noun: str) -> Describe:

@@ -165,8 +165,9 @@ class Limits:
         """The limits, once only the rows of objects, or of requests with `agents`, are left."""
         table = self.table
         used = {subject.costs for subject in self._amounts} - {None}
-        for idle in set(self._named_costs) - used if used and agents is None else ():
-            raise InputError(f"{quoted(table.header[idle])} has no budget. Give it one.")
+        idle = [column for column in self._named_costs if column not in used]
+        if used and idle and agents is None:
+            raise InputError(f"{quoted(table.header[idle[0]])} has no budget. Give it one.")
         describe = objects.describer("cost")
         given = {c: table.numbers(c, describe, np.nan) for c in used if c is not None}
         table.note_use("cost", given)

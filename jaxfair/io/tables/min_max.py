@@ -11,14 +11,13 @@ from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.numbers import is_number, rough_number
 from jaxfair.io.tables.bounds import Bound, bound_of, is_quantity
-from jaxfair.io.tables.doubts import choice, looks_saved, pasteable
+from jaxfair.io.tables.doubts import SAMPLE_ROWS, choice, looks_saved, pasteable
 from jaxfair.io.tables.fields import NameColumn
 from jaxfair.io.tables.table import Table
 from jaxfair.io.tables.vocabulary import Settled, role_of, words_of
 from jaxfair.text import listing, quoted
 
 _OTHER = {"agent": "object", "object": "agent"}
-_SAMPLE_ROWS = 200  # The rows that a doubt is judged on.
 
 
 def settle_bounds(table: Table, labels: int, kind: str) -> None:
@@ -87,7 +86,7 @@ def _are_names(table: Table, labels: int, bounds: dict[int, Bound], kind: str) -
     if may_be_names and (is_titled or len(heads) == 1) and looks_saved(table):
         return True
     counts = {bound.is_least: _counts(table, labels, column) for column, bound in bounds.items()}
-    weights = np.array([_counts(table, labels, column) for column in peers[:_SAMPLE_ROWS]])
+    weights = np.array([_counts(table, labels, column) for column in peers[:SAMPLE_ROWS]])
     is_inside = peers[0] < min(bounds) < peers[-1]
     if may_be_names and not _could_be_limits(counts, weights, kind, is_inside):
         return True
@@ -107,7 +106,7 @@ def _are_names(table: Table, labels: int, bounds: dict[int, Bound], kind: str) -
 def _could_be_limits(
     counts: dict[bool, Vector], weights: Matrix, kind: str, is_inside: bool
 ) -> bool:
-    """Judges the least and the most, by `is_least`, of which one may be missing."""
+    """`counts` has the minimums under `True` and the maximums under `False`, or only one."""
     numbers = np.nan_to_num(list(counts.values()))
     if (numbers % 1 > 0).any() or (numbers < 0).any():
         return False
@@ -133,7 +132,7 @@ def _sums_up(counts: Vector, weights: Matrix, is_least: bool) -> bool:
 
 def _counts(table: Table, labels: int, column: int) -> Vector:
     """A column's first numbers, with NaN for a blank and -1 for a word. Totals are left out."""
-    rows = zip(table.columns[labels][:_SAMPLE_ROWS], table.columns[column], strict=False)
+    rows = zip(table.columns[labels][:SAMPLE_ROWS], table.columns[column], strict=False)
     cells = [cell for label, cell in rows if role_of(label) != "total"]
     return np.array(
         [rough_number(c) if is_number(c) else np.nan if c == "" else -1.0 for c in cells]

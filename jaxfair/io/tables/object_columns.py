@@ -18,7 +18,7 @@ from jaxfair.io.tables.vocabulary import Settled, answer_of, plain
 from jaxfair.model.limits import Limit
 from jaxfair.text import counted, number, quoted
 
-# The role that each header stands for, besides those that `attributes` settles.
+# The role that each header stands for, besides `OBJECT_ROLES`.
 _ROLES = {
     "all of": "all_of",
     "any of": "any_of",

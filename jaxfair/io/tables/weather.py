@@ -113,7 +113,7 @@ class Qualities:
     def __call__(self, table: Table, column: int, describe: Describe) -> Vector:
         says_cloud = role_in_series(table.header[column]) == "cloud"
         if self.unit and (says_cloud or self.all_cloud):
-            if table.is_workbook:  # As a key, 100% is the same as 1.
+            if table.is_workbook:  # Otherwise 100% and 1 would be equal cells, and be read alike.
                 table.columns[column] = [_shown(c, table.decimal) for c in table.columns[column]]
             read = functools.partial(self._clear_share, table.decimal, OVERCAST[self.unit])
             return table.numbers(column, describe, most=OVERCAST[self.unit], read=read)
@@ -137,7 +137,8 @@ class Qualities:
         if amount is None or not amount > -1:
             if _is_missing(cell):
                 return math.nan
-            return _quality_in_words(cell) if answer_of(cell) is None else None  # Yes to cloud?
+            # Under a header of cloud, "yes" may mean cloudy or good.
+            return _quality_in_words(cell) if answer_of(cell) is None else None
         if isinstance(cell, str) and cell[-1] == "%":
             cover = amount
         else:

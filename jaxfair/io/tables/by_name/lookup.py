@@ -100,8 +100,8 @@ class Lookup:
 
     def _tidy(self) -> None:
         table, names = self.table, self.names
-        is_bare = names is not None and not self.roles[names]
-        if is_bare and any(self.wanted.found_in([table.header[names or 0]])):
+        bare_headers = [] if names is None or self.roles[names] else [table.header[names]]
+        if any(self.wanted.found_in(bare_headers)):
             raise InputError(f"Row {table.header_number} holds data. Add a header above it.")
         labels = [
             column
