@@ -58,6 +58,12 @@ def test_a_given_allocation_is_set_beside_the_best(solution):
     )
 
 
+def test_the_page_says_whether_both_objectives_lead_to_one_plan():
+    plain = jf.Instance([[5, 0], [0, 5]], [0.5, 0.5])
+    assert "the same plan" in html_report(jf.solve(plain))
+    assert "the same plan" not in html_report(PAPER, [1, 0, 1, 0])
+
+
 def test_a_page_is_made_although_no_plan_keeps_the_minimums():
     limits = [jf.Limit([0, 1], least=2, each=True)]
     text = Page(html_report(make(2, 2, limits=limits), [0, 1])).text
