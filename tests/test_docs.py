@@ -50,7 +50,9 @@ def test_links_between_pages_lead_somewhere():
     links = [
         (page, link)
         for page in PAGES
-        for link in re.findall(r"(?<!\w)\[[^\]\n]{2,}\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+        for link in re.findall(
+            r"(?<!\w)\[[^\]\n]{2,}\]\((?!http|#)([^)#]+)", page.read_text("utf-8")
+        )
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []

@@ -55,18 +55,18 @@ def with_slow_bounds(context: Context, search: Steps) -> Steps:
     budget, seconds = context.budget, context.budget.available_seconds
     fits = _HOLDER_SLOWING * bound_seconds(context) < _HOLDER_SHARE * seconds
     holder = HolderBound(context, is_thrifty=True) if fits else None
+    fallback = lagrangian_bound(context)
     if holder and not budget.steps:  # Much of its work is for one core, so it does not take turns.
-        in_background(context, slow_bounds(context, holder), _PART)
+        in_background(context, slow_bounds(context, holder, fallback), _PART)
         yield from search
         return
-    fallback = _lagrangian_bound(context, seconds)
     if not (holder or fallback):
         yield from search
         return
     compiling = None
     if fallback and not budget.steps:
         compiling = context.run_in_background(fallback.warm_up, _PART)
-    turns = _turns(context, slow_bounds(context, holder))
+    turns = _turns(context, slow_bounds(context, holder, fallback))
     with contextlib.closing(search):
         for _ in search:
             yield
@@ -76,10 +76,11 @@ def with_slow_bounds(context: Context, search: Steps) -> Steps:
                     next(turns, None)
 
 
-def slow_bounds(context: Context, holder: HolderBound | None) -> Work:
-    """Hölder's bound if one is given, and the Lagrangian bound where that leaves a wide gap."""
+def slow_bounds(
+    context: Context, holder: HolderBound | None, fallback: LagrangianBound | None
+) -> Work:
+    """Hölder's bound, and the Lagrangian bound where that is missing or leaves a wide gap."""
     budget, seconds = context.budget, context.budget.available_seconds
-    fallback = _lagrangian_bound(context, seconds)
     own_seconds = CORES * _LAGRANGIAN_SHARE * seconds
     if fallback and context.problem.constraint_matrix and not budget.steps:
         limits = _PROGRAM_TABLES_SHARE * own_seconds, budget.allowance(_PROGRAMS_SHARE)
@@ -108,9 +109,9 @@ def _on_all_cores(work: Work) -> Work:
         yield core_seconds / CORES
 
 
-def _lagrangian_bound(context: Context, seconds: float) -> LagrangianBound | None:
-    """The bound, if it applies and is worth its share of these seconds."""
-    own = _LAGRANGIAN_SHARE * seconds
+def lagrangian_bound(context: Context) -> LagrangianBound | None:
+    """The bound, if it applies and is worth its share of the time."""
+    own = _LAGRANGIAN_SHARE * context.budget.available_seconds
     if not lagrangian.applies_to(context.problem) or CORES * own <= _LEAST_LAGRANGIAN_SECONDS:
         return None
     bound = LagrangianBound(context)

@@ -13,7 +13,7 @@ from jaxfair.search.context import STEP_SECONDS, Context, Steps, Work
 from jaxfair.search.exact.branch_and_bound import by_objects, note_inexact_leaf
 from jaxfair.search.exact.bundle_search import by_bundles
 from jaxfair.search.holder.rounds import HolderBound
-from jaxfair.search.strategies.bounding import add_quick_bounds, slow_bounds
+from jaxfair.search.strategies.bounding import add_quick_bounds, lagrangian_bound, slow_bounds
 from jaxfair.search.strategies.estimates import (
     holder_proof_seconds,
     proof_seconds,
@@ -70,7 +70,8 @@ def _without_tables(context: Context) -> Work:
 
 def _bounds(context: Context) -> Work:
     applies = holder_proof_seconds(context) < math.inf
-    yield from slow_bounds(context, HolderBound(context) if applies else None)
+    holder = HolderBound(context) if applies else None
+    yield from slow_bounds(context, holder, lagrangian_bound(context))
 
 
 def prove(context: Context) -> Steps:
