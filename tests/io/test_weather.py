@@ -403,3 +403,25 @@ def test_a_date_beside_a_site_is_not_passed_over_in_silence(caplog):
     assert "its site alone" not in caplog.text
     assert cloud(weather, nights.replace("date", "object")) == CLEAR
     assert "its site alone" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (WIDE + "d2,0,50\n", "several rows, each of which is a scenario: 'd2'"),
+        (WIDE.replace("25", "0.25"), "of 'Alps' was read in percent"),
+        (LONG.replace("cloud cover", "quality"), "'quality' was read as cloud"),
+        (
+            LONG.replace("d1,Brest", 'd1,"Brest, France"').replace(
+                "d2,Brest", 'd2,"Brest, Belarus"'
+            ),
+            "were read as 'Brest'",
+        ),
+    ],
+)
+def test_a_doubtful_reading_gets_a_note_that_a_plain_table_does_not(text, note, caplog):
+    cloud(WIDE)
+    cloud(LONG)
+    assert not caplog.text
+    cloud(text)
+    assert note in caplog.text

@@ -111,8 +111,8 @@ def test_seats_groups_and_required_pairs_among_requests():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("Bo,x,2,2", "Bo,x,2,3", "Row 4, column 4: an earlier row gives 'x' another number"),
-        ("4,,,Y", "4,,u,Y", "Row 6, column 5: an earlier row gives 'y' another group"),
+        ("Bo,x,2,2", "Bo,x,2,3", "Row 4, column 4: the number of copies of 'x' is '3', but"),
+        ("4,,,Y", "4,,u,Y", "Row 6, column 5: the group of 'y' is 'u', but"),
         ("yes", "maybe", "Row 2, column 6: 'maybe' does not say"),
         ("any of", "copies", "Both 'seats' and 'copies'"),
     ],

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfair.arrays import Vector
+from jaxfair.arrays import Matrix, Vector
 from jaxfair.errors import InputError
 from jaxfair.io.messages import log
 from jaxfair.io.sources.cells import Percentage, as_name
 from jaxfair.io.sources.numbers import is_number, parse_number
 from jaxfair.io.tables.table import Describe, Table
-from jaxfair.io.tables.vocabulary import answer_of, plain, role_of, words_of
-from jaxfair.text import quoted
+from jaxfair.io.tables.vocabulary import Settled, answer_of, plain, role_of, words_of
+from jaxfair.text import listing, quoted
 
 OVERCAST = {"oktas": 8, "percent": 100, "fraction": 1}
 KEY_ROLES = ("date", "member")  # Of the columns that tell one scenario from another.
@@ -113,6 +113,10 @@ class Qualities:
     def __call__(self, table: Table, column: int, describe: Describe) -> Vector:
         says_cloud = role_in_series(table.header[column]) == "cloud"
         if self.unit and (says_cloud or self.all_cloud):
+            if role_of(head := table.header[column]) == "quality" and not isinstance(head, Settled):
+                log.warning(
+                    f"{quoted(head)} was read as cloud. If more is better, leave out --cloud-cover."
+                )
             if table.is_workbook:  # Otherwise 100% and 1 would be equal cells, and be read alike.
                 table.columns[column] = [_shown(c, table.decimal) for c in table.columns[column]]
             read = functools.partial(self._clear_share, table.decimal, OVERCAST[self.unit])
@@ -148,6 +152,19 @@ class Qualities:
         if 0 <= cover <= 1:
             return 1 - cover
         return float(cover < 0) if -_ROUNDING <= cover <= 1 + _ROUNDING else None
+
+    def warn_of_mixed_scales(self, qualities: Matrix, sites: list[str]) -> None:
+        """Notes sites whose cloud looks like fractions, among others in a larger unit."""
+        if not self.unit or self._largest <= 1 + _ROUNDING:
+            return
+        cloud = np.nan_to_num(1 - qualities) * OVERCAST[self.unit]
+        has_parts = ((cloud > _ROUNDING) & (cloud < 1 - _ROUNDING)).any(axis=0)
+        odd = np.flatnonzero(has_parts & (cloud.max(axis=0) <= 1 + _ROUNDING))
+        if len(odd):
+            log.warning(
+                f"The cloud cover of {listing([sites[site] for site in odd])} was read in "
+                f"{self.unit}, but is never above 1. If it is a fraction, give all in one unit."
+            )
 
     def warn_of_scale(self) -> None:
         """Notes cloud that never passes the top of a smaller unit, once all of it has been read."""

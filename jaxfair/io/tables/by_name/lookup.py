@@ -14,8 +14,8 @@ from jaxfair.io.tables.by_name.kinds import Kind
 from jaxfair.io.tables.names import Spellings, Wanted
 from jaxfair.io.tables.reader import TableReader
 from jaxfair.io.tables.table import Table
-from jaxfair.io.tables.vocabulary import NAMING_ROLES, Settled, role_of
-from jaxfair.text import quoted
+from jaxfair.io.tables.vocabulary import NAMING_ROLES, Settled, plain, role_of
+from jaxfair.text import listing, quoted
 
 _NAMING_ROLES = (*NAMING_ROLES, "site")
 
@@ -45,6 +45,9 @@ class Lookup:
             if cells and cells[0] not in self.position_of_cell:
                 self.position_of_cell |= dict.fromkeys(cells, len(self.titles))
                 self.titles.append(name if name in map(as_name, cells) else aliases[0])
+                differ = len({plain(as_name(cell)) for cell in cells}) > 1
+                if differ and self.names is not None and not wanted.are_days:
+                    log.warning(f"All of {listing(cells)} were read as {quoted(aliases[0])}.")
             if cells:
                 self.positions[name] = self.position_of_cell[cells[0]]
         self._tidy()

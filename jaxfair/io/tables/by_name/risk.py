@@ -34,6 +34,7 @@ def read_scenarios(reader: TableReader, source: Any, objects: Wanted) -> Fields:
             raise InputError("The scenarios must be a table. Export them as CSV.")
         lookup, values = _look_up(reader, cells, kind, objects, needs_all=True)
         qualities.warn_of_scale()
+        qualities.warn_of_mixed_scales(values.matrix, lookup.titles)
         values = _without_gaps(values, lookup.titles)
         sizes.refuse_over(
             len(values.matrix) * len(objects.names), sizes.MOST_TEXT_CELLS, "qualities"

@@ -1,5 +1,6 @@
 """Reads the values of the names that were found, as a matrix."""
 
+import collections
 import re
 from typing import NamedTuple
 
@@ -82,6 +83,10 @@ def _from_header(lookup: Lookup) -> Values:
         cells = (as_name(table.columns[column][row]) for column in keys)
         return " ".join(cells) or f"row {table.row_numbers[row]}"
 
+    if given is None and "date" in (roles[column] for column in keys):
+        seen = collections.Counter(zip(*(table.columns[column] for column in keys), strict=True))
+        if twice := [" ".join(map(as_name, key)) for key, count in seen.items() if count > 1]:
+            log.warning(f"Given in several rows, each of which is a scenario: {listing(twice)}.")
     return Values(matrix, label, given)
 
 
