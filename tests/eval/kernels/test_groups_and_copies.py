@@ -51,7 +51,12 @@ def test_any_of_with_copies_in_the_dense_form(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["curves", "dense curves", "outcomes", pytest.param("merges", marks=pytest.mark.slow)]
+    "name",
+    [
+        "curves",
+        "outcomes",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("dense curves", "merges")),
+    ],
 )
 def test_gradients_with_any_of(name):
     plain = with_any_of()

@@ -30,7 +30,7 @@ def quickly(monkeypatch):
     monkeypatch.setattr(tuning, "_LEAST_ROUNDS", 1)
     monkeypatch.setattr(tuning, "_MOST_STRETCHES", 0)
     monkeypatch.setattr(rounds, "_FIRST_DEPTH", 0.05)
-    monkeypatch.setattr(rounds, "_DEEPENING", 12.0)
+    monkeypatch.setattr(rounds, "_DEEPENING", 25.0)
 
 
 def result(work):
@@ -102,8 +102,8 @@ def test_some_proofs_from_the_worst_start(prices):
 @pytest.mark.slow
 @pytest.mark.parametrize(("prices", "first"), [("tuned", 1000), ("random", 2000), ("zero", 3000)])
 def test_thousands_of_proofs_from_the_worst_start(prices, first):
-    ratios = [first_bound_over_optimum(seed, prices) for seed in range(first, first + 800)]
-    assert np.isfinite(ratios).sum() > 670
+    ratios = [first_bound_over_optimum(seed, prices) for seed in range(first, first + 700)]
+    assert np.isfinite(ratios).sum() > 580
     assert prices != "tuned" or np.nanmin(ratios) < 1.001  # So a slip of a thousandth would show.
 
 

@@ -77,7 +77,7 @@ def test_solve_proves_thirty_objects_in_the_same_way_whatever_the_precision():
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [{"max_steps": 2000}, {"time_limit": 200}])
 def test_a_search_stops_at_a_gap_that_only_this_bound_reaches(budget):
-    solution = jf.solve(make(5, 30), "local", gap=0.03, **budget)
+    solution = jf.solve(make(5, 30), jf.Local(chains=1), gap=0.03, **budget)
     assert solution.gap <= 0.03
     assert not solution.notes
 
