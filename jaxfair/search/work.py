@@ -39,7 +39,7 @@ def beside(context: Context, main: Work, other: Work, head_start: float = 0.0) -
         while budget.steps and lead > 0 and not context.is_settled:
             lead -= next(other, math.inf)
         if not budget.steps and budget.elapsed >= start and not context.is_settled:
-            in_background(context, other, "a second search for a bound")
+            in_background(context, other, "a second search")
             start = math.inf
         yield piece
 

@@ -111,9 +111,11 @@ class Qualities:
         self._largest = 0.0  # Of the numbers that were read as cloud in `unit`.
 
     def __call__(self, table: Table, column: int, describe: Describe) -> Vector:
-        says_cloud = role_in_series(table.header[column]) == "cloud"
+        head = table.header[column]
+        role = role_in_series(head)
+        says_cloud = role == "cloud"
         if self.unit and (says_cloud or self.all_cloud):
-            if role_of(head := table.header[column]) == "quality" and not isinstance(head, Settled):
+            if role == "quality" and not isinstance(head, Settled):
                 log.warning(
                     f"{quoted(head)} was read as cloud. If more is better, leave out --cloud-cover."
                 )

@@ -74,7 +74,7 @@ def strategy(context: Context, method: Method) -> Steps:
         yield from integer_program(context, improve(context) if method == "auto" else None)
         yield from prove(context)
     elif method == "exact" or proof_seconds(context) <= context.budget.available_seconds:
-        yield from improve_and_prove(context)
+        yield from improve_and_prove(context, is_insistent=method == "exact")
     else:
         yield from improve(context)
 

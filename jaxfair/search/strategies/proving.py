@@ -20,75 +20,87 @@ from jaxfair.search.strategies.estimates import (
     tables_proof_seconds,
 )
 from jaxfair.search.strategies.improving import improve
-from jaxfair.search.work import at_most, beside
+from jaxfair.search.work import beside
 
 # A proof starts at once if it should take at most so long, and at most this share of the time.
 _QUICK_SECONDS = 0.5
 _QUICK_SHARE = 0.1
-_HEAD_START_SECONDS = 3.0  # For quick tables, compiling included. All else then runs beside them.
-# Likewise for a first attempt from the Hölder bound, which may take twice its estimate.
-_ATTEMPT_SECONDS = 2.0
-_ATTEMPT_SHARE = 0.2
-# Before any other, the local search gets a share of the proof's estimate, within two limits.
+_QUICK_HOLDER_SECONDS = 2.0  # The same two for a proof from the Hölder bound.
+_QUICK_HOLDER_SHARE = 0.2
+_HEAD_START_SECONDS = 3.0  # Of a quick proof, compiling included,
+_HEAD_START_SHARE = 0.3  # but at most this share of the time.
+# The local search gets a share of the proof's estimate, within two limits.
 _SEARCH_PER_PROOF = 0.05
-_LEAST_SEARCH_SECONDS = 2.0
-_MOST_SEARCH_SHARE = 0.4  # Of the budget.
+_LEAST_SEARCH_SECONDS = 3.0
+_MOST_SEARCH_SHARE = 0.5  # Of the budget.
 
 
-def improve_and_prove(context: Context) -> Steps:
-    """Runs a proof. One that may not finish first leaves a good allocation and bound behind."""
-    quick = min(_QUICK_SECONDS, _QUICK_SHARE * context.budget.available_seconds)
-    if tables_proof_seconds(context) <= quick:
-        work = beside(context, by_bundles(context), _without_tables(context), _HEAD_START_SECONDS)
-        with dispensable("the proof from tables"):
-            yield from context.in_steps(work)
-    elif proof_seconds(context) > quick or holder_proof_seconds(context) < math.inf:
-        yield from _prepare(context)
-    yield from prove(context)
+def improve_and_prove(context: Context, is_insistent: bool) -> Steps:
+    """Runs a proof. One that may not finish first leaves a good allocation and bound behind.
 
+    A quick proof has a head start. Then the local search runs beside it, and then the other proof.
 
-def _prepare(context: Context) -> Steps:
-    """Attempts a quick proof from the Hölder bound, and failing that runs the local search."""
-    budget, needed = context.budget, holder_proof_seconds(context)
-    if needed <= min(_ATTEMPT_SECONDS, _ATTEMPT_SHARE * budget.available_seconds):
-        with dispensable("the proof"):
-            yield from context.in_steps(_attempt(context, 2 * needed))
-    if not context.is_settled:
-        seconds = max(_LEAST_SEARCH_SECONDS, _SEARCH_PER_PROOF * proof_seconds(context))
-        yield from improve(context, min(_MOST_SEARCH_SHARE, seconds / budget.available_seconds))
-
-
-def _attempt(context: Context, seconds: float) -> Work:
-    yield from at_most(HolderBound(context).run(math.inf), seconds)
-
-
-def _without_tables(context: Context) -> Work:
-    for _ in _prepare(context):
-        yield STEP_SECONDS
-    yield from _bounds(context)
-
-
-def _bounds(context: Context) -> Work:
-    applies = holder_proof_seconds(context) < math.inf
-    holder = HolderBound(context) if applies else None
-    yield from slow_bounds(context, holder, lagrangian_bound(context))
+    Args:
+        is_insistent: whether a proof counts for more than the last improvement of the allocation.
+    """
+    available, by_tables = context.budget.available_seconds, tables_proof_seconds(context)
+    quick = min(_QUICK_SECONDS, _QUICK_SHARE * available)
+    if by_tables <= quick:
+        main, other = _tables(context), _after_search(context, _bounds(context))
+    elif holder_proof_seconds(context) > min(
+        _QUICK_HOLDER_SECONDS, _QUICK_HOLDER_SHARE * available
+    ):
+        if proof_seconds(context) > quick:
+            yield from _search(context)
+        yield from prove(context)
+        return
+    elif is_insistent or by_tables < available:
+        main, other = _bounds(context), _after_search(context, _tables(context))
+    else:  # The bound runs beside the local search, and may end it with a proof.
+        yield from improve(context)
+        return
+    head_start = min(_HEAD_START_SECONDS, _HEAD_START_SHARE * available)
+    yield from context.in_steps(beside(context, main, other, head_start))
+    yield from _by_objects(context)
 
 
 def prove(context: Context) -> Steps:
-    """Runs the proofs that apply."""
+    """Runs the proofs that apply, side by side."""
     if context.is_settled:
         return
     if tables_proof_seconds(context) < context.budget.available_seconds:
-        with dispensable("the proof from tables"):
-            yield from context.in_steps(beside(context, by_bundles(context), _bounds(context)))
+        yield from context.in_steps(beside(context, _tables(context), _bounds(context)))
     elif holder_proof_seconds(context) < math.inf or proof_seconds(context) > _QUICK_SECONDS:
-        with dispensable("the tighter bound"):
-            yield from context.in_steps(_bounds(context))
-    if not context.is_settled:
-        yield from _by_objects(context)
+        yield from context.in_steps(_bounds(context))
+    yield from _by_objects(context)
+
+
+def _search(context: Context) -> Steps:
+    seconds = max(_LEAST_SEARCH_SECONDS, _SEARCH_PER_PROOF * proof_seconds(context))
+    return improve(context, min(_MOST_SEARCH_SHARE, seconds / context.budget.available_seconds))
+
+
+def _after_search(context: Context, work: Work) -> Work:
+    for _ in _search(context):
+        yield STEP_SECONDS
+    yield from work
+
+
+def _tables(context: Context) -> Work:
+    if tables_proof_seconds(context) < context.budget.available_seconds:
+        with dispensable("the proof from tables"):
+            yield from by_bundles(context)
+
+
+def _bounds(context: Context) -> Work:
+    with dispensable("the tighter bound"):
+        holder = HolderBound(context) if holder_proof_seconds(context) < math.inf else None
+        yield from slow_bounds(context, holder, lagrangian_bound(context))
 
 
 def _by_objects(context: Context) -> Steps:
+    if context.is_settled:
+        return
     if context.agent_multipliers is None:  # The search cuts with the linear bound's multipliers.
         add_quick_bounds(context)
     try:
