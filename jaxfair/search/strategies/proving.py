@@ -45,11 +45,10 @@ def improve_and_prove(context: Context, is_insistent: bool) -> Steps:
     """
     available, by_tables = context.budget.available_seconds, tables_proof_seconds(context)
     quick = min(_QUICK_SECONDS, _QUICK_SHARE * available)
+    quick_holder = min(_QUICK_HOLDER_SECONDS, _QUICK_HOLDER_SHARE * available)
     if by_tables <= quick:
         main, other = _tables(context), _after_search(context, _bounds(context))
-    elif holder_proof_seconds(context) > min(
-        _QUICK_HOLDER_SECONDS, _QUICK_HOLDER_SHARE * available
-    ):
+    elif holder_proof_seconds(context) > quick_holder:
         if proof_seconds(context) > quick:
             yield from _search(context)
         yield from prove(context)
